@@ -1,0 +1,46 @@
+"""Array types and small array helpers that every layer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+"""A dense array or a SciPy sparse array."""
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Cut `range(count)` into near-equal slices of at most `size`."""
+    parts = max(1, -(-count // max(1, size)))
+    for part in range(parts):
+        yield slice(count * part // parts, count * (part + 1) // parts)
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->i", left, right)
+
+
+def evenly_thinned(values: Array, limit: int) -> Array:
+    """Keep at most `limit` entries at even steps, the first and last included."""
+    if len(values) <= limit:
+        return values
+    return values[np.linspace(0, len(values) - 1, limit).round().astype(int)]
+
+
+def covariance_root(covariance: Array) -> Array:
+    """Return L with L L' equal to a positive semi-definite matrix."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        scale = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))

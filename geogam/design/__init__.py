@@ -1,0 +1,1 @@
+"""From smooths and data to the operators and penalties that the engine works with."""

@@ -1,0 +1,113 @@
+"""Rows in blocks. Every pass of the engine is a sum over blocks, wherever they are held."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from geogam.arrays import Array, chunks
+from geogam.design.layout import Layout, joint_cells
+from geogam.design.matrix import DenseDesign
+from geogam.formula.variables import Frame
+from geogam.parallel import in_threads
+from geogam.storage import stored
+
+BLOCK_ROWS = 20_000
+
+
+@stored("observations")
+@dataclass(eq=False)
+class Observations:
+    frame: Frame
+    y: Array
+    weights: Array
+    offset: Array
+
+    def take(self, rows: Array | slice) -> Observations:
+        return Observations(
+            self.frame.take(rows), self.y[rows], self.weights[rows], self.offset[rows]
+        )
+
+
+@dataclass(eq=False)
+class Block:
+    """Rows with positive weight. Their design is built when first needed."""
+
+    layout: Layout
+    frame: Frame
+    y: Array
+    weights: Array
+    offset: Array
+    cells: dict[Any, Array]
+
+    @cached_property
+    def built(self) -> tuple[DenseDesign, Array]:
+        return self.layout.design(self.frame, self.cells)
+
+    @property
+    def design(self) -> DenseDesign:
+        return self.built[0]
+
+    def predictor(self, raw: Array) -> Array:
+        return self.design.times(raw) + self.offset
+
+
+class Rows(Protocol):
+    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Apply a function to every block and add up its results, item by item."""
+
+
+def add_up(results: Iterable[tuple[Any, ...] | None]) -> Any:
+    """Add tuples item by item. An item that is None stays None, and so does an empty sum."""
+    total = None
+    for result in results:
+        if total is None or result is None:
+            total = total or result
+        else:
+            total = tuple(None if a is None or b is None else a + b for a, b in zip(total, result))
+    return total
+
+
+def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array]]]:
+    """Cut rows into blocks that each touch few cells: the row numbers and cells of each."""
+    size = min(BLOCK_ROWS, max(500, 20_000_000 // max(layout.dense_width, 1)))
+    found = list(
+        in_threads(lambda part: layout.cells(frame.take(part)), list(chunks(frame.size, 4 * size)))
+    )
+    cells = {key: np.concatenate([part[key] for part in found]) for key in found[0]}
+    order = np.arange(frame.size)
+    if cells and frame.size > size:
+        order = np.argsort(joint_cells(list(cells.values())), kind="stable")
+    parts = [order[part] for part in chunks(frame.size, size)]
+    return [(rows, {key: cell[rows] for key, cell in cells.items()}) for rows in parts]
+
+
+class RowsInMemory:
+    def __init__(self, layout: Layout, observations: Observations) -> None:
+        used = np.flatnonzero(observations.weights > 0)
+        if len(used) < len(observations.y):
+            observations = observations.take(used)
+        parts = partition(layout, observations.frame)
+
+        def block(part: tuple[Array, dict[Any, Array]]) -> Block:
+            own = observations.take(part[0])
+            return Block(layout, own.frame, own.y, own.weights, own.offset, part[1])
+
+        self.blocks = list(in_threads(block, parts))
+        self.positions = [used[rows] for rows, _ in parts]
+
+    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
+        return add_up(in_threads(function, self.blocks))
+
+    def with_response(self, y: Array) -> RowsInMemory:
+        """The same design with another response, given for all the original rows."""
+        other = object.__new__(RowsInMemory)
+        other.positions, other.blocks = self.positions, []
+        for block, rows in zip(self.blocks, self.positions):
+            other.blocks.append(replace(block, y=y[rows]))
+            other.blocks[-1].built = block.built
+        return other

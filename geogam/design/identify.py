@@ -1,0 +1,162 @@
+"""Make the coefficients identifiable: centre the terms and drop what the data cannot tell apart."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from geogam.arrays import Array, chunks, dense
+from geogam.design.coordinates import Coordinates
+from geogam.design.layout import Layout
+from geogam.design.matrix import RawSquare
+from geogam.design.specs import TermSpec
+from geogam.design.terms import Term, can_stay_sparse, make_term
+from geogam.errors import about, listing, note, warn
+from geogam.formula.parametric import Parametric
+from geogam.formula.variables import Frame
+
+
+def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
+    """R from the QR decomposition of the parametric columns. Stack those of several frames."""
+    if not parametric.terms:
+        return np.full((1, int(parametric.intercept)), np.sqrt(frame.size))
+    parts = chunks(frame.size, max(5000, 5_000_000 // len(parametric.names)))
+    return np.vstack(
+        [np.linalg.qr(parametric.matrix(frame.take(part)), mode="r") for part in parts]
+    )
+
+
+def whiten(parametric: Parametric, triangle: Array) -> tuple[Array, Array]:
+    """The parametric columns to keep, earlier ones first, and a matrix that orthonormalises them."""
+    kept: list[int] = []
+    span = np.zeros(triangle.shape)
+    for place, column in enumerate(triangle.T):
+        rest, earlier = column, span[:, : len(kept)]
+        for _ in range(2):
+            rest = rest - earlier @ (rest @ earlier)
+        if np.linalg.norm(rest) > 1e-11 * np.linalg.norm(column):
+            span[:, len(kept)] = rest / np.linalg.norm(rest)
+            kept.append(place)
+    if aliased := [name for place, name in enumerate(parametric.names) if place not in kept]:
+        warn(
+            f"Dropped {listing(aliased)}: collinear with earlier parametric terms, so the data "
+            "cannot give a coefficient."
+        )
+    return np.array(kept, dtype=int), np.linalg.inv(np.linalg.qr(triangle[:, kept], mode="r"))
+
+
+def identify(
+    layout: Layout,
+    specs: list[tuple[TermSpec, str]],
+    frame: Frame,
+    means: Array,
+    gram: RawSquare,
+    select: bool,
+) -> Coordinates:
+    """Parametrise every basis, given the raw columns' means and any positively weighted Gram."""
+    splits: dict[Any, Any] = {}
+
+    def build(place: int, centre: bool) -> Term:
+        (spec, label), basis = specs[place], layout.bases[place]
+        own = means[layout.slices[place]]
+        with about(label):
+            if not select and can_stay_sparse(spec, basis):
+                term = make_term(spec, label, basis, frame, None, False, True, splits)
+                if not centre:
+                    return term
+                if light := _centred_afterwards(term, layout, own, gram):
+                    return light
+            return make_term(
+                spec, label, basis, frame, own if centre else None, select, False, splits
+            )
+
+    centred = [b.smooth.centred and (b.by is None or b.level is not None) for b in layout.bases]
+    terms = [build(place, centre) for place, centre in enumerate(centred)]
+    aliased = _aliased(layout, terms, gram)
+    for place, term in enumerate(terms):
+        if term.has_constant and aliased[place][0]:
+            note(f"{term.label} is centred, because other terms hold its constant part.")
+            terms[place] = build(place, True)
+            aliased = _aliased(layout, terms, gram)
+    for place, (term, lost) in enumerate(zip(terms, aliased)):
+        if lost.any():
+            warn(
+                f"{term.label}: {lost.sum()} unpenalised coefficient(s) were fixed at zero, because "
+                "other terms already hold them or the data do not determine them."
+            )
+            terms[place] = term.keeping(~lost)
+    return Coordinates(layout, terms)
+
+
+def _centred_afterwards(term: Term, layout: Layout, means: Array, gram: RawSquare) -> Term | None:
+    """Drop a sparse term's constant if the parametric columns can stand in for it."""
+    count = len(layout.kept)
+    if not (term.has_constant and count):
+        return None
+    raw = layout.slices[layout.bases.index(term.basis)]
+    raw = slice(raw.start - layout.dense_width, raw.stop - layout.dense_width)
+    constant = term.flat[:, 0] / (means @ term.flat[:, 0])
+    cross = constant @ gram.cross[raw, :count]
+    absorber = np.linalg.solve(gram.dense[:count, :count], cross)
+    if cross @ absorber < (1 - 1e-9) * (constant @ (gram.local[raw, raw] @ constant)):
+        return None
+    term = replace(term, means=np.r_[means @ term.flat, means @ term.wiggly], absorber=absorber)
+    return term.keeping(np.arange(term.size) > 0)
+
+
+def _aliased(layout: Layout, terms: list[Term], gram: RawSquare) -> list[Array]:
+    """Mark each term's unpenalised columns that depend on earlier ones.
+
+    Terms with a numeric `by` come last, so they give way to the plain smooths.
+    """
+    free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
+    reference = np.sqrt(np.maximum(free.column_scales(gram), 1e-300))
+    numbers = np.arange(free.size)
+    late = [term.basis.by is not None and term.basis.level is None for term in terms]
+    owns = [free.parametric, *(free.columns[place] for place in np.argsort(late, kind="stable"))]
+    order = np.concatenate([numbers[own] for own in owns])
+    scaled = (free.gram(gram) / np.outer(reference, reference))[np.ix_(order, order)]
+    lost = np.zeros(free.size, dtype=bool)
+    lost[order] = _dependent(scaled)
+    marks = [np.zeros(term.size, dtype=bool) for term in terms]
+    for mark, term, own in zip(marks, terms, free.columns):
+        mark[term.unpenalised] = lost[own]
+    return marks
+
+
+def _dependent(gram: Array) -> Array:
+    """Cholesky in the given order, skipping the columns that add nothing."""
+    factor, failed = linalg.lapack.dpotrf(gram, lower=1) if len(gram) else (gram, 0)
+    dependent = np.diag(factor) ** 2 < 1e-11
+    if not (failed or dependent.any()):
+        return dependent
+    factor = np.zeros_like(gram)
+    for j in range(len(gram)):
+        column = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        dependent[j] = column[0] < 1e-11
+        if not dependent[j]:
+            factor[j:, j] = column / np.sqrt(column[0])
+    return dependent
+
+
+def fixed_effects(coordinates: Coordinates, gram: Any) -> Array:
+    """C such that C' b are the fixed effects, which ML does not integrate out.
+
+    They are the unpenalised coefficients, together with the part of each sparse term that lies
+    along its own unpenalised functions.
+    """
+    free = np.flatnonzero(coordinates.unpenalised)
+    contrasts = np.zeros((coordinates.size, len(free)))
+    contrasts[free, np.arange(len(free))] = 1
+    for term, own in zip(coordinates.terms, coordinates.columns):
+        if sparse.issparse(term.wiggly):
+            flat = np.eye(coordinates.size, term.flat.shape[1], -own.start)
+            if term.absorber is not None:
+                flat = np.column_stack([flat, np.zeros(coordinates.size)])
+                flat[coordinates.parametric, -1] = term.absorber
+            image, wiggly = dense(gram @ flat), slice(own.stop - term.wiggly.shape[1], own.stop)
+            contrasts[wiggly] += image[wiggly] @ np.linalg.solve(flat.T @ image, flat[free].T)
+    return contrasts

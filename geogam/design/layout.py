@@ -1,0 +1,144 @@
+"""Which raw columns belong to which term, and their values on a frame of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
+from geogam.formula.parametric import Parametric
+from geogam.formula.variables import Frame
+from geogam.smooths.base import Smooth, plain
+from geogam.storage import stored
+
+
+@stored("basis")
+@dataclass(eq=False)
+class Basis:
+    """A smooth of some variables, times a numeric `by` or the indicator of one of its levels."""
+
+    smooth: Smooth
+    keys: list[str]
+    by: str | None
+    level: int | None
+
+    @cached_property
+    def is_local(self) -> bool:
+        table = self.smooth.table
+        return table is not None and table.max() >= 3 * table.shape[1] + 12
+
+    @cached_property
+    def width(self) -> int:
+        table = self.smooth.table
+        return int(table.max()) + 1 if table is not None and self.is_local else self.smooth.size
+
+    @property
+    def source(self) -> Any:
+        """Equal for bases that differ only in `by`."""
+        return (id(self.smooth), *self.keys)
+
+    def columns(self, frame: Frame) -> list[Array]:
+        return [plain(frame[key]) for key in self.keys]
+
+    def multiplier(self, frame: Frame) -> Array | None:
+        if self.by is None:
+            return None
+        return frame[self.by] if self.level is None else frame[self.by].codes == self.level
+
+
+@stored("layout")
+@dataclass(eq=False)
+class Layout:
+    parametric: Parametric | None
+    kept: Array
+    """The parametric columns that are not aliased."""
+    whitening: Array
+    """Makes the kept columns orthonormal, so that their units and origin do not matter."""
+    bases: list[Basis]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Each basis's raw columns. The parametric ones come first and the local ones last."""
+        found, first = {}, len(self.kept)
+        for basis in sorted(self.bases, key=lambda basis: basis.is_local):
+            found[basis] = slice(first, first := first + basis.width)
+        return [found[basis] for basis in self.bases]
+
+    @cached_property
+    def dense_width(self) -> int:
+        return len(self.kept) + sum(basis.width for basis in self.bases if not basis.is_local)
+
+    @cached_property
+    def width(self) -> int:
+        return len(self.kept) + sum(basis.width for basis in self.bases)
+
+    def only(self, basis: Basis) -> Layout:
+        return Layout(None, self.kept[:0], self.whitening[:0, :0], [basis])
+
+    def cells(self, frame: Frame) -> dict[Any, Array]:
+        """The cell of each row in each distinct local basis."""
+        local = {basis.source: basis for basis in self.bases if basis.is_local}
+        return {key: basis.smooth.locate(*basis.columns(frame)) for key, basis in local.items()}
+
+    def design(
+        self, frame: Frame, cells: dict[Any, Array] | None = None
+    ) -> tuple[DenseDesign, Array]:
+        """The design, and the column sums of each basis before `by` multiplies it."""
+        cells = self.cells(frame) if cells is None else cells
+        sums = np.zeros(self.width)
+        if not cells:
+            return DenseDesign(self._dense(frame, np.ones(frame.size), sums)), sums
+        tiling = Tiling(joint_cells(list(cells.values())))
+        real, padded = tiling.pad(np.ones(frame.size)), frame.take(tiling.rows)
+        evaluated: dict[Any, tuple[Array, Array, Array]] = {}
+        values, tables = [], []
+        for basis, columns in zip(self.bases, self.slices):
+            if basis.is_local:
+                if basis.source not in evaluated:
+                    evaluated[basis.source] = _local(basis, cells, tiling, padded, real)
+                local, table, sums[columns] = evaluated[basis.source]
+                by = basis.multiplier(padded)
+                values.append(local if by is None else local * by.reshape(len(real), 1, -1))
+                tables.append(table + columns.start - self.dense_width)
+        local = np.ascontiguousarray(values[0]) if len(values) == 1 else np.concatenate(values, 1)
+        dense, size = self._dense(padded, real.ravel(), sums), self.width - self.dense_width
+        return LocalDesign(dense, local, np.hstack(tables), size, tiling), sums
+
+    def _dense(self, frame: Frame, real: Array, sums: Array) -> Array:
+        matrix = np.empty((frame.size, self.dense_width))
+        if self.parametric is not None:
+            matrix[:, : len(self.kept)] = (
+                self.parametric.matrix(frame)[:, self.kept] @ self.whitening
+            )
+        source = None
+        for basis, columns in zip(self.bases, self.slices):
+            if not basis.is_local:
+                if basis.source != source:
+                    source, values = basis.source, basis.smooth.basis(*basis.columns(frame))
+                sums[columns] = real @ values
+                by = basis.multiplier(frame)
+                matrix[:, columns] = values if by is None else values * by[:, None]
+        return matrix
+
+
+def _local(
+    basis: Basis, cells: dict[Any, Array], tiling: Tiling, padded: Frame, real: Array
+) -> tuple[Array, Array, Array]:
+    assert basis.smooth.table is not None
+    cell = cells[basis.source][tiling.group_rows]
+    columns = (column.reshape(real.shape) for column in basis.columns(padded))
+    values, table = basis.smooth.values(cell[tiling.group], *columns), basis.smooth.table[cell]
+    sums = np.bincount(table[tiling.group].ravel(), (values @ real[..., None]).ravel(), basis.width)
+    return values, table, sums
+
+
+def joint_cells(cells: list[Array]) -> Array:
+    """One label for each combination of cells, in the smallest type, which sorts fastest."""
+    joint = cells[0]
+    for more in cells[1:]:
+        joint = np.unique(joint * (more.max() + 1) + more, return_inverse=True)[1]
+    return joint.astype(np.uint16) if joint.max() < 1 << 16 else joint

@@ -1,0 +1,290 @@
+"""Read a formula's smooth terms into specifications, and build their smooths."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError, about, listing, number_between, one_of, suggestion
+from geogam.formula.evaluate import Evaluator
+from geogam.formula.parse import Call, as_call
+from geogam.formula.variables import Frame
+from geogam.mesh.triangulation import Triangulation
+from geogam.smooths import REGISTRY, Smooth
+from geogam.smooths.adaptive import AdaptiveSurface
+from geogam.smooths.base import plain
+from geogam.smooths.factors import MarkovField
+from geogam.smooths.splines import QuantileB
+from geogam.smooths.surface import Surface, mesh_for
+from geogam.smooths.tensor import Tensor, TensorInteraction
+
+SMOOTH_NAMES = ("s", "te", "ti", "bps", "vc", "matern", "ad")
+_TERM_OPTIONS = ("by", "sp", "df", "fx")
+_MESH_OPTIONS = ("tri", "boundary", "n_triangles")
+
+
+@dataclass(eq=False)
+class SmoothSpec:
+    """A kind of smooth with its variables and options, or with the smooths it is made of."""
+
+    kind: type[Smooth]
+    names: list[str]
+    options: dict[str, Any]
+    parts: list[SmoothSpec] = field(default_factory=list)
+    coarser: float = 1.0
+
+    @property
+    def leaves(self) -> Iterator[SmoothSpec]:
+        if not self.parts:
+            yield self
+        for part in self.parts:
+            yield from part.leaves
+
+    @property
+    def roles(self) -> list[str]:
+        return [role for leaf in self.leaves for role in leaf.kind.roles(len(leaf.names))]
+
+    @property
+    def keys(self) -> list[str]:
+        """The frame columns that the smooth reads."""
+        if self.parts:
+            return [key for part in self.parts for key in part.keys]
+        wrapper = "as.factor" if self.kind is MarkovField else "factor"
+        return [
+            f"{wrapper}({name})" if role == "factor" else name
+            for name, role in zip(self.names, self.roles)
+        ]
+
+    @property
+    def fixed_levels(self) -> dict[str, list[Any]]:
+        """Factors whose levels come from the options rather than from the data."""
+        fields = (leaf for leaf in self.leaves if leaf.kind is MarkovField)
+        return {leaf.keys[0]: MarkovField.regions(**leaf.options)[0] for leaf in fields}
+
+    def settle_meshes(
+        self, frame: Frame, made: dict[Any, Triangulation]
+    ) -> list[tuple[list[str], Triangulation]]:
+        """Replace each surface's mesh options by a mesh, shared with its likes through `made`."""
+        surfaces = [leaf for leaf in self.leaves if leaf.kind is Surface]
+        for leaf in surfaces:
+            asked = [leaf.options.pop(name, None) for name in _MESH_OPTIONS]
+            key = (*leaf.keys, *map(_identity, asked), leaf.coarser)
+            if key not in made:
+                x, y = (frame[name] for name in leaf.keys)
+                made[key] = mesh_for(x, y, asked[0], asked[1], asked[2], leaf.coarser)
+            leaf.options["tri"] = made[key]
+        return [(leaf.keys, leaf.options["tri"]) for leaf in surfaces]
+
+    def build(self, frame: Frame, made: dict[Any, Smooth]) -> Smooth:
+        """The smooth; terms that ask for the same one share it through `made`."""
+        columns = [frame[key] for key in self.keys]
+        if not self.parts:
+            key = (self.kind, *self.keys, *((k, _identity(v)) for k, v in self.options.items()))
+            if key not in made:
+                if any(column.ndim > 1 for column in columns):
+                    raise GeogamError("Each variable of a smooth must be a single column.")
+                made[key] = self.kind.build(*columns, **self.options)
+            return made[key]
+        inner = [part.build(frame, made) for part in self.parts]
+        if not issubclass(self.kind, Tensor):
+            return AdaptiveSurface.around(inner[0], **self.options)
+        margins = [[plain(frame[key]) for key in part.keys] for part in self.parts]
+        return self.kind.of(list(zip(inner, margins)))
+
+
+class _Identity:
+    """A dictionary key that stands for one object, and keeps it alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def _identity(value: Any) -> Any:
+    return value if isinstance(value, str | int | float | None) else _Identity(value)
+
+
+@dataclass(eq=False)
+class TermSpec:
+    label: str
+    smooth: SmoothSpec
+    by: str | None = None
+    varying: bool = False
+    """Written as vc(): `by` must be numeric."""
+    sp: Array | None = None
+    df: float | None = None
+    fx: bool = False
+
+    @property
+    def unpenalised(self) -> bool:
+        return self.fx or (self.sp is not None and not self.sp.any())
+
+
+def read_terms(texts: list[str], evaluate: Evaluator) -> list[TermSpec]:
+    terms = []
+    for text in texts:
+        with about(text):
+            terms.append(_read_term(text, evaluate))
+    unpenalised = [leaf for term in terms for leaf in term.smooth.leaves if leaf.kind is QuantileB]
+    for leaf in unpenalised:
+        leaf.options.setdefault("p", len(unpenalised))
+    return terms
+
+
+def _read_term(text: str, evaluate: Evaluator) -> TermSpec:
+    call = as_call(text)
+    assert call is not None
+    shared: dict[str, str] = {}
+    multiplier = None
+    if call.name == "vc":
+        inner = _smooth_call(call.arguments[1]) if len(call.arguments) == 2 else None
+        if inner is None or inner.name == "vc":
+            raise GeogamError("vc() takes a variable and a smooth, as in vc(x, bps(lon, lat)).")
+        _refuse_unknown(call.options, _TERM_OPTIONS[1:])
+        shared, multiplier, call = dict(call.options), call.arguments[0], inner
+    label, smooth = _read_smooth(call, evaluate, shared)
+    if multiplier is not None:
+        if "by" in shared:
+            raise GeogamError("vc() cannot also have by=. Multiply the variable by an indicator.")
+        label = f"vc({multiplier},{label})"
+    values = {name: evaluate(shared[name], option=True) for name in shared if name != "by"}
+    fx = one_of("fx", values.get("fx", not smooth.kind.penalised), (True, False))
+    term = TermSpec(label, smooth, multiplier or shared.get("by"), multiplier is not None, fx=fx)
+    if values.get("sp") is not None:
+        term.sp = _smoothing_parameters(values["sp"])
+    if values.get("df") is not None:
+        term.df = number_between("df", values["df"], 0)
+    if (term.sp is not None) + (term.df is not None) + term.fx > 1:
+        raise GeogamError("Each of sp=, df= and fx=TRUE fixes the smoothness; give only one.")
+    return term
+
+
+def _smoothing_parameters(value: Any) -> Array:
+    try:
+        sp = np.asarray(value, dtype=float).ravel()
+    except (TypeError, ValueError):
+        sp = np.array([np.nan])
+    if not np.isfinite(sp).all():
+        raise GeogamError(f"sp={value!r} must be finite numbers; a negative one is estimated.")
+    return sp
+
+
+def _smooth_call(text: str) -> Call | None:
+    call = as_call(text)
+    return call if call and call.name in SMOOTH_NAMES else None
+
+
+def _read_smooth(
+    call: Call, evaluate: Evaluator, shared: dict[str, str] | None, is_margin: bool = False
+) -> tuple[str, SmoothSpec]:
+    """The label and specification. Options of the whole term are moved into `shared`."""
+    options = {}
+    for name, text in call.options.items():
+        if name not in _TERM_OPTIONS:
+            options[name] = evaluate(text, option=True)
+        elif shared is None or name in shared:
+            raise GeogamError(f"Give {name}= once, on the whole term.")
+        else:
+            shared[name] = text
+    if call.name == "vc" or not call.arguments:
+        raise GeogamError("A smooth needs its variables, and vc() cannot stand inside another.")
+    nested = [_smooth_call(argument) for argument in call.arguments]
+    if call.name in ("te", "ti"):
+        labels, parts = _read_margins(call, options, evaluate)
+        product = Tensor if call.name == "te" else TensorInteraction
+        spec = SmoothSpec(product, [name for part in parts for name in part.names], {}, parts)
+    elif call.name == "ad" and len(nested) == 1 and nested[0]:
+        _refuse_unknown(options, ["m"])
+        label, inner = _read_smooth(nested[0], evaluate, shared)
+        labels, spec = [label], SmoothSpec(AdaptiveSurface, inner.names, options, [inner])
+    elif any(nested):
+        raise GeogamError("Only te(), ti(), vc() and ad() can hold another smooth.")
+    else:
+        basis = options.pop("bs", "tp") if call.name == "s" else call.name
+        labels, spec = (
+            list(call.arguments),
+            _leaf(basis, call.arguments, options, evaluate, is_margin),
+        )
+    return f"{call.name}({','.join(labels)})".replace("`", ""), spec
+
+
+def _leaf(
+    basis: Any, arguments: Any, options: dict[str, Any], evaluate: Evaluator, is_margin: bool
+) -> SmoothSpec:
+    kind = REGISTRY[one_of("bs", basis, REGISTRY)]
+    names = [
+        name + part
+        for name in arguments
+        for part in ((".x", ".y") if evaluate.table.is_geometry(name) else ("",))
+    ]
+    if len(set(names)) < len(names):
+        raise GeogamError("A variable is repeated. Name each once.")
+    parameters = inspect.signature(kind.build).parameters.values()
+    needed = [p for p in parameters if p.kind < p.VAR_POSITIONAL and p.default is p.empty]
+    if needed and len(needed) != len(names):
+        raise GeogamError(
+            f"This smooth takes {len(needed)} variable(s), not {len(names)}. Options need their "
+            "names, as in k=20; te() joins smooths of different variables."
+        )
+    allowed = [p.name for p in parameters if p not in needed and p.kind != p.VAR_POSITIONAL]
+    if all(p.kind != p.VAR_KEYWORD for p in parameters):
+        _refuse_unknown(options, [*allowed, *(_MESH_OPTIONS[1:] if kind is Surface else ())])
+    if isinstance(options.get("k"), int) and options["k"] == -1:
+        del options["k"]
+    if is_margin and "k" in allowed and basis != "mrf" and not {"k", "knots"} & options.keys():
+        options["k"] = 5 ** len(names)
+    return SmoothSpec(kind, names, options, coarser=2.0 if is_margin else 1.0)
+
+
+def _read_margins(
+    call: Call, options: dict[str, Any], evaluate: Evaluator
+) -> tuple[list[str], list[SmoothSpec]]:
+    _refuse_unknown(options, ["k", "bs", "m", "d", "knots"])
+    widths = np.atleast_1d(options.pop("d", [1] * len(call.arguments))).tolist()
+    if (
+        len(widths) < 2
+        or any(w not in (1, 2, 3) for w in widths)
+        or sum(widths) != len(call.arguments)
+    ):
+        raise GeogamError("A tensor product needs two or more margins, and d= must add up to them.")
+    each = {}
+    for name, value in options.items():
+        each[name] = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+        each[name] *= len(widths) if len(each[name]) == 1 else 1
+        if len(each[name]) != len(widths):
+            raise GeogamError(f"{name}= needs one value, or one for each of {len(widths)} margins.")
+    labels, parts, first = [], [], 0
+    for place, width in enumerate(widths):
+        arguments = call.arguments[first : (first := first + int(width))]
+        own = {name: values[place] for name, values in each.items() if values[place] is not None}
+        if inner := _smooth_call(arguments[0]):
+            if own or width > 1:
+                raise GeogamError(f"Give the options of {inner.name}() inside it.")
+            label, part = _read_smooth(inner, evaluate, None, is_margin=True)
+        else:
+            basis = own.pop("bs", "cr")
+            basis = "tp" if width > 1 and basis == "cr" else basis
+            label, part = ",".join(arguments), _leaf(basis, arguments, own, evaluate, True)
+        labels.append(label)
+        parts.append(part)
+    return labels, parts
+
+
+def _refuse_unknown(options: dict[str, Any], allowed: Any) -> None:
+    for name in options:
+        if name not in allowed:
+            known = list(dict.fromkeys([*allowed, *_TERM_OPTIONS[1:]]))
+            raise GeogamError(
+                f"There is no option {name!r} here; there are {listing(known, 20)}."
+                + suggestion(name, known)
+            )

@@ -1,0 +1,271 @@
+"""The REML, ML, GCV and UBRE scores and their derivatives (Wood 2011).
+
+The parameters are the free log smoothing parameters, then the family's shape if it is estimated.
+All scores are on the scale of a negative log-likelihood. Gradients are exact. Hessians leave out
+how the weights W change, which affects only the speed of convergence.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from geogam.arrays import Array, Matrix
+from geogam.design.identify import fixed_effects
+from geogam.design.penalties import inner, times
+from geogam.engine.factor import DenseFactor, crossed_traces
+from geogam.engine.likelihood import Expansion, Likelihood
+from geogam.engine.passes import STEP
+from geogam.engine.penalty import Part, TotalPenalty
+from geogam.engine.pirls import Mode, pirls, with_fisher_weights
+from geogam.families.base import Family
+
+
+@dataclass
+class Point:
+    x: Array
+    score: float
+    mode: Mode
+    log_scale: float = 0.0
+    less: Array | None = None
+    """U such that V - U U' is the covariance of the random effects given the fixed ones."""
+    fisher: Mode | None = None
+
+
+def _traces(parts: list[Part], matrix: Matrix) -> Array:
+    return np.array([inner(part, matrix[own, own]) for own, part in parts])
+
+
+def _second_traces(
+    penalty: TotalPenalty, matrix: Matrix, left: Array, right: Array, first: Array
+) -> Array:
+    """tr(S_jk M) + left' S_jk right. `first` holds tr(S_j M), which is often the same trace."""
+    result = np.zeros_like(penalty.logdet_hessian)
+    for (j, k), (own, part) in penalty.second.items():
+        trace = first[j] if part is penalty.first[j][1] else inner(part, matrix[own, own])
+        result[j, k] = result[k, j] = trace + left[own] @ times(part, right[own])
+    return result
+
+
+def total_edf(mode: Mode) -> float:
+    return len(mode.at.coef) - _traces(mode.penalty.blocks, mode.factor.selected()).sum()
+
+
+def coefficient_slopes(mode: Mode) -> Array:
+    """∂b/∂ρ_j = -V S_j b, as columns."""
+    return -mode.factor.solve(mode.penalty.slopes_times(mode.at.coef))
+
+
+@dataclass
+class Criterion:
+    likelihood: Likelihood
+    family: Family
+    rho: Array
+    free: Array
+    free_shape: bool
+    gamma: float
+    scale: float | None
+    """None if it is to be estimated."""
+
+    def start(self) -> Array:
+        return np.r_[self.rho[self.free], [self.family.shape] * self.free_shape]
+
+    def evaluate(self, x: Array, near: Point | Expansion) -> Point:
+        rho = self.rho.copy()
+        rho[self.free] = x[: self.free.sum()]
+        at = near.mode.at if isinstance(near, Point) else near
+        family = self.family.with_shape(x[-1]) if self.free_shape else self.family
+        if self.free_shape and at.family.shape == family.shape:
+            family = at.family
+        penalty = TotalPenalty(self.likelihood.coordinates.penalties, rho)
+        mode = pirls(self.likelihood, family, penalty, at)
+        point = self.score(x, mode, near.log_scale if isinstance(near, Point) else None)
+        if isinstance(near, Point) and near.mode.converged and not mode.converged:
+            point.score = np.inf
+        return point
+
+    def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
+        raise NotImplementedError
+
+    def derivatives(self, point: Point) -> tuple[Array, Array | None]:
+        raise NotImplementedError
+
+    def reported(self, point: Point) -> float:
+        """The score on its customary scale."""
+        return point.score
+
+
+class Restricted(Criterion):
+    """Laplace REML: (loss + b'Sb/2)/φ - saturated + log|H|/2 - log|S|/2 - M log(2πφ)/2.
+
+    M counts the unpenalised coefficients, and an unknown scale φ is profiled out.
+    """
+
+    @cached_property
+    def _integrated(self) -> int:
+        return int(self.likelihood.coordinates.unpenalised.sum())
+
+    def _log_determinants(self, mode: Mode) -> tuple[float, Array | None]:
+        # The Jacobian restores the parametric columns' own units.
+        jacobian = np.log(np.abs(np.diag(self.likelihood.coordinates.layout.whitening))).sum()
+        return mode.factor.logdet - mode.penalty.logdet - 2 * jacobian, None
+
+    def _around(self, family: Family, log_scale: float) -> Array:
+        return self.likelihood.saturated(family, [log_scale - STEP, log_scale, log_scale + STEP])[0]
+
+    def _profiled(self, mode: Mode, log_scale: float | None) -> tuple[float, float]:
+        """The best log scale, and the saturated log-likelihood there."""
+        family, value = mode.at.family, max(mode.value, 1e-300)
+        if self.scale is not None:
+            log_scale = float(np.log(self.scale))
+            return log_scale, self.likelihood.saturated(family, [log_scale])[0, 0]
+        if log_scale is None:
+            log_scale = float(np.log(2 * value / self.likelihood.survey.count))
+        for _ in range(30):
+            below, middle, above = self._around(family, log_scale)
+            freedom = max((below - above) / (2 * STEP) - self.gamma * self._integrated / 2, 1e-3)
+            growth = (
+                0 if family.normal_constant else (2 * middle - below - above) / STEP**2 / freedom
+            )
+            step = (np.log(value / freedom) - log_scale) / max(1 + growth, 0.3)
+            if abs(step) < 1e-8:
+                break
+            log_scale += step
+        return log_scale, middle
+
+    def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
+        log_scale, saturated = self._profiled(mode, log_scale)
+        logdets, less = self._log_determinants(mode)
+        constant = self._integrated * (np.log(2 * np.pi / self.gamma) + log_scale)
+        score = (mode.value / np.exp(log_scale) - saturated) / self.gamma + (logdets - constant) / 2
+        return Point(x, score, mode, log_scale, less)
+
+    def derivatives(self, point: Point) -> tuple[Array, Array]:
+        mode, count = point.mode, len(self.rho)
+        penalty, coef = mode.penalty, mode.at.coef
+        precision = np.exp(-point.log_scale) / self.gamma
+        selected = mode.factor.selected(point.less)
+        sensitivity = self.likelihood.sensitivities(mode.at, lambda: selected)
+        images = penalty.slopes_times(coef)
+        slopes, traces = -mode.factor.solve(images), _traces(penalty.first, selected)
+        pairs = mode.factor.pair_traces(penalty.first, selected)
+        curved = _second_traces(penalty, selected, coef * precision, coef, traces)
+
+        # Rows and columns: every ρ, the shape, the log scale.
+        gradient, hessian = np.zeros(count + 2), np.zeros((count + 2, count + 2))
+        roughness = coef @ images * precision / 2
+        gradient[:count] = (
+            roughness + (traces - penalty.logdet_gradient + sensitivity.pull @ slopes) / 2
+        )
+        hessian[:count, :count] = (
+            images.T @ slopes * precision + (curved - pairs - penalty.logdet_hessian) / 2
+        )
+        hessian[-1, :count] = -roughness
+        if self.free_shape:
+            assert sensitivity.shape_gradient is not None and sensitivity.shape_sums is not None
+            loss_slope, loss_curve, trace_slope, trace = sensitivity.shape_sums
+            shifts = [0.0] if self.scale is not None else [0.0, STEP]
+            scales = [point.log_scale + shift for shift in shifts]
+            sides = self.likelihood.saturated(mode.at.family, scales, shapes=True) / self.gamma
+            middle = self._profiled(mode, point.log_scale)[1] / self.gamma
+            slope = -mode.factor.solve(sensitivity.shape_gradient)
+            rises = (sides[1] - sides[0]) / (2 * STEP)
+            gradient[-2] = (
+                loss_slope * precision - rises[0] + (trace_slope + sensitivity.pull @ slope) / 2
+            )
+            # The shape is taken to change all the weights by one common factor.
+            common = trace_slope / trace if trace > 0 else 0.0
+            hessian[-2, :count] = (
+                slope @ images * precision - common * (traces - pairs.sum(axis=1)) / 2
+            )
+            hessian[-2, -2] = (loss_curve + sensitivity.shape_gradient @ slope) * precision
+            hessian[-2, -2] -= (sides[:, 0].sum() - 2 * middle) / STEP**2
+            hessian[-1, -2] = -loss_slope * precision - (rises[-1] - rises[0]) / STEP
+        hessian = np.tril(hessian) + np.tril(hessian, -1).T
+        if self.scale is None:
+            family, curve = mode.at.family, 0.0
+            if not family.normal_constant:
+                curve = self._around(family, point.log_scale) @ [1, -2, 1] / STEP**2 / self.gamma
+            hessian -= np.outer(hessian[-1], hessian[-1]) / (mode.value * precision - curve)
+        wanted = np.r_[self.free, self.free_shape, False]
+        return gradient[wanted], hessian[np.ix_(wanted, wanted)]
+
+
+class Marginal(Restricted):
+    """Laplace ML: only the penalised coefficients are integrated out."""
+
+    _integrated = 0
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        return fixed_effects(
+            self.likelihood.coordinates, self.likelihood.start(self.family)[0].gram
+        )
+
+    def _log_determinants(self, mode: Mode) -> tuple[float, Array | None]:
+        logdets = mode.factor.logdet - mode.penalty.logdet
+        if not self._contrasts.size:
+            return logdets, None
+        solved = mode.factor.solve(self._contrasts)
+        lower = np.linalg.cholesky(self._contrasts.T @ solved)
+        less = solve_triangular(lower, solved.T, lower=True).T
+        return logdets + 2 * np.log(np.diag(lower)).sum(), less
+
+
+class Prediction(Criterion):
+    """GCV, n D / (n - γ τ)², or for a known scale UBRE, D / φ + 2 γ τ; τ is the total edf."""
+
+    def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
+        fisher = with_fisher_weights(self.likelihood, mode)
+        count, used = self.likelihood.survey.count, self.gamma * total_edf(fisher)
+        score = np.inf
+        if self.scale is not None:
+            score = self._loss(mode) / self.scale + used
+        elif used < count:
+            score = count / 2 * np.log(2 * count * self._loss(mode) / (count - used) ** 2)
+        return Point(x, score, mode, fisher=fisher)
+
+    @staticmethod
+    def _loss(mode: Mode) -> float:
+        # The loss is not stationary at the mode, so the step not taken matters to first order.
+        return max(mode.at.loss + mode.at.gradient @ mode.step, 1e-300)
+
+    def reported(self, point: Point) -> float:
+        doubled = 2 * point.score / self.likelihood.survey.count
+        return float(np.exp(doubled)) if self.scale is None else doubled - 1
+
+    def derivatives(self, point: Point) -> tuple[Array, Array | None]:
+        mode, fisher, count = point.mode, point.fisher, self.likelihood.survey.count
+        assert fisher is not None
+        penalty, coef, factor = mode.penalty, mode.at.coef, fisher.factor
+        selected, shrunk = factor.selected(), factor.sandwich(penalty.blocks)
+        sampling = selected - shrunk  # V G V
+        slopes, pressure = coefficient_slopes(mode), penalty.times(coef)
+        pull = self.likelihood.sensitivities(fisher.at, lambda: shrunk).pull
+        traces = _traces(penalty.first, sampling)
+        loss_slope, edf_slope = -pressure @ slopes, pull @ slopes - traces
+        loss, room = self._loss(mode), count - self.gamma * total_edf(fisher)
+        per_loss = count / (2 * loss) if self.scale is None else 1 / self.scale
+        per_edf = self.gamma * (count / room if self.scale is None else 1)
+        gradient = per_loss * loss_slope + per_edf * edf_slope
+        if not isinstance(factor, DenseFactor):
+            return gradient[self.free], None
+
+        solved = mode.factor.solve(pressure)
+        mixed = penalty.slopes_times(solved).T @ slopes
+        hessian = per_loss * (slopes.T @ (mode.at.gram @ slopes) + mixed + mixed.T)
+        left, right = ([times(s, m[own]) for own, s in penalty.first] for m in (selected, sampling))
+        hessian += 2 * per_edf * crossed_traces(penalty.first, left, right)
+        hessian -= per_edf * _second_traces(
+            penalty, sampling, -solved * per_loss / per_edf, coef, traces
+        )
+        if self.scale is None:
+            hessian += per_edf * self.gamma / room * np.outer(edf_slope, edf_slope)
+            hessian -= per_loss / loss * np.outer(loss_slope, loss_slope)
+        return gradient[self.free], hessian[np.ix_(self.free, self.free)]
+
+
+CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": Prediction}

@@ -1,0 +1,163 @@
+"""What a finished search leaves: the coefficients, their covariance and measures of fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from geogam.arrays import Array, Matrix
+from geogam.design.penalties import inner
+from geogam.engine import passes
+from geogam.engine.criteria import Restricted, coefficient_slopes
+from geogam.engine.likelihood import Likelihood
+from geogam.engine.newton import Outcome, difference_hessian
+from geogam.engine.pirls import with_fisher_weights
+from geogam.engine.search import Search
+from geogam.errors import warn
+from geogam.families import NegBin, Tweedie
+from geogam.families.base import Family
+from geogam.storage import stored
+
+
+@stored("estimate")
+@dataclass(eq=False)
+class Estimate:
+    family: Family
+    coef: Array
+    covariance: Array
+    """The Bayesian covariance φ (X'WX + S)⁻¹, with Fisher weights W."""
+    gram: Matrix
+    rho: Array
+    free: Array
+    coef_slopes: Array
+    """The coefficients' derivatives in the free ρ."""
+    hessian: Array
+    """Of the score, in the free ρ and then any other parameters chosen with them."""
+    term_edf: Array
+    edf: float
+    scale: float
+    scale_estimated: bool
+    count: int
+    score: float
+    deviance: float
+    null_deviance: float
+    r_squared: float
+    log_likelihood: float
+    extra_parameters: int
+    log_evidence: float
+    converged: bool
+    reason: str
+    trace: Array
+
+
+def finish(search: Search, outcome: Outcome) -> Estimate:
+    likelihood, point = search.likelihood, outcome.point
+    coordinates, survey, mode = likelihood.coordinates, likelihood.survey, point.mode
+    family, coef = mode.at.family, mode.at.coef
+    fisher = with_fisher_weights(likelihood, mode)
+    inverse = fisher.factor.inverse()
+    used = np.zeros(len(coef))
+    for own, penalty in mode.penalty.blocks:
+        used[own.start] = inner(penalty, inverse[own, own])
+    edf = len(coef) - used.sum()
+
+    raw, raw_step = coordinates.to_raw(coef), coordinates.to_raw(mode.step)
+    work = partial(passes.goodness, raw=raw, family=family, raw_step=raw_step)
+    deviance, pearson, skew, residuals, drifting = likelihood.rows.total(work)
+    freedom = max(survey.count - edf, 1e-8)
+    scale = search.scale or pearson / freedom / (1 + max(-0.9, skew / survey.count))
+    likeliest = search.scale or (scale if search.method == "GCV" else np.exp(point.log_scale))
+    if isinstance(family, Tweedie) and family.estimated:
+        scale = likeliest
+    elif search.scale is None and family.name == "Gaussian":
+        likeliest = 2 * mode.at.loss / survey.count
+    scale = max(scale, 1e-26 * survey.loss / survey.count)
+
+    restricted = Restricted(likelihood, family, search.rho, search.free, False, 1.0, search.scale)
+    log_likelihood = log_evidence = np.nan
+    if family.has_likelihood:
+        saturated = likelihood.saturated(family, [float(np.log(likeliest))])[0, 0]
+        log_likelihood = saturated - mode.at.loss / likeliest
+        if family.weights_count_rows:
+            log_likelihood = likelihood.rows.total(
+                partial(passes.log_likelihood, raw=raw, family=family, scale=likeliest)
+            )[0]
+        log_evidence = -restricted.score(point.x, mode, point.log_scale or None).score
+    hessian = outcome.hessian
+    if hessian is None:
+        criterion = search.criterion(False)
+        hessian = difference_hessian(criterion, point, criterion.derivatives(point)[0], slice(None))
+    converged, reason = _verdict(family, outcome, drifting, deviance / survey.count)
+    null_deviance, spread = _null_fit(likelihood, family)
+    inverse *= scale
+    return Estimate(
+        family=family,
+        coef=coef,
+        covariance=inverse,
+        gram=fisher.at.gram,
+        rho=mode.penalty.rho,
+        free=search.free,
+        coef_slopes=coefficient_slopes(mode)[:, search.free],
+        hessian=hessian,
+        term_edf=np.array([own.stop - own.start - used[own].sum() for own in coordinates.columns]),
+        edf=edf,
+        scale=float(scale),
+        scale_estimated=not family.scale_known,
+        count=survey.count,
+        score=search.criterion(False).reported(point),
+        deviance=float(deviance),
+        null_deviance=null_deviance,
+        r_squared=float(
+            1 - _about_mean(residuals, survey.count) / freedom / (spread / (survey.count - 1))
+        ),
+        log_likelihood=float(log_likelihood),
+        extra_parameters=(not family.scale_known) + (family.shape is not None),
+        log_evidence=float(log_evidence),
+        converged=converged,
+        reason=reason,
+        trace=np.array(outcome.trace).reshape(-1, 2),
+    )
+
+
+def _about_mean(sums: Array, count: int) -> float:
+    """A sum of squares about the mean, from the sum and the sum of squares."""
+    return float(sums[1] - sums[0] ** 2 / count)
+
+
+def _verdict(
+    family: Family, outcome: Outcome, drifting: int, mean_deviance: float
+) -> tuple[bool, str]:
+    converged, reason = outcome.converged, outcome.reason
+    remedy = "Simplify the model, or try another link or method."
+    if not outcome.point.mode.converged:
+        converged, reason = False, "the coefficients did not settle, or a mean reached its limit"
+    binary = family.discrete and family.mean_range[1] == 1
+    if drifting or (binary and mean_deviance < 1e-3 and family.scale_known):
+        converged = False
+        reason = (
+            "separation: the terms predict some rows perfectly, so coefficients run to infinity"
+        )
+        remedy = "Drop or pool the predictor or level responsible, or penalise it (bs='re', select=True)."
+    if not converged:
+        warn(f"The fit did not converge ({reason}). {remedy}")
+    if isinstance(family, NegBin) and family.estimated and (family.theta or 0) > 2e4:
+        warn("θ runs to infinity: the counts show no overdispersion. Poisson() gives the same fit.")
+    return converged, reason
+
+
+def _null_fit(likelihood: Likelihood, family: Family) -> tuple[float, float]:
+    """The deviance with only an intercept and the offset, and the response's sum of squares."""
+    survey, rows = likelihood.survey, likelihood.rows
+    intercept = float(family.link_function.forward(np.array(survey.average)))
+    for _ in range(50):
+        deviance, slope, information = rows.total(
+            partial(passes.constant_fit, family=family, intercept=intercept)
+        )
+        if not survey.has_offset or not abs(slope**2 / information) > 1e-12 * deviance:
+            break
+        limit = np.inf if family.link in ("identity", "sqrt") else 3
+        intercept -= np.clip(slope / information, -limit, limit)
+    (spread,) = rows.total(partial(passes.spread, average=survey.average))
+    return float(deviance), _about_mean(spread, survey.count)

@@ -1,0 +1,181 @@
+"""The loss (half the deviance) as a function of the model's coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from geogam.arrays import Array, Matrix
+from geogam.design.blocks import Rows
+from geogam.design.coordinates import Coordinates
+from geogam.design.matrix import RawSquare
+from geogam.engine import passes
+from geogam.engine.banded import Band
+from geogam.engine.factor import DenseFactor, Factoriser
+from geogam.engine.penalty import TotalPenalty, add_parts
+from geogam.errors import GeogamError
+from geogam.families.base import Family
+
+MAX_DENSE = 8000
+MAX_COEFFICIENTS = 20_000
+
+
+@dataclass
+class Expansion:
+    """The loss to second order at `coef`. `gram` may come from a point near by."""
+
+    coef: Array
+    family: Family
+    loss: float
+    gradient: Array
+    gram: Matrix
+    curvature: str | None
+    """"observed" or "expected" if `gram` belongs to this very point."""
+
+
+@dataclass
+class Survey:
+    """The sums from a first look at the data, over the raw columns."""
+
+    count: int
+    average: float
+    has_offset: bool
+    gram: RawSquare
+    right: Array
+    loss: float
+    means: Array
+    pattern: Matrix
+
+    @classmethod
+    def of(cls, rows: Rows, family: Family) -> Survey:
+        count, weight, total, offsets = rows.total(passes.response_sums)
+        look = partial(passes.first_look, family=family, average=total / weight)
+        gram, right, loss, sums, pattern = rows.total(look)
+        if not np.isfinite(gram.diagonal()).all():
+            raise GeogamError(
+                "The data are too large to square. Rescale the response or a variable."
+            )
+        return cls(count, total / weight, offsets > 0, gram, right, loss, sums / count, pattern)
+
+
+@dataclass
+class Sensitivities:
+    pull: Array
+    """The gradient of tr(M X'WX) in the coefficients."""
+    shape_gradient: Array | None = None
+    """The derivative of the loss's gradient in the shape."""
+    shape_sums: Array | None = None
+    """The loss's first two derivatives in the shape; that of tr(M X'WX); and that trace."""
+
+
+@dataclass
+class Likelihood:
+    rows: Rows
+    coordinates: Coordinates
+    survey: Survey
+    _saturated: dict[Any, Array] = field(default_factory=dict)
+
+    @cached_property
+    def factoriser(self) -> Factoriser:
+        """Banded where the model is large and mostly local; otherwise dense."""
+        coordinates, survey = self.coordinates, self.survey
+        band = None
+        if 1200 < coordinates.size <= MAX_COEFFICIENTS and coordinates.is_sparse.mean() > 0.6:
+            ones = RawSquare(survey.gram.dense, survey.gram.cross, survey.pattern)
+            count = sum(penalty.count for _, penalty in coordinates.penalties)
+            blocks = TotalPenalty(coordinates.penalties, np.zeros(count)).blocks
+            pattern = add_parts(
+                abs(coordinates.gram(ones, True)), [(own, abs(s)) for own, s in blocks]
+            )
+            band = Band(pattern, ~coordinates.is_sparse)
+        if band is not None and band.saving > 6:
+            return band
+        if coordinates.size > MAX_DENSE:
+            raise GeogamError(
+                f"The model has {coordinates.size:,} coefficients; the limit is {MAX_DENSE:,}, or "
+                f"{MAX_COEFFICIENTS:,} if most belong to default bps() terms. Lower k or n_triangles."
+            )
+        return DenseFactor
+
+    def _gram(self, raw: RawSquare) -> Matrix:
+        return self.coordinates.gram(raw, self.factoriser is not DenseFactor)
+
+    def start(self, family: Family) -> tuple[Expansion, Array]:
+        """The first working problem, and the right-hand side that gives a constant mean."""
+        target, level = map(self.coordinates.from_raw, self.survey.right)
+        gram = self._gram(self.survey.gram)
+        return Expansion(
+            np.zeros(len(target)), family, self.survey.loss, -target, gram, "observed"
+        ), level
+
+    def expand(
+        self, coef: Array, family: Family, curvature: str | None, near: Expansion
+    ) -> Expansion:
+        raw = self.coordinates.to_raw(coef)
+        work = partial(passes.expansion, raw=raw, family=family, curvature=curvature)
+        loss, gradient, gram = self.rows.total(work)
+        if gradient is None or not np.isfinite(loss + gradient.sum()):
+            return replace(near, coef=coef, loss=np.inf, curvature=None)
+        gram = near.gram if gram is None else self._gram(gram)
+        return Expansion(coef, family, loss, self.coordinates.from_raw(gradient), gram, curvature)
+
+    def sensitivities(self, at: Expansion, matrix: Any) -> Sensitivities:
+        """`matrix` returns M when called, since it is not always needed."""
+        coordinates = self.coordinates
+        inner = None if matrix is None else coordinates.covariance(matrix(), self.survey.pattern)
+        raw = coordinates.to_raw(at.coef)
+        pull, gradient, sums = self.rows.total(
+            partial(
+                passes.sensitivities,
+                raw=raw,
+                family=at.family,
+                matrix=inner,
+                curvature=str(at.curvature),
+            )
+        )
+        gradient = None if gradient is None else coordinates.from_raw(gradient)
+        return Sensitivities(coordinates.from_raw(pull), gradient, sums)
+
+    def saturated(self, family: Family, log_scales: list[float], shapes: bool = False) -> Array:
+        if family.normal_constant and any(log_scales):
+            return self.saturated(family, [0.0]) - self.survey.count / 2 * np.array(log_scales)
+        key = (repr(family), family.shape, *log_scales, shapes)
+        if key not in self._saturated:
+            work = partial(passes.saturated, family=family, log_scales=log_scales, shapes=shapes)
+            self._saturated[key] = self.rows.total(work)[0]
+        return self._saturated[key]
+
+    def quadratic(self, at: Expansion, constant: float = 0.0) -> Quadratic:
+        """The second-order approximation at a point. `constant` is added to `saturated`."""
+        model = Quadratic(self.rows, self.coordinates, self.survey, self._saturated)
+        model.factoriser, model.centre, model.constant = self.factoriser, at, constant
+        return model
+
+
+class Quadratic(Likelihood):
+    """A loss that needs no more passes over the data; exact for Gaussian, identity-link models."""
+
+    centre: Expansion
+    constant: float
+
+    def expand(
+        self, coef: Array, family: Family, curvature: str | None, near: Expansion
+    ) -> Expansion:
+        centre = self.centre
+        move = coef - centre.coef
+        gradient = centre.gradient + centre.gram @ move
+        loss = max(centre.loss + (centre.gradient + gradient) @ move / 2, 0)
+        # The floor, at the level of rounding, keeps the scale of an exact fit above zero.
+        return Expansion(
+            coef, family, loss + 1e-26 * self.survey.loss, gradient, centre.gram, "observed"
+        )
+
+    def sensitivities(self, at: Expansion, matrix: Any) -> Sensitivities:
+        return Sensitivities(np.zeros(len(at.coef)))
+
+    def saturated(self, family: Family, log_scales: list[float], shapes: bool = False) -> Array:
+        plain = Likelihood(self.rows, self.coordinates, self.survey, self._saturated)
+        return plain.saturated(family, log_scales, shapes) + self.constant

@@ -1,0 +1,122 @@
+"""Penalised iteratively reweighted least squares: Newton's method for fixed smoothing parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geogam.arrays import Array, Matrix
+from geogam.engine.factor import Factor
+from geogam.engine.likelihood import Expansion, Likelihood
+from geogam.engine.penalty import TotalPenalty, add_parts
+from geogam.errors import GeogamError
+from geogam.families.base import Family
+
+TOLERANCE = 1e-11
+"""On the Newton decrement: the squared distance to the optimum, in standard errors."""
+MAX_ITERATIONS = 100
+
+
+@dataclass
+class Mode:
+    """The minimum of loss + b'Sb/2, with H = X'WX + S factored there."""
+
+    at: Expansion
+    penalty: TotalPenalty
+    factor: Factor
+    step: Array
+    """The Newton step that was too small to take."""
+    converged: bool
+
+    @property
+    def value(self) -> float:
+        return objective(self.at, self.penalty)
+
+
+def objective(at: Expansion, penalty: TotalPenalty) -> float:
+    return at.loss + at.coef @ penalty.times(at.coef) / 2
+
+
+def factor_with_ridge(likelihood: Likelihood, gram: Matrix, penalty: TotalPenalty) -> Factor:
+    """Factor G + S, adding the least ridge that overcomes rounding."""
+    for ridge in (0, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3):
+        hessian = add_parts(gram, penalty.blocks)
+        if ridge:
+            hessian = add_parts(hessian, [(slice(0, gram.shape[0]), hessian.diagonal())], ridge)
+        try:
+            return likelihood.factoriser(hessian)
+        except np.linalg.LinAlgError:
+            continue
+    raise GeogamError(
+        "The model cannot be solved: the data hold no information on some coefficients. Simplify "
+        "the model, or try another link."
+    )
+
+
+def _factored(
+    likelihood: Likelihood, at: Expansion, penalty: TotalPenalty
+) -> tuple[Expansion, Factor]:
+    """Where the observed Hessian is not positive definite, use the expected one."""
+    if at.curvature != "expected" and at.family.link != at.family.canonical:
+        try:
+            return at, likelihood.factoriser(add_parts(at.gram, penalty.blocks))
+        except np.linalg.LinAlgError:
+            at = likelihood.expand(at.coef, at.family, "expected", at)
+    return at, factor_with_ridge(likelihood, at.gram, penalty)
+
+
+def with_fisher_weights(likelihood: Likelihood, mode: Mode) -> Mode:
+    """The same mode with the expected Hessian, which degrees of freedom and covariances use."""
+    at = mode.at
+    if at.family.link == at.family.canonical:
+        return mode
+    at = likelihood.expand(at.coef, at.family, "expected", at)
+    if at.gram is mode.at.gram:
+        return mode
+    return replace(mode, at=at, factor=factor_with_ridge(likelihood, at.gram, mode.penalty))
+
+
+def descend(
+    likelihood: Likelihood,
+    at: Expansion,
+    penalty: TotalPenalty,
+    step: Array,
+    curvature: str | None,
+    trusted: bool,
+) -> Expansion | None:
+    """Halve a step until it lowers the objective; a `trusted` one need only be feasible."""
+    before = objective(at, penalty)
+    for halvings in range(25):
+        trial = likelihood.expand(at.coef + step / 2**halvings, at.family, curvature, at)
+        if np.isfinite(trial.loss) and (trusted or objective(trial, penalty) <= before):
+            return trial
+    return None
+
+
+def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: Expansion) -> Mode:
+    """Iterate from `start`, reusing an old X'WX for as long as it converges fast."""
+    at = start if start.family is family else likelihood.expand(start.coef, family, None, start)
+    factored, previous = None, None
+    for iteration in range(MAX_ITERATIONS + 1):
+        if at.gram is not factored:
+            at, factor = _factored(likelihood, at, penalty)
+            factored = at.gram
+        gradient = at.gradient + penalty.times(at.coef)
+        step = -factor.solve(gradient)
+        unit = 1.0 if family.scale_known else 2 * objective(at, penalty) / likelihood.survey.count
+        decrement = -gradient @ step / max(unit, 1e-300)
+        rate = 1e-4 if previous is None else decrement / max(previous, 1e-300)
+        at_rounding_level = decrement < 1e-5 and rate > 0.9
+        if at.curvature and (decrement < TOLERANCE or at_rounding_level):
+            return Mode(at, penalty, factor, step, True)
+        refresh = decrement * rate < TOLERANCE or rate > 0.01 or iteration >= MAX_ITERATIONS - 1
+        if iteration == MAX_ITERATIONS:
+            break
+        trial = descend(
+            likelihood, at, penalty, step, "observed" if refresh else None, decrement < 1e-3
+        )
+        if trial is None and at.curvature:
+            break
+        at, previous = trial or likelihood.expand(at.coef, family, "observed", at), decrement
+    return Mode(at, penalty, factor, step, False)

@@ -1,0 +1,247 @@
+"""Choose the smoothing parameters and the family's shape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from geogam.arrays import Array, Matrix
+from geogam.design.coordinates import Coordinates
+from geogam.design.penalties import DiagonalPenalty, inner
+from geogam.engine import passes
+from geogam.engine.criteria import CRITERIA, Criterion, Point, total_edf
+from geogam.engine.likelihood import Expansion, Likelihood
+from geogam.engine.newton import Outcome, minimise
+from geogam.engine.penalty import TotalPenalty
+from geogam.engine.pirls import descend, factor_with_ridge, objective, with_fisher_weights
+from geogam.errors import GeogamError
+from geogam.families.base import Family
+
+TOLERANCE = 1e-4
+_REACH = (-25.0, 30.0)
+
+
+def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
+    """Log smoothing parameters that leave each term a moderate share of its freedom."""
+    diagonal, grid, found = gram.diagonal(), np.linspace(0, 1, 48), [np.zeros(0)]
+    for own, penalty in coordinates.penalties:
+        parts, data = (
+            penalty.diagonals(),
+            np.maximum(diagonal[own], 1e-12 * diagonal[own].max() + 1e-300),
+        )
+        if isinstance(penalty, DiagonalPenalty):
+            share = np.clip(3 / np.sqrt(len(data)), 0.15, 0.5)
+        else:
+            share, parts = 0.1, parts.sum(axis=0, keepdims=True).repeat(len(parts), axis=0)
+        for part in parts:
+            logs = np.log(data[part > 0] / part[part > 0]) if part.any() else np.zeros(1)
+            trial = logs.min() - 3 + (np.ptp(logs) + 6) * grid
+            left = (1 / (1 + np.exp(np.minimum(trial[:, None] - logs, 100)))).mean(axis=1)
+            found.append(np.interp([-share], -left, trial))
+    return np.concatenate(found)
+
+
+@dataclass
+class Search:
+    """One model's outer problem. `rho` holds the fixed values and the starting ones."""
+
+    likelihood: Likelihood
+    family: Family
+    method: str
+    gamma: float
+    rho: Array
+    free: Array
+    lower: Array
+    upper: Array
+    near: Expansion
+    scale: float | None
+    report: Callable[[], Any] = lambda: None
+
+    @classmethod
+    def begin(
+        cls,
+        likelihood: Likelihood,
+        family: Family,
+        method: str,
+        gamma: float,
+        rho: Array | None = None,
+        report: Callable[[], Any] = lambda: None,
+    ) -> Search:
+        """Find starting values; `rho`, from a similar fit, makes that quicker."""
+        coordinates = likelihood.coordinates
+        working, level = likelihood.start(family)
+        typical = typical_rho(coordinates, working.gram)
+        sp = np.concatenate([np.zeros(0), *(term.sp for term in coordinates.terms)])
+        # An old value on the flat part of the score would never move, so it is drawn back in.
+        first = typical if rho is None else np.clip(rho, typical - 12, typical + 6)
+        first = np.where(sp < 0, first, np.log(np.abs(sp)))
+        bounds = typical + _REACH[0], typical + _REACH[1]
+        scale = 1.0 if family.scale_known else None
+        search = cls(
+            likelihood, family, method, gamma, first, sp < 0, *bounds, working, scale, report
+        )
+        if family.link == family.canonical == "identity":
+            search._become_quadratic(typical)
+        else:
+            search._take_first_step(level)
+            if likelihood.survey.count > max(20_000, coordinates.size**3 / 2000):
+                search._iterate_working_model()
+        return search
+
+    def _penalty(self, rho: Array) -> TotalPenalty:
+        return TotalPenalty(self.likelihood.coordinates.penalties, rho)
+
+    def _become_quadratic(self, typical: Array) -> None:
+        """Expand about a close fit, so that small residual sums suffer no cancellation."""
+        penalty = self._penalty(np.minimum(self.rho, typical - 12))
+        coef = factor_with_ridge(self.likelihood, self.near.gram, penalty).solve(
+            -self.near.gradient
+        )
+        centre = self.likelihood.expand(coef, self.family, None, self.near)
+        self.likelihood = self.likelihood.quadratic(centre)
+        self.near = self.likelihood.expand(coef, self.family, None, centre)
+
+    def _take_first_step(self, level: Array) -> None:
+        """Solve the first working problem, retreating to a constant mean if that is infeasible."""
+        factor = factor_with_ridge(self.likelihood, self.near.gram, self._penalty(self.rho))
+        coef, constant = factor.solve(-self.near.gradient), factor.solve(level)
+        for share in (1, 0.7, 0.4, 0.1, 0):
+            trial = constant + share * (coef - constant)
+            at = self.likelihood.expand(trial, self.family, "expected", self.near)
+            if np.isfinite(at.loss):
+                # Under a canonical link the expected Hessian is the observed one.
+                canonical = self.family.link == self.family.canonical
+                self.near = replace(at, curvature="observed" if canonical else None)
+                return
+        raise GeogamError(
+            f"No starting values give valid means under the {self.family.link} link. Keep the "
+            f"intercept, or use the {'logit' if self.family.mean_range[1] == 1 else 'log'} link."
+        )
+
+    def _iterate_working_model(self) -> None:
+        """With many rows, get close by choosing ρ for each step's working model (Wood et al. 2015)."""
+        for _ in range(10):
+            working = self.likelihood.quadratic(self.near)
+            near = working.expand(self.near.coef, self.family, None, self.near)
+            mode = replace(self, likelihood=working, near=near).optimise(False, 0.01).point.mode
+            step = mode.at.coef - self.near.coef
+            at = descend(self.likelihood, self.near, mode.penalty, step, "observed", False)
+            if at is None:
+                return
+            gain = objective(self.near, mode.penalty) - objective(at, mode.penalty)
+            self.rho, self.near = mode.penalty.rho, at
+            if gain < 0.5 * (self.scale or 2 * at.loss / self.likelihood.survey.count):
+                return
+
+    def criterion(self, free_shape: bool) -> Criterion:
+        kind = CRITERIA[self.method]
+        return kind(
+            self.likelihood, self.family, self.rho, self.free, free_shape, self.gamma, self.scale
+        )
+
+    def optimise(self, free_shape: bool, tolerance: float = TOLERANCE) -> Outcome:
+        """Minimise the criterion, and move this search to the optimum."""
+        criterion, count = self.criterion(free_shape), self.likelihood.survey.count
+        point = criterion.evaluate(criterion.start(), self.near)
+        for _ in range(10):
+            if np.isfinite(point.score) or not self.free.any():
+                break
+            point = criterion.evaluate(point.x + 2, point.mode.at)  # GCV needs edf below n
+        lower, upper = (
+            np.r_[bound[self.free], [limit] * free_shape]
+            for bound, limit in zip((self.lower, self.upper), self.family.shape_bounds)
+        )
+        tolerance, noise = tolerance + 2e-10 * count, 2e-6 + 1e-12 * count
+        outcome = minimise(criterion, point, lower, upper, tolerance, noise, self.report)
+        mode = outcome.point.mode
+        self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
+        return outcome
+
+    def run(self) -> Outcome:
+        """Optimise, alternating with any parameters that equations fix: `df=`, or Pearson's θ."""
+        by_pearson = self.family.shape is not None and (
+            self.method == "GCV" or getattr(self.family, "estimate", "") == "pearson"
+        )
+        coordinates = self.likelihood.coordinates
+        targets = [place for place, term in enumerate(coordinates.terms) if term.df is not None]
+        for place in targets:
+            self.free[coordinates.sp_slices[place]] = False
+        if targets:
+            self._meet_df(targets, False)
+        for _ in range(40):
+            outcome = self.optimise(self.family.shape is not None and not by_pearson)
+            moves = [self._meet_df(targets, True)] if targets else []
+            moves += [self._meet_pearson(outcome.point)] if by_pearson else []
+            if max(moves, default=0) < 2e-4:
+                return outcome
+        return replace(
+            outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
+        )
+
+    def _meet_df(self, targets: list[int], strict: bool) -> float:
+        """Scale each term's smoothing parameters to give its df in the working model."""
+        coordinates, before = self.likelihood.coordinates, self.rho
+        gram = self.near.gram
+        if self.family.link != self.family.canonical:
+            gram = self.likelihood.expand(self.near.coef, self.family, "expected", self.near).gram
+        for place in targets:
+            term, own = coordinates.terms[place], coordinates.columns[place]
+            direction = np.zeros(len(self.rho))
+            direction[coordinates.sp_slices[place]] = 1
+
+            def excess(
+                shift: float, term: Any = term, own: slice = own, direction: Array = direction
+            ) -> float:
+                penalty = self._penalty(self.rho + shift * direction)
+                selected = factor_with_ridge(self.likelihood, gram, penalty).selected()
+                inside = [(at, s) for at, s in penalty.blocks if own.start <= at.start < own.stop]
+                return term.size - sum(inner(s, selected[at, at]) for at, s in inside) - term.df
+
+            ends = [
+                (bound - self.rho) @ direction / direction.sum()
+                for bound in (self.lower, self.upper)
+            ]
+            here = excess(0.0)
+            end = ends[int(here > 0)]
+            reach = next(
+                (r for r in (*np.sign(end) * np.array([0.1, 3.0]), end) if excess(r) * here <= 0),
+                None,
+            )
+            if reach is None and strict and abs(excess(end)) > 1e-3:
+                low, high = (excess(limit) + term.df for limit in ends[::-1])
+                raise GeogamError(
+                    f"{term.label}: df={term.df:g} is out of reach; this term can have from "
+                    f"{abs(low):.2f} to {high:.2f}. Change df, or the basis size."
+                )
+            shift = end if reach is None else optimize.brentq(excess, 0, reach, xtol=1e-6)
+            self.rho = self.rho + shift * direction
+        return float(np.abs(self.rho - before).max())
+
+    def _meet_pearson(self, point: Point) -> float:
+        """Set the shape so that Pearson's statistic equals the residual degrees of freedom."""
+        likelihood, at = self.likelihood, point.mode.at
+        freedom = likelihood.survey.count - total_edf(with_fisher_weights(likelihood, point.mode))
+        work = partial(passes.goodness, raw=likelihood.coordinates.to_raw(at.coef), raw_step=None)
+
+        def excess(shape: float) -> float:
+            return (
+                likelihood.rows.total(partial(work, family=self.family.with_shape(shape)))[1]
+                - freedom
+            )
+
+        low, high = self.family.shape_bounds
+        shape = (
+            high
+            if excess(high) <= 0
+            else low
+            if excess(low) >= 0
+            else optimize.brentq(excess, low, high, xtol=1e-7)
+        )
+        assert self.family.shape is not None
+        move, self.family = abs(shape - self.family.shape), self.family.with_shape(shape)
+        return move

@@ -1,0 +1,238 @@
+"""The exponential families and their quasi-likelihood relatives."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError, warn
+from geogam.families.base import Family, y_log_ratio
+from geogam.storage import stored
+
+COUNT_LINKS = ("log", "sqrt", "identity")
+PROPORTION_LINKS = ("logit", "probit", "cloglog", "cauchit")
+
+
+def _normal_constant(weights: Array, scale: float) -> float:
+    return float(np.log(weights).sum() - len(weights) * np.log(2 * np.pi * scale)) / 2
+
+
+def poisson_saturated(y: Array) -> Array:
+    return xlogy(y, y) - y - gammaln(y + 1)
+
+
+@stored("gaussian")
+class Gaussian(Family):
+    """Normal responses. Links: identity, log, inverse, sqrt."""
+
+    name = "Gaussian"
+    normal_constant = True
+    links = ("identity", "log", "inverse", "sqrt")
+    canonical = "identity"
+    mean_range = (-np.inf, np.inf)
+
+    def variance(self, mu: Array) -> Array:
+        return np.ones_like(mu)
+
+    def variance_slopes(self, mu: Array) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return (y - mu) ** 2 / 2
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return _normal_constant(weights, scale)
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        return random.normal(mu, np.sqrt(scale / weights))
+
+    def start(self, y: Array, weights: Array, average: float) -> Array:
+        if self.link == "identity":
+            return y
+        if average <= 0:
+            raise GeogamError(
+                f"The {self.link} link gives positive means, but the response averages "
+                f"{average:g}. Use the identity link."
+            )
+        return (np.maximum(y, 0) + average) / 2
+
+
+class Counts(Family):
+    """What the families for counts share."""
+
+    links = COUNT_LINKS
+    discrete = True
+
+    def start(self, y: Array, weights: Array, average: float) -> Array:
+        return 0.7 * y + 0.3 * average
+
+    def check_response(self, y: Array, name: str) -> None:
+        self._refuse(y < 0, y, name, "counts of zero or more", "Correct them or mark them missing.")
+        if self.has_likelihood and (np.abs(y - y.round()) > 1e-8).any():
+            warn(
+                f"{name} has values that are not whole numbers, which the {self.name} family "
+                "expects. For rates, model the count with offset(log(exposure))."
+            )
+
+
+@stored("quasi-poisson")
+class QuasiPoisson(Counts):
+    """Variance proportional to the mean. Links: log, sqrt, identity."""
+
+    name = "quasi-Poisson"
+    normal_constant = True
+    canonical = "log"
+    has_likelihood = False
+
+    def variance(self, mu: Array) -> Array:
+        return mu
+
+    def variance_slopes(self, mu: Array) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return y_log_ratio(y, mu) - (y - mu)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return _normal_constant(weights, scale / (2 * np.pi))
+
+
+@stored("poisson")
+class Poisson(QuasiPoisson):
+    """Counts with variance equal to the mean. Links: log, sqrt, identity."""
+
+    name = "Poisson"
+    scale_known = has_likelihood = True
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return float(weights @ poisson_saturated(y))
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        return random.poisson(mu).astype(float)
+
+
+@stored("quasi-binomial")
+class QuasiBinomial(Family):
+    """Proportions with variance proportional to μ(1 - μ). Links as `Binomial`."""
+
+    name = "quasi-binomial"
+    normal_constant = True
+    links = (*PROPORTION_LINKS, "log")
+    canonical = "logit"
+    has_likelihood = False
+    discrete = True
+    mean_range = (0, 1)
+
+    def variance(self, mu: Array) -> Array:
+        return mu * (1 - mu)
+
+    def variance_slopes(self, mu: Array) -> tuple[Array, float]:
+        return 1 - 2 * mu, -2.0
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return y_log_ratio(y, mu) + y_log_ratio(1 - y, 1 - mu)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return _normal_constant(weights, scale / (2 * np.pi))
+
+    def start(self, y: Array, weights: Array, average: float) -> Array:
+        return (weights * y + average) / (weights + 1)
+
+    def check_response(self, y: Array, name: str) -> None:
+        remedy = "For counts out of a total, write cbind(successes, failures) ~ ..."
+        self._refuse((y < 0) | (y > 1), y, name, "values from 0 to 1", remedy)
+
+
+@stored("binomial")
+class Binomial(QuasiBinomial):
+    """Binary outcomes, or proportions whose weights are the numbers of trials.
+
+    Links: logit, probit, cloglog, cauchit, log.
+    """
+
+    name = "binomial"
+    scale_known = has_likelihood = True
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        parts = poisson_saturated(weights * y) + poisson_saturated(weights * (1 - y))
+        return float((parts - poisson_saturated(weights)).sum())
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        trials = weights.round()
+        if np.abs(trials - weights).max() > 1e-6:
+            raise GeogamError("Binomial draws need whole numbers of trials as the weights.")
+        return random.binomial(trials.astype(int), mu) / trials
+
+
+class _Positive(Family):
+    weights_count_rows = True
+
+    def check_response(self, y: Array, name: str) -> None:
+        self._refuse(y <= 0, y, name, "values above zero", "Tweedie() allows zeros.")
+
+
+@stored("gamma")
+class Gamma(_Positive):
+    """Positive responses with variance proportional to μ². Links: inverse, log, identity, sqrt."""
+
+    name = "Gamma"
+    links = ("inverse", "log", "identity", "sqrt")
+
+    def variance(self, mu: Array) -> Array:
+        return mu * mu
+
+    def variance_slopes(self, mu: Array) -> tuple[Array, float]:
+        return 2 * mu, 2.0
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return y / mu - 1 - np.log(y / mu)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        distinct, counts = np.unique(weights, return_counts=True)
+        shape = distinct / scale
+        return float(counts @ (np.log(shape / (2 * np.pi)) / 2 - stirling_error(shape))) - float(
+            np.log(y).sum()
+        )
+
+    def row_log_likelihoods(self, y: Array, mu: Array, scale: float) -> Array:
+        constant = self.saturated(np.ones(1), np.ones(1), scale)
+        return constant - np.log(y) - self.loss(y, mu) / scale
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        return np.maximum(random.gamma(weights / scale, mu * scale / weights), 1e-100 * mu)
+
+
+@stored("inverse gaussian")
+class InverseGaussian(_Positive):
+    """Positive responses with variance proportional to μ³. Links: 1/mu^2, inverse, log, identity."""
+
+    name = "inverse Gaussian"
+    normal_constant = True
+    links = ("1/mu^2", "inverse", "log", "identity")
+
+    def variance(self, mu: Array) -> Array:
+        return mu * mu * mu
+
+    def variance_slopes(self, mu: Array) -> tuple[Array, Array]:
+        return 3 * mu * mu, 6 * mu
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return (y / mu - 1) ** 2 / (2 * y)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return _normal_constant(weights, scale) - 1.5 * float(np.log(y).sum())
+
+    def row_log_likelihoods(self, y: Array, mu: Array, scale: float) -> Array:
+        # As in R, each row's scaled deviance is taken at its expected value of one.
+        return -(1 + np.log(2 * np.pi * scale) + 3 * np.log(y)) / 2
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        return random.wald(mu, weights / scale)
+
+
+def stirling_error(x: Array) -> Array:
+    """log Γ(x) less Stirling's formula, free of cancellation for large x."""
+    small, large = np.minimum(x, 50), np.maximum(x, 50)
+    direct = gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
+    return np.where(x < 50, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)

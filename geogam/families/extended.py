@@ -1,0 +1,231 @@
+"""Families with a shape parameter that is estimated along with the smoothing parameters."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from geogam.arrays import Array, chunks
+from geogam.errors import number_between, one_of
+from geogam.families.base import Family, y_log_ratio
+from geogam.families.exponential import PROPORTION_LINKS, Counts, poisson_saturated, stirling_error
+from geogam.storage import stored
+
+
+@dataclass(init=False, repr=False)
+class _WithTheta(Family):
+    """A family whose positive θ is fixed by the user or estimated on the log scale."""
+
+    theta: float | None
+    estimated: bool
+
+    scale_known = True
+    shape_bounds = (-9.0, 16.0)
+
+    def __init__(self, theta: float | None = None, link: str | None = None) -> None:
+        super().__init__(link)
+        self.estimated = theta is None
+        self.theta = None if theta is None else number_between("theta", theta, 0)
+
+    def _shape_text(self) -> str:
+        return "" if self.theta is None else f"theta={self.theta:.5g}, "
+
+    @property
+    def _theta(self) -> float:
+        return 3.0 if self.theta is None else self.theta
+
+    @property
+    def shape(self) -> float | None:
+        return float(np.log(self._theta)) if self.estimated else None
+
+    def with_shape(self, shape: float) -> Self:
+        family = copy.copy(self)
+        family.theta = float(np.exp(shape))
+        return family
+
+
+@stored("negative binomial")
+@dataclass(init=False, repr=False)
+class NegBin(Counts, _WithTheta):
+    """Counts with variance μ + μ²/θ. Links: log, sqrt, identity.
+
+    With `theta=None`, θ maximises the fit's REML or ML criterion. `estimate="pearson"` instead
+    makes the Pearson estimate of the scale equal to one (Yu et al. 2020), as `method="GCV"` does.
+    """
+
+    estimate: str
+
+    name = "negative binomial"
+
+    def __init__(
+        self, theta: float | None = None, link: str | None = None, estimate: str = "likelihood"
+    ) -> None:
+        super().__init__(theta, link)
+        self.estimate = one_of("estimate", estimate, ("likelihood", "pearson"))
+
+    def variance(self, mu: Array) -> Array:
+        return mu + mu * mu / self._theta
+
+    def variance_slopes(self, mu: Array) -> tuple[Array, float]:
+        return 1 + 2 * mu / self._theta, 2 / self._theta
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        theta = self._theta
+        change = np.maximum((y - mu) / (mu + theta), -1 + 1e-16)
+        return y_log_ratio(y, mu) - (y + theta) * np.log1p(change)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        counts, index = np.unique(y, return_inverse=True)
+        theta = np.asarray(self._theta)
+        excess = (
+            stirling_error(counts + theta) - stirling_error(theta) - np.log1p(counts / theta) / 2
+        )
+        return float(np.bincount(index, weights) @ (poisson_saturated(counts) + excess))
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        return random.poisson(random.gamma(self._theta, mu / self._theta)).astype(float)
+
+
+@stored("beta")
+class Beta(_WithTheta):
+    """Proportions strictly between 0 and 1, with variance μ(1 - μ)/(1 + θ).
+
+    Links: logit, probit, cloglog, cauchit.
+    """
+
+    name = "beta"
+    links = PROPORTION_LINKS
+    mean_range = (0, 1)
+
+    def variance(self, mu: Array) -> Array:
+        return mu * (1 - mu) / (1 + self._theta)
+
+    def _log_density(self, y: Array, mu: Array) -> Array:
+        a, b = mu * self._theta, (1 - mu) * self._theta
+        return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - special.betaln(a, b)
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return self._log_density(y, y) - self._log_density(y, mu)
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        # The likeliest mean is not y itself; Newton's method on the logit scale finds it.
+        best = (y * self._theta + 0.1) / (self._theta + 0.2)
+        for _ in range(20):
+            first, second = self._loss_slopes(y, best, 2)
+            step = np.clip(first / (second * best * (1 - best)), -2, 2)
+            best = special.expit(special.logit(best) - step)
+            if np.abs(step).max() < 1e-7:
+                break
+        return np.maximum(2 * (self._log_density(y, best) - self._log_density(y, mu)), 0)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return float(weights @ self._log_density(y, y))
+
+    def _loss_slopes(self, y: Array, mu: Array, order: int) -> list[Array]:
+        theta = self._theta
+        a, b = mu * theta, (1 - mu) * theta
+        slopes = [theta * (special.digamma(a) - special.digamma(b) - special.logit(y))]
+        if order > 1:
+            slopes.append(theta**2 * (special.zeta(2, a) + special.zeta(2, b)))
+        if order > 2:
+            slopes.append(2 * theta**3 * (special.zeta(3, b) - special.zeta(3, a)))
+        return slopes
+
+    def information(self, eta: Array, mu: Array) -> Array:
+        return self._loss_slopes(mu, mu, 2)[1] * self.link_function.slopes(eta, mu)[0] ** 2
+
+    def information_slope(self, eta: Array, mu: Array) -> Array:
+        m1, m2, _ = self.link_function.slopes(eta, mu)
+        _, second, third = self._loss_slopes(mu, mu, 3)
+        return m1 * (third * m1 * m1 + 2 * second * m2)
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        return np.clip(random.beta(mu * self._theta, (1 - mu) * self._theta), 1e-14, 1 - 1e-14)
+
+    def check_response(self, y: Array, name: str) -> None:
+        remedy = "QuasiBinomial() allows 0 and 1."
+        self._refuse((y <= 0) | (y >= 1), y, name, "values strictly between 0 and 1", remedy)
+
+
+@stored("tweedie")
+@dataclass(init=False, repr=False)
+class Tweedie(Family):
+    """Non-negative responses with exact zeros and variance proportional to μ^power.
+
+    `power` is between 1 and 2; by default it is estimated within [1.01, 1.99].
+    Links: log, sqrt, identity, inverse.
+    """
+
+    power: float | None
+    estimated: bool
+
+    name = "Tweedie"
+    links = ("log", "sqrt", "identity", "inverse")
+    shape_bounds = (-12.0, 12.0)
+
+    def __init__(self, power: float | None = None, link: str | None = None) -> None:
+        super().__init__(link)
+        self.estimated = power is None
+        self.power = None if power is None else number_between("power", power, 1, 2)
+
+    def _shape_text(self) -> str:
+        return "" if self.power is None else f"power={self.power:.4g}, "
+
+    @property
+    def _power(self) -> float:
+        return 1.5 if self.power is None else self.power
+
+    @property
+    def shape(self) -> float | None:
+        return float(special.logit((self._power - 1.01) / 0.98)) if self.estimated else None
+
+    def with_shape(self, shape: float) -> Self:
+        family = copy.copy(self)
+        family.power = float(1.01 + 0.98 * special.expit(shape))
+        return family
+
+    def variance(self, mu: Array) -> Array:
+        return mu**self._power
+
+    def variance_slopes(self, mu: Array) -> tuple[Array, Array]:
+        first = self._power * mu ** (self._power - 1)
+        return first, (self._power - 1) * first / mu
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        a, b = 1 - self._power, 2 - self._power
+        return y**b / (a * b) + mu**a * (mu / b - y / a)
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        weights, y = weights[y > 0], y[y > 0]
+        parts = chunks(len(y), 4096)
+        return sum(float(weights[at] @ self._log_density_at_mean(y[at], scale)) for at in parts)
+
+    def _log_density_at_mean(self, y: Array, scale: float) -> Array:
+        """Sum over the number of Gamma jumps: a Poisson probability times a Gamma density."""
+        power = self._power
+        rate = y[:, None] ** (2 - power) / (scale * (2 - power))
+        shape = (2 - power) / (power - 1)
+        # The terms form a bell with this spread; a wide bell needs only every few of them.
+        spread = np.sqrt(rate * (power - 1))
+        stride = np.maximum(1, (spread / 1.5).astype(int))
+        reach = 10 * spread + 12
+        count = int(np.max(np.minimum(2 * reach, rate + reach) / stride, initial=0)) + 2
+        jumps = np.maximum(1, (rate - reach).astype(int)) + stride * np.arange(count)
+        deviance = jumps * np.log(jumps / rate) - jumps + rate
+        terms = -(1 + shape) * deviance - stirling_error(jumps) - stirling_error(shape * jumps)
+        constant = np.log(np.sqrt(shape) * stride[:, 0] / (2 * np.pi * y))
+        return special.logsumexp(terms, axis=1) + constant
+
+    def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
+        power, spread = self._power, scale / weights
+        jumps = random.poisson(mu ** (2 - power) / (spread * (2 - power)))
+        return random.gamma(
+            jumps * (2 - power) / (power - 1), spread * (power - 1) * mu ** (power - 1)
+        )
+
+    def check_response(self, y: Array, name: str) -> None:
+        self._refuse(y < 0, y, name, "values of zero or more", "Correct them or use Gaussian().")

@@ -1,0 +1,544 @@
+"""`GAM`: the fitted model that users hold."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from geogam import storage
+from geogam.arrays import Array
+from geogam.design.terms import Term
+from geogam.errors import GeogamError, listing, number_between, one_of, whole_number
+from geogam.families.base import Family
+from geogam.formula.evaluate import require_plain
+from geogam.formula.variables import Frame
+from geogam.inference import bands, checks, comparison, dependence, export, moran, residuals
+from geogam.inference.covariances import covariance_of
+from geogam.inference.effects import Contrast, local_penalty
+from geogam.inference.ratio_tests import ratio_test
+from geogam.inference.results import TestResult
+from geogam.inference.variance_components import variance_components
+from geogam.mesh.triangulation import Triangulation
+from geogam.model.correlation import Matern
+from geogam.model.fitted import FittedModel, moments
+from geogam.model.fitting import numerics
+from geogam.model.predict import predict
+from geogam.model.streaming import Stream
+from geogam.summary import Summary, summarise
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _numerical(method: _Method) -> _Method:
+    @wraps(method)
+    def run(self: GAM, *arguments: Any, **options: Any) -> Any:
+        with numerics(self._model.coordinates.size):
+            return method(self, *arguments, **options)
+
+    return cast(_Method, run)
+
+
+class GAM:
+    """A fitted model, as `gam`, `bam` and `load` return it.
+
+    Methods that take a `term` accept its label in any spacing. Those that take `covariance`
+    accept "bayesian", "corrected" (for smoothing-parameter uncertainty), "frequentist",
+    "kass-steffey" and, with `ad` terms, "conservative".
+    """
+
+    def __init__(self, model: FittedModel, stream: Stream | None = None) -> None:
+        self._model, self._stream = model, stream
+        self._covariances: dict[str, Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_model": self._model, "_stream": None, "_covariances": {}}
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f"GAM({self.formula!r}, {self.family!r}, n={self.nobs}, edf={self.edf_total:.2f}{state})"
+
+    @property
+    def formula(self) -> str:
+        return self._model.recipe.formula
+
+    @property
+    def family(self) -> Family:
+        """The family, with any estimated `theta` or `power`."""
+        return self._model.estimate.family
+
+    @property
+    def method(self) -> str:
+        return self._model.settings.method
+
+    @property
+    def correlation(self) -> Matern | None:
+        return self._model.correlation
+
+    @property
+    def coef(self) -> pd.Series:
+        return pd.Series(
+            self._model.reported(self._model.estimate.coef),
+            self._model.coefficient_names,
+            name="coef",
+        )
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each smooth's effective degrees of freedom."""
+        return pd.Series(
+            self._model.estimate.term_edf,
+            [term.label for term in self._model.terms],
+            name="edf",
+            copy=True,
+        )
+
+    @property
+    def edf_total(self) -> float:
+        return float(self._model.estimate.edf)
+
+    @property
+    def sp(self) -> pd.Series:
+        """The smoothing parameters; a term with several has them numbered."""
+        labels = [label for term in self._model.terms for label in term.sp_labels]
+        return pd.Series(np.exp(self._model.estimate.rho), labels, name="sp")
+
+    @property
+    def deviance(self) -> float:
+        return self._model.estimate.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        return self._model.estimate.null_deviance
+
+    @property
+    def scale(self) -> float:
+        return self._model.estimate.scale
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, not counting those of weight zero."""
+        return self._model.estimate.count
+
+    @property
+    def converged(self) -> bool:
+        return self._model.estimate.converged
+
+    @property
+    def score(self) -> float:
+        """The minimised criterion: GCV, UBRE, or minus the log restricted or marginal likelihood."""
+        return float(self._model.estimate.score)
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood; comparable between fits with the same unpenalised terms."""
+        return self._model.estimate.log_evidence
+
+    @cached_property
+    @_numerical
+    def aic(self) -> float:
+        """The conditional AIC, corrected for smoothing-parameter uncertainty; NaN for quasi families."""
+        return comparison.aic(self._model, comparison.degrees_of_freedom(self._model)[0])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was dropped, lowered or assumed while fitting."""
+        return list(self._model.notes)
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The outer iteration's progress; `attrs["reason"]` says why it stopped."""
+        table = pd.DataFrame(self._model.estimate.trace, columns=["score", "gradient"], copy=True)
+        table.attrs["reason"] = self._model.estimate.reason
+        return table
+
+    def mesh(self, term: str | None = None) -> Triangulation:
+        """The mesh of a term, or of the first term that has one."""
+        for own in self._model.terms if term is None else [self._model.term(term)]:
+            for _, mesh in own.basis.smooth.meshes():
+                return mesh
+        raise GeogamError(f"{term or 'The model'} has no mesh; only bps() terms do.")
+
+    def _covariance(self, kind: str) -> Array:
+        if kind not in self._covariances:
+            self._covariances[kind] = covariance_of(self._model, kind)
+        return self._covariances[kind]
+
+    @_numerical
+    def vcov(self, covariance: str = "bayesian") -> pd.DataFrame:
+        """The covariance of `coef`."""
+        model = self._model
+        return pd.DataFrame(
+            model.reported(model.reported(self._covariance(covariance)).T),
+            *[model.coefficient_names] * 2,
+        )
+
+    def _streamed(self, function: Callable[[Any, Array], Array]) -> pd.Series:
+        """Apply a function of the rows and their linear predictor to a source too large to keep."""
+        model = self._model
+        if self._stream is None:
+            raise GeogamError(
+                "This bam() fit no longer has its data. Use predict() on the rows you need."
+            )
+        parts = [
+            pd.Series(
+                function(
+                    rows,
+                    moments(model.coordinates, rows.frame, model.estimate.coef)[0] + rows.offset,
+                ),
+                index,
+            )
+            for rows, index in self._stream.observations()
+        ]
+        return pd.concat(parts)
+
+    @property
+    @_numerical
+    def fitted(self) -> pd.Series:
+        """The fitted means of the rows that were used, with the data's index."""
+        if self._model.sampled:
+            return self._streamed(lambda rows, eta: self.family.link_function.inverse(eta)).rename(
+                "fitted"
+            )
+        return pd.Series(self._model.mu, self._model.index, name="fitted", copy=True)
+
+    @_numerical
+    def residuals(self, type: str = "deviance") -> pd.Series:
+        """ "deviance", "pearson", "response", "working" or "whitened" residuals."""
+        one_of("type", type, residuals.KINDS)
+        if self._model.sampled:
+            values = self._streamed(
+                lambda rows, eta: residuals.plain_residuals(self.family, rows, eta, type)
+            )
+            return (values / np.sqrt(self.scale) if type == "whitened" else values).rename(
+                "residual"
+            )
+        return pd.Series(residuals.residuals(self._model, type), self._model.index, name="residual")
+
+    @_numerical
+    def predict(
+        self,
+        new: Any = None,
+        type: str = "response",
+        *,
+        se: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        offset: Any = None,
+        weights: Any = None,
+        exclude: str | Sequence[str] = (),
+        kriging: bool = False,
+        covariance: str = "bayesian",
+    ) -> Any:
+        """One value for each row of `new`, or of the fitted data; NaN where there can be none.
+
+        `type` is "response", "link", "terms" or "lpmatrix". With `se` or an `interval`
+        ("confidence" or "prediction") the result has columns fit, se, lower and upper. `offset`
+        replaces the fit's `offset=` argument, and `weights` are the new rows' for a prediction
+        interval. `exclude` sets smooths to zero. `kriging` adds the predicted spatial error.
+        """
+        matrix = self._covariance(covariance) if se or interval else None
+        return predict(
+            self._model, new, type, matrix, interval, level, offset, weights, exclude, kriging
+        )
+
+    @_numerical
+    def summary(self, *, scb: bool = True, moran: bool = True) -> Summary:
+        """Coefficients, tests of the smooths, measures of fit and, if spatial, Moran's I."""
+        return summarise(
+            self._model, self.aic, self._covariance("corrected") if scb else None, moran
+        )
+
+    @_numerical
+    def effect(
+        self,
+        term: str,
+        at: Any = None,
+        deriv: int = 0,
+        *,
+        level: float = 0.95,
+        minus: str | None = None,
+        null: str | float | None = None,
+        covariance: str | None = None,
+    ) -> pd.DataFrame:
+        """A smooth on a grid or `at` given points, with pointwise intervals.
+
+        For `vc` and numeric `by` terms this is the coefficient. `minus` subtracts another smooth,
+        such as another level's. With `null` ("zero", a number, or "constant" for the term's own
+        average, which is then subtracted) the limits are simultaneous, and a `sign` column is 1
+        or -1 where the term is above or below the null, and 0 elsewhere.
+        """
+        contrast = Contrast.read(self._model, term, at, deriv, minus, null == "constant")
+        if null is None:
+            return contrast.pointwise(self._covariance(covariance or "bayesian"), level)
+        is_named = isinstance(null, str) and one_of("null", null, ("zero", "constant"))
+        value = 0.0 if is_named else number_between("null", null, -np.inf)
+        options = bands.BandOptions(level, "simulation", 5000, null=value)
+        table = bands.band(contrast, self._covariance(covariance or "corrected"), options)
+        sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
+        return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
+
+    @_numerical
+    def scb(
+        self,
+        term: str,
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        at: Any = None,
+        deriv: int = 0,
+        minus: str | None = None,
+        bandwidth: float | None = None,
+        n_sim: int = 10_000,
+        seed: int | None = 0,
+        covariance: str = "corrected",
+    ) -> pd.DataFrame:
+        """A simultaneous confidence band, with the columns of `effect`.
+
+        "sbl" is the backfitted local-linear band of Yu et al., the default where it applies;
+        "simulation" draws from the posterior and suits every term. `attrs` holds the `method`,
+        the `critical` multiple of `se`, and the `p_value` for the term being zero.
+        """
+        options = bands.BandOptions(level, method, n_sim, seed, bandwidth)
+        return bands.band(
+            Contrast.read(self._model, term, at, deriv, minus),
+            self._covariance(covariance),
+            options,
+        )
+
+    @_numerical
+    def test(
+        self,
+        term: str | Sequence[str] | None = None,
+        null: str = "zero",
+        *,
+        method: str | None = None,
+        n_sim: int = 199,
+        seed: int | None = 0,
+        n_jobs: int = 1,
+    ) -> TestResult:
+        """Test that a term, several, or all at once are "zero", "linear" or "constant".
+
+        The null distribution is by "parametric" bootstrap (the default), "wild" bootstrap (the
+        default for quasi families), or Kammann & Wand's chi-squared "mixture".
+        """
+        return ratio_test(self._model, term, null, method, n_sim, seed, n_jobs)
+
+    @_numerical
+    def moran(
+        self,
+        weights: Any = None,
+        *,
+        k: int = 8,
+        distance: float | None = None,
+        polygons: Any = None,
+        coords: Any = None,
+        style: str | None = None,
+        alternative: str = "greater",
+        permutations: int = 0,
+        seed: int | None = 0,
+    ) -> moran.MoranResult:
+        """Moran's I of the deviance residuals (whitened ones, for correlated errors).
+
+        `weights` is "knn" (the default), "distance", "delaunay", "queen" or "rook" (with
+        `polygons`), a square matrix, or libpysal weights. `style` "W" standardises the rows, the
+        default for the named schemes, and "B" makes the weights binary.
+        """
+        return moran.moran(
+            self._model,
+            weights,
+            k,
+            distance,
+            polygons,
+            coords,
+            style,
+            alternative,
+            permutations,
+            seed,
+        )
+
+    @_numerical
+    def correlogram(self, bins: Any = 10, *, coords: Any = None) -> pd.DataFrame:
+        """Moran's I by distance class; `bins` is their number or their edges."""
+        return moran.correlogram(self._model, bins, coords)
+
+    @_numerical
+    def variogram(
+        self, bins: Any = 15, *, type: str = "pearson", coords: Any = None
+    ) -> pd.DataFrame:
+        """The residuals' semivariance by distance, beside the model's."""
+        return dependence.variogram(self._model, bins, type, coords)
+
+    @_numerical
+    def ljung_box(self, lags: int | None = None, *, by: Any = None) -> TestResult:
+        """Test the periods' mean residuals for autocorrelation."""
+        return dependence.ljung_box(self._model, lags, by)
+
+    @_numerical
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """Each penalty as a `variance` and `sd`, with `lower` and `upper` limits for the sd."""
+        return variance_components(self._model, level)
+
+    def local_penalty(self, term: str) -> pd.DataFrame:
+        """log λ along an `ad` term."""
+        return local_penalty(self._model, term)
+
+    @_numerical
+    def basis_check(self) -> pd.DataFrame:
+        """Whether each basis or mesh is large enough: a low `k_index` means pattern is left over."""
+        return checks.basis_check(self._model)
+
+    @_numerical
+    def concurvity(self) -> pd.DataFrame:
+        """From 0 to 1, how far the other terms could stand in for each smooth."""
+        return checks.concurvity(self._model)
+
+    @_numerical
+    def simulate(self, n_sim: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
+        """New responses for the fitted rows, one column for each draw."""
+        if self._model.sampled:
+            raise GeogamError(
+                "simulate() needs every row, and bam() kept only a sample. Use gam()."
+            )
+        n_sim = whole_number("n_sim", n_sim, 1, max(1, 500_000_000 // self.nobs))
+        draws = residuals.simulate(self._model, n_sim, np.random.default_rng(seed))
+        return pd.DataFrame(draws, self._model.index, [f"sim_{j + 1}" for j in range(n_sim)])
+
+    @_numerical
+    def to_grid(self, term: str, cells: int = 10_000, *, level: float = 0.95) -> pd.DataFrame:
+        """A surface on a regular grid, NaN outside the domain; columns reshape to `attrs["shape"]`."""
+        return export.surface_grid(self._model, term, cells, self._covariance("bayesian"), level)[0]
+
+    @_numerical
+    def to_geodataframe(
+        self, term: str, cells: int = 10_000, *, level: float = 0.95, crs: Any = None
+    ) -> Any:
+        """A surface as grid cells clipped to the domain, in the mesh's or the data's CRS."""
+        table, mesh = export.surface_grid(
+            self._model, term, cells, self._covariance("bayesian"), level
+        )
+        return export.as_geodataframe(table, mesh, crs or self._model.recipe.crs)
+
+    @_numerical
+    def plot(
+        self,
+        term: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        show: str = "fit",
+        band: str | None = "pointwise",
+        level: float = 0.95,
+        deriv: int = 0,
+        minus: str | None = None,
+        null: str | float = "zero",
+        at: Mapping[str, Any] | None = None,
+        rug: bool = True,
+        covariance: str | None = None,
+    ) -> Any:
+        """Draw every smooth or the named ones, or the "variogram" or "correlogram"; return the figure.
+
+        `show` is "fit", "se", "regions" (where the term differs from `null`) or "penalty" (for
+        `ad`). `band` is "pointwise", "scb" or None. `at` picks the slices of a space-time term.
+        """
+        from geogam.plot import diagnostics, terms
+
+        if isinstance(term, str) and term == "variogram":
+            return diagnostics.draw_variogram(self.variogram(), ax)
+        if isinstance(term, str) and term == "correlogram":
+            return diagnostics.draw_correlogram(self.correlogram(), ax)
+        one_of("show", show, ("fit", "se", "regions", "penalty"))
+        one_of("band", band, ("pointwise", "scb", None))
+        chosen = [
+            self._model.term(label) for label in ([term] if isinstance(term, str) else term or [])
+        ]
+        if term is None:
+            chosen = [own for own in self._model.terms if own.size]
+            chosen = [
+                own for own in chosen if show != "penalty" or own.basis.smooth.local_penalty()
+            ]
+            chosen = [
+                own
+                for own in chosen
+                if not deriv or own.basis.smooth.table is None and len(own.names) == 1
+            ]
+        if unknown := set(at or ()) - {name for own in chosen for name in own.names}:
+            raise GeogamError(f"at= names {listing(unknown)}, which the plotted terms do not use.")
+
+        def table(own: Term, points: Frame | None, simultaneous: bool) -> pd.DataFrame:
+            shared: dict[str, Any] = {"at": points, "deriv": deriv, "minus": minus, "level": level}
+            if simultaneous and show != "regions":
+                return self.scb(own.label, covariance=covariance or "corrected", **shared)
+            return self.effect(
+                own.label, null=null if simultaneous else None, covariance=covariance, **shared
+            )
+
+        suffix, single = f" − {minus}" if minus else "", ax is not None and np.size(ax) == 1
+        plots = terms.TermPlots(
+            self._model, table, show, band, rug, deriv, dict(at or {}), suffix, single
+        )
+        return terms.draw_terms(plots, chosen, ax)
+
+    @_numerical
+    def check(self) -> Any:
+        """Print the basis and concurvity checks, and return a figure of the residuals."""
+        from geogam.plot.diagnostics import draw_check
+
+        print(
+            f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self._model.estimate.reason}."
+        )
+        if self._model.terms:
+            table = self.basis_check().dropna(axis=1, how="all")
+            if self._model.coordinates.size <= checks.MOST_COEFFICIENTS:
+                table.insert(table.shape[1] - 1, "concurvity", self.concurvity()["observed"])
+            print(table.round(3).to_string(na_rep="-"))
+        return draw_check(self._model)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the columns it used, to a file that `geogam.load` reads."""
+        _require_plain(self._model)
+        storage.write(self._model, path)
+
+
+def _require_plain(model: FittedModel) -> None:
+    for key in (*model.recipe.variables, *model.parametric.example.columns):
+        require_plain(key, model.recipe.memory)
+
+
+def load(
+    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """Read a saved fit or mesh. No code is run from the file.
+
+    If the formula calls functions of your own, pass them by name in `functions`.
+    """
+    value = storage.read(path)
+    if isinstance(value, Triangulation):
+        return Triangulation(value.vertices, value.triangles, value.crs)
+    if not isinstance(value, FittedModel):
+        raise GeogamError(f"{path} holds neither a fit nor a mesh.")
+    memory, functions = value.recipe.memory, functions or {}
+    if lacking := [name for name in memory.function_names if name not in functions]:
+        raise GeogamError(
+            f"The saved formula calls {listing(lacking)}, which a file cannot hold. If you trust it, "
+            f"pass load(path, functions={{{lacking[0]!r}: ...}})."
+        )
+    memory.functions = {name: functions[name] for name in memory.function_names}
+    value.parametric.memory = memory
+    _require_plain(value)
+    return GAM(value)
+
+
+def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
+    """Tabulate fits of one response: AIC, log evidence, and a deviance test against the row above.
+
+    The tests are approximate, and mean something only for nested models.
+    """
+    every = {f"model {place + 1}": fit for place, fit in enumerate(fits)} | named
+    if len(every) < 2 or not all(isinstance(fit, GAM) for fit in every.values()):
+        raise GeogamError("compare() takes two or more fits, as in compare(small, large).")
+    with np.errstate(all="ignore"):
+        return comparison.comparison_table({name: fit._model for name, fit in every.items()})

@@ -1,0 +1,1 @@
+"""From formula text and a data table to clean, typed columns."""

@@ -1,0 +1,309 @@
+"""Evaluate expressions by walking their syntax trees, so that `eval` is never needed."""
+
+from __future__ import annotations
+
+import ast
+import operator
+import types
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geogam.errors import GeogamError, suggestion
+from geogam.formula.functions import FUNCTIONS, LITERALS, STATEFUL
+from geogam.formula.syntax import parse_expression
+from geogam.formula.table import Table
+from geogam.storage import stored
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: lambda base, exponent: (base * 1.0) ** exponent,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_TESTS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: lambda values, among: pd.Series(values).isin(np.atleast_1d(among)),
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+    ast.Invert: np.logical_not,
+}
+_COLUMN_METHODS = (
+    "abs",
+    "clip",
+    "round",
+    "astype",
+    "fillna",
+    "mean",
+    "std",
+    "median",
+    "min",
+    "max",
+)
+_COLUMN_PARTS = ("x", "y", "dt", "year", "month", "day", "dayofyear", "dayofweek", "hour")
+_OPTION_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "list": lambda *items, **named: named or list(items),  # as in R: xt=list(nb=neighbours)
+    **{function.__name__: function for function in (dict, len, int, float, str)},
+}
+_PLAIN_NODES = (
+    *(ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Call, ast.keyword, ast.Attribute),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *_OPERATORS, *_TESTS),
+)
+
+
+@stored("formula memory")
+@dataclass
+class Memory:
+    """What evaluation learned while fitting, and repeats at prediction."""
+
+    constants: dict[str, Any] = field(default_factory=dict)
+    """Values that came from the caller's scope."""
+    learned: dict[str, Any] = field(default_factory=dict)
+    """Summaries such as mean(x), and the states of transforms such as poly(x, 2)."""
+    inputs: list[str] = field(default_factory=list)
+    """The columns that were read."""
+    function_names: list[str] = field(default_factory=list)
+    functions: dict[str, Any] = field(default_factory=dict, metadata={"stored": False})
+
+
+def require_plain(text: str, memory: Memory) -> None:
+    """Refuse an expression that a saved file may not hold."""
+    parsed = parse_expression(text)
+    for node in ast.walk(parsed.tree):
+        allowed, culprit = isinstance(node, _PLAIN_NODES), type(node).__name__.lower()
+        if isinstance(node, ast.Attribute):
+            culprit = parsed.names[node.attr]
+            allowed = set(culprit.split(".")) <= {*_COLUMN_METHODS, *_COLUMN_PARTS}
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            culprit = parsed.names[node.func.id]
+            column, _, method = culprit.rpartition(".")
+            allowed = culprit in (*FUNCTIONS, *STATEFUL, "Q", *memory.function_names) or (
+                column in memory.inputs and method in _COLUMN_METHODS
+            )
+        if not allowed:
+            raise GeogamError(
+                f"{text} uses {culprit!r}, which a saved model may not hold. Compute it as a "
+                "column, or wrap it in a function of your own."
+            )
+
+
+class Evaluator:
+    """Looks names up in the data, then in `scope` when fitting or in `memory` when predicting."""
+
+    def __init__(self, table: Table, memory: Memory, scope: Mapping[str, Any] | None) -> None:
+        self.table, self.memory, self.scope = table, memory, scope
+        self.from_scope: dict[str, Any] = {}
+        self.calls_user_code = False
+        self._names: dict[str, str] = {}
+        self._text = ""
+        self._is_option = False
+
+    def __call__(self, text: str, *, option: bool = False) -> Any:
+        """The value of an expression. An option's value never comes from a column."""
+        parsed = parse_expression(text)
+        self._names, self._text, self._is_option = parsed.names, text, option
+        self.calls_user_code = False
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(parsed.tree)
+        except GeogamError:
+            raise
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+            raise GeogamError(f"{text} could not be evaluated ({reason}). Check it.") from None
+
+    def inputs(self) -> dict[str, Any]:
+        """The columns that have been read, by name."""
+        known = self.from_scope
+        return {
+            name: known[name] if name in known else self.table[name] for name in self.memory.inputs
+        }
+
+    def _value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name(stand_in):
+                return self._look_up(self._names[stand_in])
+            case ast.List(items) | ast.Tuple(items):
+                return [self._value(item) for item in items]
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](*map(self._number, (left, right)))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self._number(operand))
+            case ast.UnaryOp(op, operand):
+                return self._test(op, self._value(operand))
+            case ast.BoolOp(op, items):
+                return reduce(lambda a, b: self._test(op, a, b), map(self._value, items))
+            case ast.Compare(left, [op], [right]) if type(op) in _TESTS:
+                return self._test(op, self._value(left), self._value(right))
+            case ast.Attribute(owner, stand_in):
+                return self._attribute(self._value(owner), self._names[stand_in])
+            case ast.Subscript(owner, key):
+                return self._subscript(owner, key)
+            case ast.Call():
+                return self._call(node)
+        raise GeogamError(f"{self._text} uses syntax that formulas lack. Compute it as a column.")
+
+    def _number(self, node: ast.expr) -> Any:
+        """An operand; whole numbers and truth values become floats, which cannot overflow."""
+        value = self._value(node)
+        if isinstance(value, pd.Series) and value.dtype.kind in "biu":
+            return value.astype(float)
+        return np.asarray(value) if isinstance(value, list) else value
+
+    @staticmethod
+    def _test(op: ast.AST, *operands: Any) -> Any:
+        """A comparison or logical operation, missing wherever an operand is."""
+        result = _TESTS[type(op)](*operands)
+        if not isinstance(result, pd.Series):
+            return result
+        gaps = reduce(operator.or_, (v.isna() for v in operands if isinstance(v, pd.Series)))
+        return result.astype("boolean").mask(gaps)
+
+    def _attribute(self, owner: Any, path: str) -> Any:
+        for name in path.split("."):
+            self.calls_user_code |= name not in _COLUMN_PARTS
+            if name.startswith("_"):
+                raise GeogamError(f"{self._text}: private attributes cannot be used in formulas.")
+            owner = getattr(owner, name)
+        return owner
+
+    def _subscript(self, owner: ast.expr, key: ast.expr) -> Any:
+        """`frame["x"]` for a frame in scope is the column x; anything else indexes as usual."""
+        index = self._value(key)
+        if isinstance(owner, ast.Name) and isinstance(index, str) and not self._is_option:
+            name = self._names[owner.id]
+            if self.scope is None and index in self.memory.inputs:
+                return self._look_up(index)
+            if self.scope is not None and isinstance(self.scope.get(name), pd.DataFrame):
+                return self._keep(index, self.scope[name][index])
+        return self._value(owner)[index]
+
+    def _look_up(self, name: str) -> Any:
+        memory = self.memory
+        if not self._is_option:
+            if name in self.from_scope:
+                return self.from_scope[name]
+            if name in memory.constants:
+                return memory.constants[name]
+            column, _, part = name.partition(".")
+            if name in self.table or (column in self.table and part.split(".")[0] in _COLUMN_PARTS):
+                column = name if name in self.table else column
+                if column not in memory.inputs:
+                    memory.inputs.append(column)
+                values = self.table[column]
+                return values if column == name else self._attribute(values, part)
+        if self.scope is not None:
+            root, _, path = name.partition(".")
+            for key, rest in ((name, ""), (root, path)):
+                if key in self.scope and (not rest or hasattr(self.scope[key], rest.split(".")[0])):
+                    value = self._attribute(self.scope[key], rest) if rest else self.scope[key]
+                    return value if self._is_option else self._keep(name, value)
+        if name not in memory.inputs and (name in LITERALS or name in FUNCTIONS):
+            return LITERALS[name] if name in LITERALS else FUNCTIONS[name]
+        raise GeogamError(self._not_found(name))
+
+    def _not_found(self, name: str) -> str:
+        if self._is_option:
+            hint = suggestion(name, self.scope or ()) or f" If it is text, quote it: '{name}'."
+            return f"The option value {name!r} is not a variable in the calling code.{hint}"
+        where = "a column of the new data"
+        if self.scope is not None:
+            where = "a column of the data or a variable in the calling code"
+        hint = suggestion(name, [*self.table.names] or self.scope or ())
+        return f"{name!r} is not {where}.{hint or ' Add it, or correct the formula.'}"
+
+    def _keep(self, name: str, value: Any) -> Any:
+        """Record a value from the scope: one per row is a column, anything else a constant."""
+        rows = self.table.index
+        vector = hasattr(value, "__len__") and not isinstance(value, str | Mapping)
+        if vector and np.ndim(value) and (rows is None or len(value) == len(rows)):
+            if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+                value = np.asarray(value)[:, 0]
+            if np.ndim(value) != 1:
+                raise GeogamError(f"{name} has shape {np.shape(value)}. Give each column a name.")
+            self.memory.inputs.append(name)
+            self.from_scope[name] = self.table.aligned(value, name)
+            return self.from_scope[name]
+        self.memory.constants[name] = value
+        return value
+
+    def _function(self, node: ast.expr) -> Any:
+        if not isinstance(node, ast.Name):
+            return self._value(node)
+        name, memory = self._names[node.id], self.memory
+        root, _, path = name.partition(".")
+        found = memory.functions.get(name)
+        if found is None and self.scope is not None and root in self.scope:
+            found = self.scope[root]
+            found = reduce(
+                lambda owner, part: getattr(owner, part, None), name.split(".")[1:], found
+            )
+            # The user's own function replaces a built-in one; a library's namesake does not.
+            is_own = isinstance(found, types.FunctionType) and "site-packages" not in (
+                found.__code__.co_filename
+            )
+            is_column = isinstance(self.scope[root], pd.Series | np.ndarray)
+            if is_column or (not is_own and name in (*FUNCTIONS, *STATEFUL)):
+                found = None
+        if callable(found):
+            if not self._is_option and name not in memory.functions:
+                memory.functions[name] = found
+                memory.function_names.append(name)
+            self.calls_user_code = True
+            return found
+        if name == "Q":
+            return self._look_up
+        if name in FUNCTIONS or name in STATEFUL:
+            return FUNCTIONS.get(name) or STATEFUL[name]
+        if self._is_option and name in _OPTION_FUNCTIONS:
+            return _OPTION_FUNCTIONS[name]
+        column, _, method = name.rpartition(".")
+        if path and (column in self.table or column in (self.scope or ())):
+            return self._attribute(self._look_up(column), method)
+        hint = suggestion(name, [*FUNCTIONS, *STATEFUL, "bps", "matern", "offset"])
+        raise GeogamError(f"There is no function {name!r}.{hint or ' Define it before fitting.'}")
+
+    def _call(self, node: ast.Call) -> Any:
+        key = f"{self._text}@{node.col_offset}:{node.end_col_offset}"
+        learned = self.memory.learned
+        function = self._function(node.func)
+        stateful = any(function is transform for transform in STATEFUL.values())
+        if key in learned and not stateful:
+            return learned[key]
+        arguments = [self._value(argument) for argument in node.args]
+        options = {self._names[str(item.arg)]: self._value(item.value) for item in node.keywords}
+        if stateful:
+            return self._transform(function, arguments, options, learned.setdefault(key, {}))
+        result = function(*arguments, **options)
+        if np.isscalar(result) and not self._is_option:
+            learned[key] = result
+        return result
+
+    @staticmethod
+    def _transform(function: Any, arguments: list[Any], options: dict[str, Any], state: Any) -> Any:
+        values = pd.Series(arguments[0]).to_numpy(dtype=float, na_value=np.nan)
+        finite = np.isfinite(values)
+        known = values[finite] if finite.any() else np.zeros(1)
+        result = function(known, *arguments[1:], **options, _state=state)
+        result = getattr(result, "__wrapped__", result)
+        result = np.column_stack(list(result.values())) if isinstance(result, dict) else result
+        whole = np.full((len(values), *np.shape(result)[1:]), np.nan)
+        whole[finite] = np.asarray(result)[: finite.sum()]
+        return whole

@@ -1,0 +1,112 @@
+"""The model's parametric columns, coded by formulaic from clean variables."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError
+from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.parse import as_call
+from geogam.formula.table import Table
+from geogam.formula.variables import Frame
+from geogam.storage import stored
+
+MAX_COLUMNS = 3000
+
+
+@stored("parametric terms")
+@dataclass(eq=False)
+class Parametric:
+    intercept: bool
+    terms: list[tuple[str, ...]]
+    example: Frame
+    """One row, which fixes each variable's type and levels."""
+    memory: Memory
+
+    @classmethod
+    def build(
+        cls, intercept: bool, terms: list[tuple[str, ...]], frame: Frame, memory: Memory
+    ) -> Parametric:
+        keys = dict.fromkeys(key for term in terms for key in term)
+        example = Frame({key: frame[key][:1].copy() for key in keys}, 1)
+        for term in terms:
+            sizes = [len(frame[key].categories) for key in term if hasattr(frame[key], "codes")]
+            if 1 in sizes:
+                raise GeogamError(f"{':'.join(term)} has a factor with one level only. Drop it.")
+            if np.prod(sizes, dtype=float) > MAX_COLUMNS:
+                raise GeogamError(
+                    f"{':'.join(term)} has {np.prod(sizes, dtype=float):,.0f} levels; the limit "
+                    f"for a parametric term is {MAX_COLUMNS:,}. Use s(..., bs='re')."
+                )
+        return cls(intercept, terms, example, memory)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _stand_ins(self) -> dict[str, str]:
+        return {key: f"v{place}_" for place, key in enumerate(self.example.columns)}
+
+    @cached_property
+    def _contrasts(self) -> dict[str, Any]:
+        """The coding that each C(x, contrasts) asks for."""
+        chosen = {}
+        for key, name in self._stand_ins.items():
+            call = as_call(key)
+            if call and call.name == "C":
+                for text in filter(None, [*call.arguments[1:2], call.options.get("contrasts")]):
+                    coding = Evaluator(Table(None), self.memory, None)(text)
+                    chosen[f"coding_{name}"] = coding() if isinstance(coding, type) else coding
+        return chosen
+
+    def _inputs(self, frame: Frame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        columns = {name: frame[key] for key, name in self._stand_ins.items()}
+        wide = {name: column for name, column in columns.items() if column.ndim == 2}
+        narrow = {name: column for name, column in columns.items() if name not in wide}
+        return pd.DataFrame(narrow, index=pd.RangeIndex(frame.size)), wide | self._contrasts
+
+    def _factor(self, key: str) -> str:
+        name = self._stand_ins[key]
+        return f"C({name}, coding_{name})" if f"coding_{name}" in self._contrasts else name
+
+    @cached_property
+    def _spec(self) -> Any:
+        terms = [":".join(map(self._factor, term)) for term in self.terms]
+        data, context = self._inputs(self.example)
+        formula = " + ".join([str(int(self.intercept)), *terms])
+        try:
+            return formulaic.model_matrix(
+                formula, data, context=context, output="numpy", na_action="ignore"
+            ).model_spec
+        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+            raise GeogamError(f"The parametric terms could not be coded: {error}") from None
+
+    def _restored(self, name: str) -> str:
+        keys = {self._factor(key): key.strip("`") for key in self._stand_ins}
+        return re.sub(r"(?:^|(?<=:))(C\(v\d+_, \w+\)|v\d+_)", lambda m: keys.get(m[0], m[0]), name)
+
+    @cached_property
+    def names(self) -> list[str]:
+        if not self.terms:
+            return ["Intercept"] * self.intercept
+        return [self._restored(name) for name in self._spec.column_names]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """The columns of each term but the intercept."""
+        slices = self._spec.term_slices.items() if self.terms else []
+        return {self._restored(str(term)): columns for term, columns in slices if str(term) != "1"}
+
+    def matrix(self, frame: Frame) -> Array:
+        if not self.terms:
+            return np.ones((frame.size, int(self.intercept)))
+        data, context = self._inputs(frame)
+        return np.asarray(self._spec.get_model_matrix(data, context=context), dtype=float)

@@ -1,0 +1,139 @@
+"""Split a formula into its response, parametric terms, smooths and offsets.
+
+formulaic does the term algebra. It sees only stand-ins, so no spelling can confuse it.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import formulaic
+from formulaic.errors import FormulaicError
+
+from geogam.errors import GeogamError
+from geogam.formula.syntax import Token, closing, pointing, quoted, spelled, split_at, tokenize
+
+_ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")"}
+
+
+@dataclass(frozen=True)
+class Call:
+    """`name(arguments, options)`, with each part still as text."""
+
+    name: str
+    arguments: tuple[str, ...]
+    options: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    intercept: bool
+    parametric: list[tuple[str, ...]]
+    smooths: list[str]
+    offsets: list[str]
+
+
+def as_call(text: str) -> Call | None:
+    """Take apart an expression that is one call, and nothing else."""
+    tokens = tokenize(text)
+    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
+    if not is_call or closing(tokens, 1) != len(tokens) - 1:
+        return None
+    arguments, options = [], {}
+    for part in filter(None, split_at(tokens[2:-1], ",")):
+        if len(part) < 2 or part[1].text != "=":
+            arguments.append(spelled(part))
+        elif len(part) == 2 or part[0].text in options:
+            raise pointing(text, part[0].start, part[1].stop, "Give this option one value, once.")
+        else:
+            options[part[0].text] = spelled(part[2:])
+    return Call(tokens[0].text, tuple(arguments), options)
+
+
+def parse_formula(
+    source: str, smooth_names: Collection[str], columns: Sequence[str] = ()
+) -> Formula:
+    """`columns` are what a lone `.` stands for, less those the formula already uses."""
+    if not isinstance(source, str):
+        raise GeogamError(
+            f"The formula must be text such as 'y ~ s(x)', not {type(source).__name__}."
+        )
+    tokens = tokenize(source)
+    sides = split_at(tokens, "~")
+    if len(sides) != 2 or not all(sides):
+        message = "A formula needs a response, one ~ and terms, as in 'y ~ s(x)'."
+        raise pointing(source, 0, len(source), message)
+    named = {token.text.strip("`") for token in tokens}
+    others = [quoted(name) for name in columns if name not in named]
+    atoms: dict[str, str] = {}
+    algebra = _with_stand_ins(source, sides[1], atoms, others)
+    try:
+        terms = list(formulaic.Formula(algebra))  # type: ignore[call-overload]
+    except (FormulaicError, ValueError, TypeError, LookupError, StopIteration):
+        message = "These terms cannot be read. Look for a stray operator; put arithmetic in I()."
+        raise pointing(source, sides[1][0].start, len(source), message) from None
+
+    texts = {stand_in: text for text, stand_in in atoms.items()}
+    intercept, parametric, smooths, offsets = False, [], [], []
+    for term in terms:
+        names = [factor.expr for factor in term.factors]
+        if names == ["1"]:
+            intercept = True
+            continue
+        if not all(name in texts for name in names):
+            raise GeogamError(f"A number cannot be a term of {source!r}. Put arithmetic in I().")
+        factors = tuple(texts[name] for name in names)
+        special = [c for c in map(as_call, factors) if c and c.name in (*smooth_names, "offset")]
+        if not special:
+            parametric.append(factors)
+        elif len(factors) > 1:
+            raise GeogamError(
+                f"{':'.join(factors)}: smooths and offsets cannot be in an interaction. Use "
+                "s(x, by=z), vc(z, ...) or te(x, z)."
+            )
+        elif special[0].name != "offset":
+            smooths.append(factors[0])
+        elif len(special[0].arguments) == 1 and not special[0].options:
+            offsets.append(special[0].arguments[0])
+        else:
+            raise GeogamError(f"{factors[0]}: offset() takes exactly one expression.")
+    return Formula(spelled(sides[0]), intercept, parametric, smooths, offsets)
+
+
+def _with_stand_ins(
+    source: str, tokens: list[Token], atoms: dict[str, str], others: list[str]
+) -> str:
+    def stand_in(text: str) -> str:
+        return atoms.setdefault(text, f"v{len(atoms)}")
+
+    words: list[str] = []
+    place = 0
+    while place < len(tokens):
+        token, stop = tokens[place], place + 1
+        is_operator = token.text in _ALGEBRA and token.text != "("
+        if words and not is_operator and re.search(r"[\w)]$", words[-1]):
+            message = "An operator is missing here. Put names that hold spaces in `backticks`."
+            raise pointing(source, token.start, token.stop, message)
+        if token.text == ".":
+            if not others:
+                raise pointing(source, token.start, token.stop, "No columns are left for the dot.")
+            words.append(f"({'+'.join(map(stand_in, others))})")
+        elif token.kind in ("name", "quoted") or token.text == "{":
+            stop = closing(tokens, place) + 1
+            while stop < len(tokens) and tokens[stop].text[0] in "([." and tokens[stop].text != ".":
+                stop = closing(tokens, stop) + 1
+            words.append(stand_in(spelled(tokens[place:stop])))
+        elif token.text in _ALGEBRA or re.fullmatch(r"\d", token.text):
+            if token.text.isdigit() and token.text > "1" and words[-1:] not in (["^"], ["**"]):
+                raise pointing(source, token.start, token.stop, "Put arithmetic inside I().")
+            words.append(token.text)
+        else:
+            message = "This cannot stand among the terms. Put arithmetic inside I()."
+            if token.text == "|":
+                message = "Write a random effect as s(group, bs='re')."
+            raise pointing(source, token.start, token.stop, message)
+        place = stop
+    return " ".join(words)

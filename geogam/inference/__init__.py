@@ -1,0 +1,1 @@
+"""Inference from a fitted model. Everything here returns tidy tables or small result objects."""

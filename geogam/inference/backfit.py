@@ -1,0 +1,172 @@
+"""The spline-backfitted local-linear (SBL) estimator and its band (Yu et al. 2020, §3-4).
+
+Every other term is held at its spline estimate while this one is refitted by local likelihood
+with the biweight kernel. The variable is scaled to [0, 1] throughout.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.design.terms import Term
+from geogam.formula.variables import Frame
+from geogam.model.fitted import FittedModel
+
+MIN_DISTINCT = 12
+_EXACT_ROWS = 5000
+_BINS = 2048
+_LOG_CONSTANT = np.log(np.sqrt(3) / (2 * np.pi))
+_BANDWIDTHS = (0.01, 0.3)
+"""Beyond 0.3 the band's critical value would start to rise with the bandwidth."""
+
+
+def unsuitable(model: FittedModel, term: Term) -> str | None:
+    """Why the estimator does not apply to a kind of term or fit, or None if it does."""
+    keys, smooth = term.basis.keys, term.basis.smooth
+    if len(keys) > 1 or smooth.random or model.recipe.variables[keys[0]].kind == "factor":
+        return "it is not a smooth of one numeric variable"
+    if getattr(getattr(smooth, "curves", None), "periodic", False):
+        return "it is cyclic"
+    if model.correlation is not None:
+        return "the errors are correlated"
+    return "bam() kept only a sample of the rows" if model.sampled else None
+
+
+def _biweight(u: Array) -> Array:
+    return 15 / 16 * np.maximum(1 - u * u, 0) ** 2
+
+
+@dataclass
+class WorkingRows:
+    """Each row's score and Fisher information for its linear predictor."""
+
+    score: Array
+    information: Array
+
+    @classmethod
+    def of(cls, model: FittedModel) -> WorkingRows:
+        rows, family = model.observations, model.estimate.family
+        score = -rows.weights * family.slopes(rows.y, model.eta, model.mu, 1)[0]
+        return cls(score, rows.weights * family.information(model.eta, model.mu))
+
+
+class Backfit:
+    """Above 5,000 rows the data are binned, and one scoring step is taken from the spline fit."""
+
+    def __init__(self, model: FittedModel, term: Term, working: WorkingRows) -> None:
+        frame = model.observations.frame
+        by = term.basis.multiplier(frame)
+        by = np.ones(frame.size) if by is None else by.astype(float)
+        self.model, self.term = model, term
+        self.rows = np.flatnonzero(by * working.information != 0)
+        self.by, x = by[self.rows], frame[term.basis.keys[0]][self.rows]
+        self.low, self.span = (x.min(), np.ptp(x)) if len(x) else (0.0, 0.0)
+        self.u, self.counts = (x - self.low) / (self.span or 1), np.ones(len(x))
+        self.score = working.score[self.rows] * self.by
+        self.information = working.information[self.rows] * self.by**2
+        if len(x) > _EXACT_ROWS:
+            bins = (self.u * _BINS).astype(int)
+            sums = [
+                np.bincount(bins, v)
+                for v in (self.counts, self.score, self.information, self.information * self.u)
+            ]
+            self.counts, self.score, self.information, moment = (
+                total[sums[0] > 0] for total in sums
+            )
+            self.u = moment / self.information
+        self.distinct = np.unique(self.u)
+        self.widened = 0.0
+
+    def _pilot(self, u: Array, deriv: int = 0) -> Array:
+        frame = Frame({self.term.basis.keys[0]: self.low + self.span * u}, len(u))
+        coef = self.model.estimate.coef[self.model.coordinates.of(self.term)]
+        return self.model.term_matrix(self.term, frame, deriv) @ coef * self.span**deriv
+
+    def plug_in_bandwidth(self) -> float:
+        """[35 ∫ρ⁻¹ / (n ∫β″² f)]^(1/5) (log n)^(-1/4), where ρ is the information of one row."""
+        count = self.counts.sum()
+        shares = self.counts / count
+        spread = np.sqrt(shares @ (self.u - shares @ self.u) ** 2)
+        thumb, grid = max(2.78 * spread * count**-0.2, 0.02), np.linspace(0, 1, 101)
+        kernel = _biweight((grid[:, None] - self.u) / thumb)
+        near, informed = kernel @ self.counts, kernel @ self.information
+        noise = self.model.estimate.scale * np.mean(near[near > 0] / informed[near > 0])
+        curvature = shares @ self._pilot(self.u, 2) ** 2
+        if curvature < 1e-12 * noise:  # piecewise linear bases have their curvature in kinks
+            coarse = np.linspace(0, 1, 21)
+            curvature = (
+                shares @ np.interp(self.u, coarse[1:-1], np.diff(self._pilot(coarse), 2) * 400) ** 2
+            )
+        optimal = (35 * noise / (count * max(curvature, 1e-12 * noise))) ** 0.2
+        return float(np.clip(optimal * np.log(count) ** -0.25, *_BANDWIDTHS))
+
+    def _reach(self, points: Array, bandwidth: float) -> Array:
+        """The bandwidth, widened where a window would hold under 20 rows or 4 distinct values."""
+        ordered = np.sort(self.u.repeat(np.minimum(self.counts, 20).astype(int)))
+        needed = np.zeros(len(points))
+        for values, count in ((ordered, min(20, len(ordered))), (self.distinct, 4)):
+            starts = np.clip(
+                np.searchsorted(values, points)[:, None] - np.arange(count + 1),
+                0,
+                len(values) - count,
+            )
+            spans = np.maximum(
+                points[:, None] - values[starts], values[starts + count - 1] - points[:, None]
+            )
+            needed = np.maximum(needed, 1.25 * spans.min(axis=1))
+        self.widened = float(np.mean(needed > bandwidth))
+        return np.maximum(needed, bandwidth)
+
+    def estimate(self, x: Array, bandwidth: float) -> tuple[Array, Array]:
+        """The estimate and its standard error.
+
+        The variance is the local fit's exact one. Inside the range it tends to the paper's
+        ∫K² / (n h ρ f), and it stays right at the ends and beside ties.
+        """
+        points = (x - self.low) / self.span
+        reach = self._reach(points, bandwidth)
+        point, row = np.nonzero(np.abs(self.u - points[:, None]) < reach[:, None])
+        gap = self.u[row] - points[point]
+        kernel, pilot = _biweight(gap / reach[point]), self._pilot(self.u)[row]
+
+        def local_line(weights: Array, values: Array) -> tuple[Array, Array, Array]:
+            s0, s1, s2, t0, t1 = (
+                np.bincount(point, kernel * v)
+                for v in (weights, weights * gap, weights * gap**2, values, values * gap)
+            )
+            determinant = s0 * s2 - s1 * s1
+            influence = kernel * (s2[point] - s1[point] * gap) / determinant[point]
+            return (s2 * t0 - s1 * t1) / determinant, (s0 * t1 - s1 * t0) / determinant, influence
+
+        information = self.information[row]
+        level, slope, influence = local_line(information, information * pilot + self.score[row])
+        se = np.sqrt(self.model.estimate.scale * np.bincount(point, influence**2 * information))
+        family, data = self.model.estimate.family, self.model.observations
+        if len(self.rows) > _EXACT_ROWS or family.link == family.canonical == "identity":
+            return level, se
+        one_step, at, by = level, self.rows[row], self.by[row]
+        for _ in range(12):
+            eta = self.model.eta[at] + by * (level[point] + slope[point] * gap - pilot)
+            mu, weights = family.link_function.inverse(eta), data.weights[at] * by
+            score = -weights * family.slopes(data.y[at], eta, mu, 1)[0]
+            rise, tilt, _ = local_line(weights * by * family.information(eta, mu), score)
+            level, slope = level + rise, slope + tilt
+            if not (np.abs(rise) > 1e-4 * se).any():
+                break
+        # A window without a finite optimum, such as one of all zeros, keeps the first step.
+        settled = (np.abs(rise) < 0.05 * se) & (np.abs(level - one_step) < 3 * se)
+        return np.where(settled, level, one_step), se
+
+
+def critical_value(bandwidth: float, level: float) -> float:
+    a = np.sqrt(-2 * np.log(bandwidth))
+    return float(a + (_LOG_CONSTANT - np.log(-np.log(level) / 2)) / a)
+
+
+def band_p_value(bandwidth: float, largest: float) -> float:
+    """The α whose critical value is the largest standardised estimate."""
+    a = np.sqrt(-2 * np.log(bandwidth))
+    return float(-np.expm1(-2 * np.exp(_LOG_CONSTANT - a * (largest - a))))

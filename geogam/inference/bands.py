@@ -1,0 +1,137 @@
+"""Simultaneous confidence bands, and the p-values they give for a term being zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array, chunks, covariance_root
+from geogam.errors import GeogamError, number_between, one_of, warn, whole_number
+from geogam.inference import backfit
+from geogam.inference.effects import Contrast
+from geogam.model.fitted import FittedModel
+
+_MOST_POINTS = 3000
+
+
+@dataclass
+class BandOptions:
+    level: float = 0.95
+    method: str | None = None
+    """None takes "sbl" where it applies."""
+    n_sim: int = 10_000
+    seed: int | None = 0
+    bandwidth: float | None = None
+    null: float = 0.0
+
+    def __post_init__(self) -> None:
+        number_between("level", self.level, 0, 1)
+        one_of("method", self.method, (None, "sbl", "simulation"))
+        self.n_sim = whole_number("n_sim", self.n_sim, 100, 10_000_000)
+
+
+def band(
+    contrast: Contrast,
+    covariance: Array,
+    options: BandOptions,
+    working: backfit.WorkingRows | None = None,
+) -> pd.DataFrame:
+    """`attrs` holds the `method`, `critical` multiple, `p_value` and any `bandwidth` and `note`."""
+    model, term = contrast.model, contrast.term
+    if not contrast.usable.any():
+        raise GeogamError(f"{term.label}: none of the points is complete and inside the domain.")
+    reason = backfit.unsuitable(model, term)
+    if contrast.deriv or contrast.other or contrast.about_mean:
+        reason = "the band is for a derivative or a difference"
+    if options.method == "sbl" and reason:
+        raise GeogamError(
+            f"{term.label}: method='sbl' does not apply, because {reason}. Use 'simulation'."
+        )
+    if options.method == "simulation" or reason:
+        return _simulated(contrast, covariance, options)
+    local = backfit.Backfit(model, term, working or backfit.WorkingRows.of(model))
+    if len(local.distinct) >= backfit.MIN_DISTINCT:
+        return _backfitted(contrast, local, options)
+    table = _simulated(contrast, covariance, options)
+    table.attrs["note"] = (
+        f"{len(local.distinct)} distinct values are too few for local fits, so the band is by simulation"
+    )
+    if options.method == "sbl":
+        warn(f"{term.label}: {table.attrs['note']}.")
+    return table
+
+
+def _simulated(contrast: Contrast, covariance: Array, options: BandOptions) -> pd.DataFrame:
+    """Scale the standard errors by a quantile of the largest standardised posterior deviation."""
+    fit, se = contrast.moments(covariance)
+    matrix, block = (
+        contrast.matrix(_MOST_POINTS),
+        covariance[np.ix_(contrast.columns, contrast.columns)],
+    )
+    root = (
+        matrix @ covariance_root(block)
+        if len(block) <= len(matrix)
+        else covariance_root(matrix @ block @ matrix.T)
+    )
+    lengths = np.linalg.norm(root, axis=1)
+    floor = 1e-7 * lengths.max(initial=0)
+    root = (root[lengths > floor] / lengths[lengths > floor, None]).astype(np.float32)
+    random = np.random.default_rng(options.seed)
+    largest = np.concatenate(
+        [
+            np.abs(
+                random.standard_normal((part.stop - part.start, root.shape[1]), np.float32) @ root.T
+            ).max(axis=1, initial=0)
+            for part in chunks(options.n_sim, 1000)
+        ]
+    )
+    observed = np.max(np.abs(fit - options.null)[se > floor] / se[se > floor], initial=0)
+    critical = float(np.quantile(largest, options.level))
+    table = contrast.table(fit, se, critical)
+    table.attrs = {
+        "method": "simulation",
+        "critical": critical,
+        "p_value": (1 + int((largest >= observed).sum())) / (1 + options.n_sim),
+    }
+    return table
+
+
+def _backfitted(contrast: Contrast, local: backfit.Backfit, options: BandOptions) -> pd.DataFrame:
+    bandwidth = local.plug_in_bandwidth()
+    if options.bandwidth is not None:
+        bandwidth = number_between("bandwidth", options.bandwidth, 0, 0.9 * local.span) / local.span
+    x = contrast.frame[contrast.term.basis.keys[0]]
+    # The band says nothing beyond the rows that the term applies to.
+    rows = np.flatnonzero(np.abs((x - local.low) / local.span - 0.5) <= 0.5 + 1e-9)
+    fit, se = np.full((2, len(x)), np.nan)
+    for part in chunks(len(rows), 200) if len(rows) else []:
+        fit[rows[part]], se[rows[part]] = local.estimate(x[rows[part]], bandwidth)
+    critical = backfit.critical_value(bandwidth, options.level)
+    table = contrast.table(fit, se, critical)
+    largest = np.max(np.abs(fit - options.null)[rows] / se[rows], initial=0)
+    table.attrs = {
+        "method": "sbl",
+        "critical": critical,
+        "p_value": backfit.band_p_value(bandwidth, largest),
+        "bandwidth": bandwidth * local.span,
+    }
+    if local.widened:
+        table.attrs["note"] = "local windows were widened where values are sparse or tied"
+    return table
+
+
+def band_tests(model: FittedModel, covariance: Array) -> pd.DataFrame:
+    """Each smooth's band p-value, the method that gave it, and any remark."""
+    working, options, rows = backfit.WorkingRows.of(model), BandOptions(), []
+    for term in model.terms:
+        if not term.size:
+            rows.append((np.nan, "", None))
+            continue
+        own = replace(options, n_sim=2000) if term.size > 100 else options
+        found = band(Contrast.read(model, term.label, None), covariance, own, working).attrs
+        rows.append((found["p_value"], found["method"], found.get("note")))
+    return pd.DataFrame(
+        rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]
+    )

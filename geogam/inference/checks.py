@@ -1,0 +1,147 @@
+"""Model checks: whether the bases are large enough, concurvity, and residual quantiles."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+from scipy.spatial import KDTree
+
+from geogam.arrays import Array
+from geogam.design.terms import Term
+from geogam.errors import GeogamError
+from geogam.inference.residuals import checking_kind, plain_residuals, residuals
+from geogam.model.fitted import FittedModel
+
+MOST_ROWS = 5000
+MOST_COEFFICIENTS = 3000
+
+
+def some_rows(model: FittedModel, limit: int = MOST_ROWS) -> Array:
+    """The rows of positive weight, or a seeded sample of them."""
+    rows = np.flatnonzero(model.observations.weights > 0)
+    return (
+        rows
+        if len(rows) <= limit
+        else np.sort(np.random.default_rng(0).choice(rows, limit, replace=False))
+    )
+
+
+def _neighbour_ratio(
+    model: FittedModel, term: Term, rows: Array, values: Array
+) -> tuple[float, float]:
+    """The variance estimated from neighbouring residuals over their plain variance, and its p-value."""
+    frame = model.observations.frame.take(rows)
+    by = term.basis.multiplier(frame)
+    if any(model.recipe.variables[key].kind == "factor" for key in term.basis.keys):
+        return np.nan, np.nan
+    points = np.column_stack(term.basis.columns(frame))
+    if by is not None:  # what the term misses shows in the residuals times its multiplier
+        points, values = points[by != 0], (values * by)[by != 0]
+    if len(points) < 10 or not values.any():
+        return np.nan, np.nan
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0], kind="stable")
+        left, right = order[:-1], order[1:]
+    else:
+        points = points if term.basis.smooth.spatial else points / points.std(axis=0)
+        left, right = np.arange(len(points)).repeat(4), KDTree(points).query(points, 4)[1].ravel()
+        left, right = left[left != right], right[left != right]
+    shuffled = np.random.default_rng(0).permuted(np.tile(values, (400, 1)), axis=1)
+    shuffled[0] = values
+    ratios = ((shuffled[:, left] - shuffled[:, right]) ** 2).mean(axis=1) / 2 / np.mean(values**2)
+    return ratios[0], np.mean(ratios <= ratios[0])
+
+
+def basis_check(model: FittedModel) -> pd.DataFrame:
+    rows, found = some_rows(model), []
+    values = residuals(model, checking_kind(model))[rows]
+    for term, edf in zip(model.terms, model.estimate.term_edf):
+        ratio, p_value = _neighbour_ratio(model, term, rows, values)
+        triangles = sum(len(mesh.triangles) for _, mesh in term.basis.smooth.meshes())
+        # A local basis holds many functions that no data reach, so its ceiling comes sooner.
+        full = edf / max(term.size, 1) / (0.4 if triangles else 0.7)
+        tight = (full > 1.25 and term.penalty is not None and not np.isnan(ratio)) or (
+            full > 0.8 and p_value < 0.05
+        )
+        advice = ("raise n_triangles" if triangles else "raise k") if tight else ""
+        found.append((term.size, edf, ratio, p_value, triangles or np.nan, advice))
+    columns = ["size", "edf", "k_index", "p_value", "triangles", "advice"]
+    return pd.DataFrame(found, [term.label for term in model.terms], columns)
+
+
+def concurvity(model: FittedModel) -> pd.DataFrame:
+    """The share of each smooth that the rest of the model could reproduce: at worst, and as fitted."""
+    if model.coordinates.size > MOST_COEFFICIENTS:
+        raise GeogamError(
+            f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients. Check it on a coarser mesh."
+        )
+    frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS))
+    blocks = [model.parametric.matrix(frame)[:, model.layout.kept] @ model.layout.whitening]
+    for term in model.terms:
+        by = term.basis.multiplier(frame)
+        blocks.append(model.term_matrix(term, frame) * (1 if by is None else by[:, None]))
+    matrix, owner = (
+        np.hstack(blocks),
+        np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks]),
+    )
+    gram, found = matrix.T @ matrix, []
+    for place, own in enumerate(model.coordinates.columns, 1):
+        (mine, to_mine), (rest, to_rest) = (
+            _orthonormal(gram, np.flatnonzero(keep)) for keep in (owner == place, owner != place)
+        )
+        shared = (
+            linalg.solve_triangular(to_rest, gram[np.ix_(rest, owner == place)], trans="T")
+            if len(rest)
+            else np.zeros((0, own.stop - own.start))
+        )
+        coef, local = model.estimate.coef[own], mine - np.argmax(owner == place)
+        cosines = (
+            linalg.solve_triangular(to_mine, shared[:, local].T, trans="T") if len(mine) else shared
+        )
+        worst = linalg.svdvals(cosines).max() ** 2 if cosines.size else 0.0
+        found.append(
+            (worst, np.sum((shared @ coef) ** 2) / max(np.sum((blocks[place] @ coef) ** 2), 1e-300))
+        )
+    return pd.DataFrame(found, [term.label for term in model.terms], ["worst", "observed"]).clip(
+        0, 1
+    )
+
+
+def _orthonormal(gram: Array, columns: Array) -> tuple[Array, Array]:
+    """Independent columns among some, and the Cholesky factor of their Gram matrix."""
+    if not len(columns):
+        return columns, gram[:0, :0]
+    scale = np.sqrt(np.maximum(np.diag(gram)[columns], 1e-300))
+    upper, pivots, rank, _ = linalg.lapack.dpstrf(
+        gram[np.ix_(columns, columns)] / np.outer(scale, scale), tol=1e-11
+    )
+    chosen = pivots[:rank] - 1
+    return columns[chosen], np.triu(upper[:rank, :rank]) * scale[chosen]
+
+
+def quantile_table(model: FittedModel) -> pd.DataFrame:
+    """Sorted residuals against those of data simulated from the fit, with a 95% envelope."""
+    rows, estimate, random = some_rows(model), model.estimate, np.random.default_rng(0)
+    observed = np.sort(residuals(model, checking_kind(model))[rows])
+    if estimate.family.has_likelihood and model.correlation is None:
+        data, drawn = model.observations.take(rows), []
+        for _ in range(100):
+            y = estimate.family.sample(
+                random,
+                model.mu[rows],
+                np.ceil(data.weights) if estimate.family.discrete else data.weights,
+                estimate.scale,
+            )
+            drawn.append(
+                plain_residuals(estimate.family, replace(data, y=y), model.eta[rows], "deviance")
+            )
+    else:
+        spread = 1 if model.correlation else np.sqrt(estimate.scale)
+        drawn = stats.norm.rvs(0, spread, (100, len(rows)), random)
+    lower, expected, upper = np.quantile(np.sort(drawn, axis=1), [0.025, 0.5, 0.975], axis=0)
+    return pd.DataFrame(
+        {"expected": expected, "observed": observed, "lower": lower, "upper": upper}
+    )

@@ -1,0 +1,214 @@
+"""A smooth's value, derivative or difference from another, on a grid or at given points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array, chunks, evenly_thinned, row_dots
+from geogam.design.terms import Term
+from geogam.errors import GeogamError, listing, whole_number
+from geogam.formula.table import Table
+from geogam.formula.variables import Frame
+from geogam.mesh.generate import triangulate
+from geogam.mesh.triangulation import Triangulation
+from geogam.model.fitted import FittedModel
+from geogam.model.predict import interval_table, normal_quantile, usable_rows
+from geogam.model.recipe import refuse_infinities
+
+
+def surface_of(model: FittedModel, term: Term) -> tuple[list[str], Triangulation] | None:
+    """The two variables to map a term over, and its domain: its mesh, or a hull round the data."""
+    keys, frame = term.basis.keys, model.observations.frame
+    for first, mesh in term.basis.smooth.meshes():
+        return keys[first : first + 2], mesh
+    numeric = [key for key in keys if model.recipe.variables[key].kind != "factor"]
+    if len(numeric) < 2 or term.basis.smooth.random:
+        return None
+    sites = np.column_stack([frame[key] for key in numeric[:2]])
+    low, span = sites.min(axis=0), np.ptp(sites, axis=0)
+    hull = triangulate(points=(sites - low) / span, n_triangles=100)
+    return numeric[:2], Triangulation(low + span * hull.vertices, hull.triangles)
+
+
+def lattice(mesh: Triangulation, count: int, square: bool) -> tuple[Array, Array]:
+    """The axes of a grid with about `count` points inside the mesh."""
+    low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
+    total = count * min((high - low).prod() / mesh.area, 200)
+    ratio = np.sqrt((high - low)[0] / (high - low)[1]) if square else 1
+    sizes = np.maximum(np.sqrt(total) * np.array([ratio, 1 / ratio]), 2).round()
+    x, y = (a + (b - a) * (np.arange(size) + 0.5) / size for a, b, size in zip(low, high, sizes))
+    return x, y
+
+
+def crossed(left: Frame, right: Frame) -> Frame:
+    """Every row of `left` with every row of `right`; `left` varies fastest."""
+    slow, fast = np.divmod(np.arange(left.size * right.size), left.size)
+    return Frame(left.take(fast).columns | right.take(slow).columns, len(fast))
+
+
+def axis(model: FittedModel, key: str, count: int) -> Frame:
+    """A factor's levels, or even steps over a variable's range."""
+    column = model.observations.frame[key]
+    if isinstance(column, pd.Categorical):
+        size = len(column.categories)
+        return Frame({key: pd.Categorical.from_codes(np.arange(size), column.categories)}, size)
+    return Frame({key: np.linspace(column.min(), column.max(), count)}, count)
+
+
+def default_grid(model: FittedModel, term: Term) -> Frame:
+    keys, surface = term.basis.keys, surface_of(model, term)
+    if surface is None:
+        return reduce(crossed, (axis(model, key, 100 if len(keys) == 1 else 30) for key in keys))
+    pair, mesh = surface
+    others = [axis(model, key, 5) for key in keys if key not in pair]
+    x, y = np.meshgrid(*lattice(mesh, 600 if others else 1500, bool(term.basis.smooth.meshes())))
+    inside = mesh.contains(x, y)
+    return reduce(
+        crossed, others, Frame({pair[0]: x[inside], pair[1]: y[inside]}, int(inside.sum()))
+    )
+
+
+@dataclass
+class Contrast:
+    """A linear function of the coefficients at some points: a term, less another or a constant."""
+
+    model: FittedModel
+    term: Term
+    frame: Frame
+    index: pd.Index
+    usable: Array
+    deriv: int = 0
+    other: Term | None = None
+    about_mean: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        model: FittedModel,
+        label: Any,
+        at: Any,
+        deriv: int = 0,
+        minus: Any = None,
+        about_mean: bool = False,
+    ) -> Contrast:
+        term, other = model.term(label), None if minus is None else model.term(minus)
+        keys = term.basis.keys
+        deriv = whole_number("deriv", deriv, 0, 2)
+        if deriv and (len(keys) > 1 or model.recipe.variables[keys[0]].kind == "factor"):
+            raise GeogamError(f"{term.label}: deriv= needs a smooth of one numeric variable.")
+        if other is not None and (other is term or other.basis.keys != keys):
+            raise GeogamError(
+                f"minus= needs another smooth of {listing(term.names)}, as {term.label} is."
+            )
+        if at is None:
+            frame = default_grid(model, term)
+            index: pd.Index = pd.RangeIndex(frame.size)
+        else:
+            frame, index = (
+                (at, pd.RangeIndex(at.size))
+                if isinstance(at, Frame)
+                else _read_points(model, term, at)
+            )
+        usable = usable_rows(model, [term, *filter(None, [other])], frame)
+        return cls(model, term, frame, index, usable, deriv, other, about_mean)
+
+    @property
+    def columns(self) -> Array:
+        terms = [self.term, *filter(None, [self.other])]
+        return np.r_[tuple(self.model.coordinates.of(term) for term in terms)]
+
+    def _matrix(self, frame: Frame) -> Array:
+        matrix = self.model.term_matrix(self.term, frame, self.deriv)
+        if self.other is None:
+            return matrix
+        return np.hstack([matrix, -self.model.term_matrix(self.other, frame, self.deriv)])
+
+    def _mean_row(self) -> Array:
+        if not self.about_mean:
+            return np.zeros(len(self.columns))
+        data = self.model.observations.frame
+        rows = evenly_thinned(np.arange(data.size), 20_000)
+        return sum(
+            self._matrix(data.take(rows[part])).sum(axis=0) for part in chunks(len(rows), 2000)
+        ) / len(rows)
+
+    def matrix(self, limit: int) -> Array:
+        """The function as a matrix on `columns`, at no more than `limit` of the usable points."""
+        rows = np.flatnonzero(self.usable)
+        if len(rows) > limit:
+            rows = np.random.default_rng(0).choice(rows, limit, replace=False)
+        return self._matrix(self.frame.take(rows)) - self._mean_row()
+
+    def moments(self, covariance: Array) -> tuple[Array, Array]:
+        """The estimate and standard error at every point; NaN where it is not usable."""
+        model, rows = self.model, np.flatnonzero(self.usable)
+        fit, variance = np.full((2, self.frame.size), np.nan)
+        if not (self.deriv or self.other or self.about_mean):
+            fit[rows], variance[rows] = model.term_moments(
+                self.term, self.frame.take(rows), covariance
+            )
+            return fit, np.sqrt(variance)
+        columns, mean = self.columns, self._mean_row()
+        block = covariance[np.ix_(columns, columns)]
+        for part in chunks(len(rows), 2_000_000 // len(columns)) if len(rows) else []:
+            matrix = self._matrix(self.frame.take(rows[part])) - mean
+            fit[rows[part]] = matrix @ model.estimate.coef[columns]
+            variance[rows[part]] = np.maximum(row_dots(matrix @ block, matrix), 0)
+        return fit, np.sqrt(variance)
+
+    def table(self, fit: Array, se: Array, multiple: float) -> pd.DataFrame:
+        variables, results = self.model.recipe.variables, interval_table(fit, se, multiple)
+        shown = {
+            f"{name}_" if name in (*results, "sign") else name: variables[key].display(
+                self.frame[key]
+            )
+            for name, key in zip(self.term.names, self.term.basis.keys)
+        }
+        return pd.DataFrame(shown | results).set_axis(self.index)
+
+    def pointwise(self, covariance: Array, level: float) -> pd.DataFrame:
+        return self.table(*self.moments(covariance), normal_quantile(level))
+
+
+def _read_points(model: FittedModel, term: Term, at: Any) -> tuple[Frame, pd.Index]:
+    """Accept a table with the term's variables or the columns they come from, or bare values."""
+    if not (hasattr(at, "columns") or isinstance(at, dict)):
+        shape = np.shape(at)
+        if len(term.names) == 1 and len(shape) < 2:
+            at = pd.DataFrame({term.names[0]: at if shape else [at]})
+        elif len(shape) == 2 and shape[1] == len(term.names):
+            at = pd.DataFrame(at, columns=term.names)
+        else:
+            raise GeogamError(
+                f"at= needs a table, or an array with a column for each of {listing(term.names)}."
+            )
+    table, columns = Table(at), {}
+    assert table.index is not None
+    for name, key in zip(term.names, term.basis.keys):
+        if name in table:
+            columns[key] = model.recipe.variables[key].convert(table[name], len(table.index))
+        else:
+            columns |= model.recipe.frame(table, [key]).columns
+    frame = Frame(columns, len(table.index))
+    refuse_infinities(frame, table.index)
+    return frame, table.index
+
+
+def local_penalty(model: FittedModel, label: Any) -> pd.DataFrame:
+    """log λ at an adaptive term's knots or triangles."""
+    term = model.term(label)
+    smooth: Any = term.basis.smooth
+    if smooth.local_penalty() is None or term.penalty is None:
+        raise GeogamError(f"{term.label} has no local penalty. Use ad(x) or ad(bps(x, y)).")
+    rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
+    variables = [model.recipe.variables[key] for key in term.basis.keys]
+    places = {
+        name: variable.display(values)
+        for name, variable, values in zip(term.names, variables, smooth.places.T)
+    }
+    return pd.DataFrame(places | {"log_lambda": smooth.loadings @ rho[: term.penalty.count]})

@@ -1,0 +1,61 @@
+"""A term's surface in the forms that mapping software reads."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError, whole_number
+from geogam.formula.variables import Frame
+from geogam.inference.effects import Contrast, lattice, surface_of
+from geogam.model.fitted import FittedModel
+
+
+def surface_grid(
+    model: FittedModel, label: Any, cells: int, covariance: Array, level: float
+) -> tuple[pd.DataFrame, Any]:
+    """The effect on a whole rectangular grid, x fastest and NaN outside the domain; and the domain."""
+    term = model.term(label)
+    surface = surface_of(model, term)
+    if surface is None or len(term.basis.keys) != 2:
+        raise GeogamError(
+            f"{term.label} is not a surface of two variables. Use effect(term, at=...)."
+        )
+    keys, mesh = surface
+    axes = lattice(mesh, whole_number("cells", cells, 4, 2_000_000), term.basis.smooth.spatial)
+    x, y = (values.ravel() for values in np.meshgrid(*axes))
+    contrast = Contrast(
+        model,
+        term,
+        Frame({keys[0]: x, keys[1]: y}, len(x)),
+        pd.RangeIndex(len(x)),
+        mesh.contains(x, y),
+    )
+    table = contrast.pointwise(covariance, level)
+    table.attrs = {
+        "shape": (len(axes[1]), len(axes[0])),
+        "step": tuple(float(a[1] - a[0]) for a in axes),
+    }
+    return table, mesh
+
+
+def as_geodataframe(table: pd.DataFrame, mesh: Any, crs: Any) -> Any:
+    """The grid's cells that have a value, clipped to the domain."""
+    try:
+        import geopandas
+    except ImportError:
+        raise GeogamError("This needs geopandas: install geogam with the [geo] extra.") from None
+    half, table = (
+        np.array(table.attrs["step"]) / 2,
+        table.dropna(subset="fit").reset_index(drop=True),
+    )
+    centres = table.iloc[:, :2].to_numpy()
+    boxes = shapely.box(*(centres - half).T, *(centres + half).T)
+    shapely.prepare(mesh.outline)
+    edge = ~shapely.contains(mesh.outline, boxes)
+    boxes[edge] = shapely.intersection(boxes[edge], mesh.outline)
+    return geopandas.GeoDataFrame(table, geometry=boxes, crs=crs or mesh.crs)

@@ -1,0 +1,60 @@
+"""Fit a model's design again, with other responses or with terms restricted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.design.blocks import RowsInMemory
+from geogam.design.coordinates import Coordinates
+from geogam.engine.likelihood import Likelihood, Survey
+from geogam.engine.newton import Outcome
+from geogam.engine.search import Search
+from geogam.errors import GeogamError, collecting_notes
+from geogam.families.base import Family
+from geogam.model.fitted import FittedModel
+from geogam.model.fitting import numerics
+
+
+@dataclass
+class Refitter:
+    """The family's shape parameter is held at its estimate."""
+
+    rows: RowsInMemory
+    family: Family
+    gamma: float
+
+    @classmethod
+    def of(cls, model: FittedModel, purpose: str) -> Refitter:
+        if model.correlation is not None:
+            raise GeogamError(
+                f"{purpose} needs independent errors. For correlated ones use summary() or compare()."
+            )
+        if model.sampled:
+            raise GeogamError(
+                f"{purpose} refits the model, and bam() kept only a sample of the rows. Use gam()."
+            )
+        rows = RowsInMemory(model.layout, model.observations)
+        return cls(rows, model.estimate.family.held_fixed(), model.settings.gamma)
+
+    def fit(
+        self, y: Array | None, method: str, *models: tuple[Coordinates, Array | None]
+    ) -> list[tuple[Search, Outcome]]:
+        """Fit each model, from its given log smoothing parameters, to one response."""
+        rows, found = self.rows if y is None else self.rows.with_response(y), []
+        with numerics(max(coordinates.size for coordinates, _ in models)), collecting_notes():
+            survey = Survey.of(rows, self.family)
+            for coordinates, rho in models:
+                search = Search.begin(
+                    Likelihood(rows, coordinates, survey), self.family, method, self.gamma, rho
+                )
+                found.append((search, search.run()))
+        return found
+
+
+def draw(
+    family: Family, mu: Array, weights: Array, scale: float, random: np.random.Generator
+) -> Array:
+    return family.sample(random, mu, np.where(weights > 0, weights, 1), scale)

@@ -1,0 +1,33 @@
+"""The result of a hypothesis test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from geogam.arrays import Array
+
+
+def format_p(p_value: float) -> str:
+    if p_value != p_value:
+        return "-"
+    return "<2e-16" if p_value < 2e-16 else f"{p_value:.1e}" if p_value < 1e-4 else f"{p_value:.4f}"
+
+
+@dataclass(repr=False)
+class TestResult:
+    description: str
+    statistic: float
+    p_value: float
+    method: str
+    """Where the p-value came from."""
+    null_statistics: Array | None = None
+    """The simulated statistics, if it came from simulation."""
+    notes: list[str] = field(default_factory=list)
+
+    __test__ = False
+
+    def __repr__(self) -> str:
+        head = (
+            f"{self.description}: {self.statistic:.4g}, p {format_p(self.p_value)} ({self.method})"
+        )
+        return "\n".join([head.replace(", p ", ", p = ").replace("= <", "< "), *self.notes])

@@ -1,0 +1,66 @@
+"""What estimating the smoothing parameters adds to the covariance and to the AIC (Wood et al. 2016)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from geogam.arrays import Array, covariance_root, dense
+from geogam.design.penalties import inner, times
+from geogam.model.fitted import FittedModel
+
+_SECOND_ORDER_WORK = 3e9
+
+
+def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
+    """The approximate covariance of the free log smoothing parameters."""
+    count = int(model.estimate.free.sum())
+    values, vectors = np.linalg.eigh(model.estimate.hessian)
+    precision = values.clip(0) + prior_precision
+    return ((vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T)[:count, :count]
+
+
+def correction(model: FittedModel) -> Array:
+    """J V_ρ J', plus the term from the posterior's own dependence on ρ where that is affordable."""
+    estimate = model.estimate
+    extra = estimate.coef_slopes @ rho_covariance(model) @ estimate.coef_slopes.T
+    parts = [part for part, free in zip(model.penalty.first, estimate.free) if free]
+    if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
+        return extra
+    # b = b̂ + L z with L L' = V. With H = R'R and L = R⁻¹, dL = -L Φ(L' S_j L), where Φ keeps the
+    # upper triangle and half the diagonal.
+    plain = _plain_coordinates(model)
+    covariance = np.linalg.solve(plain, np.linalg.solve(plain, estimate.covariance).T)
+    root = plain @ covariance_root(covariance[::-1, ::-1] / estimate.scale)[::-1, ::-1]
+    halves = []
+    for own, part in parts:
+        turned = root[own].T @ times(part, root[own])
+        halves.append(np.triu(turned) - np.diag(np.diag(turned)) / 2)
+    mixtures = np.tensordot(covariance_root(rho_covariance(model, 0.1)).T, halves, 1)
+    return extra + estimate.scale * root @ sum(mixture @ mixture.T for mixture in mixtures) @ root.T
+
+
+def _plain_coordinates(model: FittedModel) -> Array:
+    """Our coefficients in terms of each basis's own, with centring absorbed by one reflection.
+
+    A Cholesky factor depends on the coordinates, and these are the ones that mgcv's AIC uses.
+    """
+    plain = np.eye(model.coordinates.size)
+    for term, own in zip(model.terms, model.coordinates.columns):
+        columns = np.hstack([term.flat, dense(term.wiggly)])
+        lost = len(columns) - term.size
+        if lost < 2 and term.size and not sparse.issparse(term.wiggly):
+            constraint = np.linalg.qr(columns, mode="complete")[0][:, -1:]
+            allowed = (
+                np.linalg.qr(constraint, mode="complete")[0][:, 1:] if lost else np.eye(term.size)
+            )
+            plain[own, own] = np.linalg.lstsq(columns, allowed)[0]
+    return plain
+
+
+def corrected_edf(model: FittedModel, ceiling: float) -> float:
+    """The degrees of freedom for the AIC; `ceiling` is tr(2F - F²)."""
+    estimate = model.estimate
+    if model.settings.method == "GCV":
+        return estimate.edf
+    return min(estimate.edf + inner(estimate.gram, correction(model)) / estimate.scale, ceiling)

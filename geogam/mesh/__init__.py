@@ -1,0 +1,1 @@
+"""Triangulations of planar domains and the spline spaces on them. No statistics here."""

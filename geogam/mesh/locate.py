@@ -1,0 +1,70 @@
+"""Find the triangle that holds each point."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geogam.arrays import Array, chunks
+from geogam.mesh.outline import cross
+
+TOLERANCE = 2e-7
+"""A point this near a triangle, as a share of the mesh's extent, counts as on its edge."""
+
+
+class Locator:
+    """A uniform grid whose squares list the triangles they meet, likeliest first."""
+
+    def __init__(self, corners: Array) -> None:
+        low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        extent = (high - low).max()
+        self.origin = low - 2 * TOLERANCE * extent
+        self.step = max(np.sqrt((high - low).prod() / (24 * len(corners))), extent / 2000)
+        self.shape = ((high + 2 * TOLERANCE * extent - self.origin) // self.step).astype(int) + 1
+        self.slack = TOLERANCE * extent / self.step
+        corners = (corners - self.origin) / self.step
+        # Each side as a line a x + b y + c that gives the distance inwards: (3, 3, triangles).
+        along = np.roll(corners, -1, axis=1) - corners
+        along /= np.linalg.norm(along, axis=2, keepdims=True)
+        self.sides = np.stack([-along[..., 1].T, along[..., 0].T, cross(corners, along).T], axis=1)
+        self.sides = np.ascontiguousarray(self.sides)
+        self._list_candidates(corners)
+
+    def _list_candidates(self, corners: Array) -> None:
+        first = (corners.min(axis=1) - self.slack).astype(int)
+        span = (corners.max(axis=1) + self.slack).astype(int) - first + 1
+        counts = span.prod(axis=1)
+        triangle = np.repeat(np.arange(len(corners)), counts)
+        place = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        column, row = first[triangle].T + np.divmod(place, span[triangle, 1])
+        depth = self._depth(triangle, column + 0.5, row + 0.5)
+        near = depth > -0.71 - self.slack
+        square = (column * self.shape[1] + row)[near]
+        order = np.lexsort((-depth[near], square))
+        self.candidates = triangle[near][order]
+        self.starts = np.searchsorted(square[order], np.arange(self.shape.prod() + 1))
+
+    def _depth(self, triangle: Array, x: Array, y: Array) -> Array:
+        first, second, third = (
+            a.take(triangle) * x + b.take(triangle) * y + c.take(triangle) for a, b, c in self.sides
+        )
+        return np.minimum(np.minimum(first, second), third)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        """The triangle of each point, or -1."""
+        return np.concatenate([self._find(x[part], y[part]) for part in chunks(len(x), 1 << 15)])
+
+    def _find(self, x: Array, y: Array) -> Array:
+        x, y = (x - self.origin[0]) / self.step, (y - self.origin[1]) / self.step
+        found = np.full(len(x), -1)
+        todo = np.flatnonzero((x >= 0) & (x < self.shape[0]) & (y >= 0) & (y < self.shape[1]))
+        square = x[todo].astype(int) * self.shape[1] + y[todo].astype(int)
+        at, stop = self.starts[square], self.starts[square + 1]
+        best = np.full(len(todo), -self.slack)
+        while (left := (at < stop) & (best < 0)).any():
+            todo, at, stop, best = todo[left], at[left], stop[left], best[left]
+            triangle = self.candidates[at]
+            depth = self._depth(triangle, x[todo], y[todo])
+            better = depth > best
+            found[todo[better]] = triangle[better]
+            best, at = np.maximum(best, depth), at + 1
+        return found

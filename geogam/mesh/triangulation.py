@@ -1,0 +1,175 @@
+"""A checked triangulation of a planar domain."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from geogam import storage
+from geogam.arrays import Array
+from geogam.errors import GeogamError
+from geogam.mesh.locate import Locator
+from geogam.mesh.outline import cross
+
+MAX_TRIANGLES = 20_000
+
+
+def linked_groups(count: int, left: Array, right: Array) -> Array:
+    """Label `count` items so that each left-right pair shares a label."""
+    links = sparse.coo_array((np.ones(left.size), (left.ravel(), right.ravel())), (count, count))
+    return connected_components(links, directed=False)[1]
+
+
+@storage.stored("triangulation")
+@dataclass(init=False, eq=False, repr=False)
+class Triangulation:
+    """Triangles that meet only in whole edges or in vertices.
+
+    `vertices` is (n, 2) and `triangles` is (m, 3), counting vertices from 0 in either direction
+    round. `crs` optionally names the coordinate reference system, such as "EPSG:4326".
+    """
+
+    vertices: Array
+    triangles: Array
+    crs: str | None
+
+    def __init__(self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None = None) -> None:
+        self.vertices, self.triangles = _checked_arrays(vertices, triangles)
+        self.crs = crs
+        clockwise = _signed_areas(self.vertices[self.triangles]) < 0
+        self.triangles[clockwise] = self.triangles[clockwise, ::-1]
+        self.vertices.flags.writeable = self.triangles.flags.writeable = False
+        self._check_geometry()
+
+    def __repr__(self) -> str:
+        return (
+            f"Triangulation({len(self.vertices)} vertices, {len(self.triangles)} triangles, "
+            f"area {self.area:.6g})"
+        )
+
+    @property
+    def area(self) -> float:
+        return float(_signed_areas(self._corners).sum())
+
+    def contains(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """Whether each point is in the mesh, its edges included."""
+        return self.locate(x, y) >= 0
+
+    def locate(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """The index of the triangle that holds each point, or -1."""
+        xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+        return self._locator(xs.ravel(), ys.ravel()).reshape(xs.shape)
+
+    @cached_property
+    def outline(self) -> Any:
+        """The area covered, as a shapely polygon or multipolygon."""
+        return shapely.union_all(shapely.polygons(self._corners))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the edges at true aspect and return the matplotlib figure."""
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        style = {"color": "0.35", "linewidth": 0.6, **style}
+        ax.triplot(*self.vertices.T, self.triangles.copy(), **style)
+        ax.set_aspect("equal")
+        return ax.figure
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the mesh to a file that `geogam.load` reads."""
+        storage.write(self, path)
+
+    @cached_property
+    def _corners(self) -> Array:
+        return self.vertices[self.triangles]
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._corners)
+
+    def _check_geometry(self) -> None:
+        corners = self._corners
+        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        flat = np.flatnonzero(_signed_areas(corners) <= 1e-10 * longest**2)
+        if len(flat):
+            raise GeogamError(
+                f"Triangle {flat[0]} (vertices {self.triangles[flat[0]].tolist()}) has no area. "
+                "Remove it, or build the mesh with triangulate()."
+            )
+        # Shrunk a little, sound triangles are all apart, and each edge's midpoint is in its own.
+        centres = corners.mean(axis=1, keepdims=True)
+        shrunk = shapely.polygons(centres + (corners - centres) * (1 - 1e-5))
+        first, second = shapely.STRtree(shrunk).query(shrunk, "intersects")
+        if (clash := np.flatnonzero(first < second)).size:
+            raise GeogamError(
+                f"Triangles {first[clash[0]]} and {second[clash[0]]} overlap. Check the vertex "
+                "numbers, or build the mesh with triangulate()."
+            )
+        free = np.setdiff1d(np.arange(corners.size // 2), shared_sides(self))
+        triangle, side = np.divmod(free, 3)
+        ends = corners[triangle[:, None], (side[:, None] + [1, 2]) % 3]
+        middles = shapely.points(ends[:, 0] + 0.4871 * (ends[:, 1] - ends[:, 0]))
+        tree = shapely.STRtree(shapely.linestrings(ends))
+        first, second = tree.query(middles, "dwithin", 1e-9 * longest[triangle])
+        if (clash := np.flatnonzero(first != second)).size:
+            raise GeogamError(
+                f"Triangles {triangle[first[clash[0]]]} and {triangle[second[clash[0]]]} touch "
+                "along an edge without sharing its vertices, which would tear the surface. Merge "
+                "repeated vertices and split edges at hanging ones, or use triangulate()."
+            )
+
+
+def _signed_areas(corners: Array) -> Array:
+    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+
+
+def _checked_arrays(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Array, Array]:
+    try:
+        points, numbers = np.array(vertices, dtype=float), np.array(triangles, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise GeogamError(f"vertices and triangles must hold only numbers: {error}.") from None
+    if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
+        raise GeogamError(f"vertices must be an (n, 2) array of finite numbers: {points.shape}.")
+    if numbers.ndim != 2 or numbers.shape[1] != 3 or not len(numbers):
+        raise GeogamError(f"triangles must have shape (m, 3), not {numbers.shape}.")
+    if len(numbers) > MAX_TRIANGLES:
+        raise GeogamError(
+            f"The mesh has {len(numbers):,} triangles; the limit is {MAX_TRIANGLES:,}. Coarsen it."
+        )
+    if not np.array_equal(numbers, numbers.round()):
+        raise GeogamError("triangles must hold whole vertex numbers.")
+    if numbers.min() < 0 or numbers.max() >= len(points):
+        hint = " They seem to count from 1, as in R: subtract 1." if numbers.min() == 1 else ""
+        raise GeogamError(
+            f"triangles names vertices {numbers.min():g} to {numbers.max():g}, but the vertices "
+            f"are numbered 0 to {len(points) - 1}.{hint}"
+        )
+    return np.ascontiguousarray(points), np.ascontiguousarray(numbers, dtype=np.int64)
+
+
+def shared_sides(mesh: Triangulation) -> Array:
+    """The interior edges as (edges, 2) side numbers; side 3t + i faces corner i of triangle t."""
+    ends = np.sort(mesh.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)
+    key = ends[:, 0] * len(mesh.vertices) + ends[:, 1]
+    order = np.argsort(key, kind="stable")
+    twin = np.flatnonzero(np.diff(key[order]) == 0)
+    return np.column_stack([order[twin], order[twin + 1]])
+
+
+def pieces(mesh: Triangulation) -> Array:
+    """Number each triangle's connected piece. Touching at a corner does not connect."""
+    return linked_groups(len(mesh.triangles), *(shared_sides(mesh) // 3).T)
+
+
+def submesh(mesh: Triangulation, keep: Array) -> Triangulation:
+    used, numbers = np.unique(mesh.triangles[keep], return_inverse=True)
+    return Triangulation(mesh.vertices[used], numbers.reshape(-1, 3), mesh.crs)

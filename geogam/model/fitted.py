@@ -1,0 +1,207 @@
+"""The state of a fitted model, and the linear functions of its coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array, Matrix, dense
+from geogam.design.blocks import Observations, partition
+from geogam.design.coordinates import Coordinates
+from geogam.design.layout import Layout
+from geogam.design.terms import Term
+from geogam.engine.estimate import Estimate
+from geogam.engine.penalty import TotalPenalty
+from geogam.errors import GeogamError, listing, suggestion
+from geogam.formula.parametric import Parametric
+from geogam.formula.variables import Frame
+from geogam.model.correlation import Matern
+from geogam.model.fitting import Solution
+from geogam.model.prepare import Prepared, Settings
+from geogam.model.recipe import Recipe
+from geogam.parallel import in_threads
+from geogam.storage import stored
+
+
+@stored("fitted model")
+@dataclass(eq=False, repr=False)
+class FittedModel:
+    """`observations` are the rows used in the fit, or a sample of them if `sampled`."""
+
+    recipe: Recipe
+    settings: Settings
+    layout: Layout
+    terms: list[Term]
+    estimate: Estimate
+    correlation: Matern | None
+    observations: Observations
+    index: pd.Index
+    positions: Array
+    given_rows: int
+    sites: list[str]
+    notes: list[str]
+    sampled: bool
+
+    @classmethod
+    def assemble(
+        cls,
+        prepared: Prepared,
+        settings: Settings,
+        solution: Solution,
+        notes: list[str],
+        sampled: bool = False,
+    ) -> FittedModel:
+        coordinates = solution.coordinates
+        return cls(
+            prepared.recipe,
+            settings,
+            coordinates.layout,
+            coordinates.terms,
+            solution.estimate,
+            solution.correlation,
+            prepared.observations,
+            prepared.index,
+            prepared.positions,
+            prepared.given_rows,
+            prepared.sites,
+            notes,
+            sampled,
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.layout, self.terms)
+
+    @cached_property
+    def penalty(self) -> TotalPenalty:
+        return TotalPenalty(self.coordinates.penalties, self.estimate.rho)
+
+    @cached_property
+    def eta(self) -> Array:
+        """The linear predictor of the observations."""
+        rows = self.observations
+        return moments(self.coordinates, rows.frame, self.estimate.coef)[0] + rows.offset
+
+    @cached_property
+    def mu(self) -> Array:
+        return self.estimate.family.link_function.inverse(self.eta)
+
+    @property
+    def parametric(self) -> Parametric:
+        assert self.layout.parametric is not None
+        return self.layout.parametric
+
+    @property
+    def residual_df(self) -> float:
+        return max(self.estimate.count - self.estimate.edf, 1e-8)
+
+    def term(self, label: Any) -> Term:
+        """Find a smooth by its label, in any spacing."""
+
+        def squeezed(text: str) -> str:
+            return "".join(text.replace("`", "").split())
+
+        labels = [term.label for term in self.terms]
+        for candidates, wanted in (
+            (labels, label),
+            (list(map(squeezed, labels)), squeezed(str(label))),
+        ):
+            if wanted in candidates:
+                return self.terms[candidates.index(wanted)]
+        known = f"Its smooths are {listing(labels, 20)}." if labels else "It has no smooths."
+        raise GeogamError(f"The model has no smooth {label!r}. {known}{suggestion(label, labels)}")
+
+    @cached_property
+    def parametric_names(self) -> list[str]:
+        return [self.parametric.names[place] for place in self.layout.kept]
+
+    @cached_property
+    def parametric_map(self) -> Array:
+        """The parametric coefficients in their own units, as rows that act on the model's."""
+        rows = np.eye(len(self.layout.kept), self.coordinates.size)
+        for term, own in zip(self.terms, self.coordinates.columns):
+            if term.means is not None and term.absorber is not None:
+                rows[:, own] += np.outer(term.absorber, term.means)
+        return self.layout.whitening @ rows
+
+    @cached_property
+    def coefficient_names(self) -> list[str]:
+        smooth = [f"{term.label}.{j + 1}" for term in self.terms for j in range(term.size)]
+        return [*self.parametric_names, *smooth]
+
+    def reported(self, values: Array) -> Array:
+        """Rows of the model's coefficients, rewritten in the order of `coefficient_names`."""
+        return np.concatenate(
+            [self.parametric_map @ values, *(values[own] for own in self.coordinates.columns)]
+        )
+
+    def term_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Array:
+        """The centred smooth at some rows, before any `by`, as a matrix on its own coefficients."""
+        if deriv:
+            (x,) = term.basis.columns(frame)
+            span = float(np.ptp(self.observations.frame[term.basis.keys[0]]))
+            return term.basis.smooth.derivative(deriv, x, span) @ np.hstack(
+                [term.flat, term.wiggly]
+            )
+        alone = _alone(self.layout, term)
+        matrix = alone.matrix(alone.layout.design(frame)[0])
+        return matrix if term.means is None else matrix - term.means
+
+    def term_moments(
+        self, term: Term, frame: Frame, covariance: Array | None, coef: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The value and variance of what `term_matrix` describes, without forming it."""
+        own, alone = self.coordinates.of(term), _alone(self.layout, term)
+        coef = (self.estimate.coef if coef is None else coef)[own]
+        block = None if covariance is None else covariance[own, own]
+        values, variances = moments(alone, frame, coef, block)
+        if term.means is not None:
+            values = values - term.means @ coef
+            if block is not None:
+                shared = block @ term.means
+                variances += term.means @ shared - 2 * moments(alone, frame, shared)[0]
+        return values, np.maximum(variances, 0)
+
+    def term_gram(self, term: Term) -> Array:
+        """X'WX of the centred term."""
+        gram, own, fixed = (
+            self.estimate.gram,
+            self.coordinates.of(term),
+            self.coordinates.parametric,
+        )
+        block = dense(gram[own, own])
+        if term.means is None or term.absorber is None:
+            return block
+        shared = dense(gram[own, fixed]) @ term.absorber
+        shared = (
+            shared - term.means * (term.absorber @ dense(gram[fixed, fixed]) @ term.absorber) / 2
+        )
+        return block - np.column_stack([shared, term.means]) @ np.vstack([term.means, shared])
+
+
+def _alone(layout: Layout, term: Term) -> Coordinates:
+    basis = replace(term.basis, by=None, level=None)
+    return Coordinates(layout.only(basis), [replace(term, basis=basis)])
+
+
+def moments(
+    coordinates: Coordinates, frame: Frame, coef: Array, covariance: Matrix | None = None
+) -> tuple[Array, Array]:
+    """X b and diag(X V X') for rows inside every mesh, a block at a time."""
+    values, variances = np.zeros(frame.size), np.zeros(frame.size)
+    raw = coordinates.to_raw(coef)
+
+    def fill(part: tuple[Array, dict[Any, Array]]) -> None:
+        rows, cells = part
+        design = coordinates.layout.design(frame.take(rows), cells)[0]
+        values[rows] = design.times(raw)
+        if covariance is not None:
+            variances[rows] = design.leverages(coordinates.covariance(covariance, design.pattern()))
+
+    if frame.size:
+        list(in_threads(fill, partition(coordinates.layout, frame)))
+    return values, np.maximum(variances, 0)

@@ -1,0 +1,305 @@
+"""Everything before the fit: read the formula, evaluate it, and choose the rows to use."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array
+from geogam.design.blocks import Observations
+from geogam.design.layout import Basis
+from geogam.design.specs import SMOOTH_NAMES, TermSpec, read_terms
+from geogam.errors import (
+    GeogamError,
+    about,
+    collecting_notes,
+    listing,
+    note,
+    number_between,
+    one_of,
+    warn,
+)
+from geogam.families import NegBin, as_family
+from geogam.families.base import Family
+from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.parametric import Parametric
+from geogam.formula.parse import parse_formula
+from geogam.formula.table import Table
+from geogam.formula.variables import Frame, gaps
+from geogam.mesh.boundary import crs_of
+from geogam.mesh.sites import could_be_degrees
+from geogam.mesh.triangulation import Triangulation
+from geogam.model.correlation import Matern
+from geogam.model.recipe import (
+    OFFSET,
+    WEIGHTS,
+    Recipe,
+    column_argument,
+    drop_unused_levels,
+    learn_variables,
+)
+from geogam.smooths.surface import outside_message
+from geogam.storage import stored
+
+
+@stored("settings")
+@dataclass
+class Settings:
+    family: Family
+    method: str
+    select: bool
+    gamma: float
+
+    @classmethod
+    def checked(cls, family: Any, method: Any, select: Any, gamma: Any) -> Settings:
+        family, method = as_family(family), str(method).upper()
+        method = one_of(
+            "method", "GCV" if method in ("GCV.CP", "UBRE") else method, ("REML", "ML", "GCV")
+        )
+        if method == "GCV" and family.shape is not None and not isinstance(family, NegBin):
+            raise GeogamError(
+                f"GCV cannot estimate the {family.name} family's parameter. Use method='REML', or "
+                "give the parameter."
+            )
+        return cls(
+            family,
+            method,
+            bool(one_of("select", select, (True, False))),
+            number_between("gamma", gamma, 0),
+        )
+
+
+@dataclass
+class Prepared:
+    recipe: Recipe
+    specs: list[TermSpec]
+    parametric: Parametric
+    observations: Observations
+    index: pd.Index
+    positions: Array
+    """The row numbers, in the user's data, of the observations."""
+    given_rows: int
+    sites: list[str]
+    """The keys of the model's spatial coordinates, if it has any."""
+
+    def bases(self) -> list[tuple[Basis, TermSpec, str]]:
+        """Build each term's basis and label; a factor `by` gives one for each level."""
+        frame, made, found = self.observations.frame, {}, []  # type: ignore[var-annotated]
+        for spec in self.specs:
+            with about(spec.label):
+                smooth = spec.smooth.build(frame, made)
+                for level, suffix in self._levels(spec):
+                    label = spec.label + suffix
+                    taken = sum(
+                        re.fullmatch(re.escape(label) + r"(\.\d+)?", other) is not None
+                        for *_, other in found
+                    )
+                    found.append(
+                        (
+                            Basis(smooth, spec.smooth.keys, spec.by, level),
+                            spec,
+                            label + f".{taken}" * (taken > 0),
+                        )
+                    )
+        return found
+
+    def _levels(self, spec: TermSpec) -> list[tuple[int | None, str]]:
+        if spec.by is None:
+            return [(None, "")]
+        variable, name = self.recipe.variables[spec.by], spec.by.replace("`", "")
+        if variable.levels is None:
+            if self.observations.frame[spec.by].ndim > 1:
+                raise GeogamError(f"{name} must be a single column.")
+            return [(None, "" if spec.varying else f":{name}")]
+        if spec.varying:
+            raise GeogamError(
+                f"{name} is a factor. Use by={name} for one smooth a level, or an indicator such "
+                f"as I({name} == {listing(variable.levels[-1:])})."
+            )
+        if len(variable.levels) > 200:
+            raise GeogamError(
+                f"by= has {len(variable.levels):,} levels; the limit is 200. Use bs='fs'."
+            )
+        return [(code, f":{name}{level}") for code, level in enumerate(variable.levels)][
+            variable.ordered :
+        ]
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    family: Family,
+    weights: Any,
+    offset: Any,
+    correlation: Matern | None = None,
+    is_sample: bool = False,
+) -> Prepared:
+    """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
+    table = Table(data)
+    others = [
+        name
+        for name in table.names
+        if name not in [v for v in (weights, offset) if isinstance(v, str)]
+    ]
+    parsed = parse_formula(formula, SMOOTH_NAMES, others)
+    evaluate = Evaluator(table, Memory(), scope)
+    specs = read_terms(parsed.smooths, evaluate)
+    if not (specs or parsed.parametric or parsed.intercept):
+        raise GeogamError(f"{formula!r} has no terms. Keep at least the intercept.")
+    weight_key, offset_key = (
+        column_argument(weights, WEIGHTS, evaluate),
+        column_argument(offset, OFFSET, evaluate),
+    )
+    roles = dict.fromkeys(
+        [parsed.response, *(key for term in parsed.parametric for key in term)], "any"
+    )
+    roles |= {spec.by: "any" for spec in specs if spec.by}
+    roles |= {} if correlation is None else correlation.roles()
+    levels = {}
+    for spec in specs:
+        with about(spec.label):
+            roles |= {
+                k: r
+                for k, r in zip(spec.smooth.keys, spec.smooth.roles)
+                if roles.get(k) != "number"
+            }
+            levels |= spec.smooth.fixed_levels
+    roles |= dict.fromkeys([*parsed.offsets, *filter(None, [weight_key, offset_key])], "number")
+    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
+    uses_geometry = any(key.endswith("geometry.x") for key in roles)
+    crs = crs_of(data) if uses_geometry else None
+    recipe = Recipe(
+        formula,
+        evaluate.memory,
+        variables,
+        parsed.response,
+        weight_key,
+        parsed.offsets,
+        offset_key,
+        unrepeatable,
+        crs,
+    )
+
+    with collecting_notes() as remarks:
+        positions = _complete_rows(frame, evaluate)
+        frame = frame if len(positions) == frame.size else frame.take(positions)
+        inside = _settle_meshes(specs, frame, table, uses_geometry)
+    for message, warning in remarks:
+        if not (is_sample and "dropped" in message):
+            note(message, warning)
+    if not inside.all():
+        frame, positions = frame.take(inside), positions[inside]
+    drop_unused_levels(frame, variables, levels)
+    # Copies, so that later edits to the user's data cannot reach the fit.
+    frame = replace(frame, columns={k: c.copy() for k, c in frame.columns.items()})
+    observations = recipe.observations(frame, family)
+    _require_variation(observations, recipe.response)
+    parametric = Parametric.build(parsed.intercept, parsed.parametric, frame, evaluate.memory)
+    assert table.index is not None
+    index = table.index if len(positions) == len(table.index) else table.index[positions]
+    return Prepared(
+        recipe,
+        specs,
+        parametric,
+        observations,
+        index,
+        positions,
+        len(table.index),
+        _sites(specs, correlation, frame, data),
+    )
+
+
+def _complete_rows(frame: Frame, evaluate: Evaluator) -> Array:
+    complete = frame.complete()
+    if not complete.all():
+        counts = {key: gaps(column).sum() for key, column in frame.columns.items()}
+        where = ", ".join(f"{key.strip('`')}: {count:,}" for key, count in counts.items() if count)
+        if not complete.any():
+            raise GeogamError(
+                f"Every row has a missing value ({where}). Drop the emptiest variable."
+            )
+        given = np.all([column.notna() for column in evaluate.inputs().values()], axis=0)
+        note(
+            f"{(~complete).sum():,} of {frame.size:,} rows were dropped for missing values ({where})."
+        )
+        if made := (given & ~complete).sum():
+            warn(
+                f"{made:,} complete rows were dropped because the formula gives NaN for them ({where})."
+            )
+    return np.flatnonzero(complete)
+
+
+def _settle_meshes(specs: list[TermSpec], frame: Frame, table: Table, uses_geometry: bool) -> Array:
+    """Give every surface its mesh, and find the rows that lie in all of them."""
+    made: dict[Any, Triangulation] = {}
+    inside, seen = np.ones(frame.size, dtype=bool), []
+    for spec in specs:
+        with about(spec.label):
+            for keys, mesh in spec.smooth.settle_meshes(frame, made):
+                if (keys, mesh) in seen:
+                    continue
+                seen.append((keys, mesh))
+                x, y = frame[keys[0]], frame[keys[1]]
+                outside = ~mesh.contains(x, y)
+                if mesh.crs and (uses_geometry or outside.all()) and not table.has_crs(mesh.crs):
+                    raise GeogamError(
+                        f"The data's CRS is {crs_of(table.data)} but the boundary's is {mesh.crs}. "
+                        "Convert one with .to_crs()."
+                    )
+                if outside.any():
+                    where = outside_message(mesh, x, y, outside.sum())
+                    if not (inside := inside & ~outside).any():
+                        raise GeogamError(f"No row lies inside the mesh. {where}")
+                    warn(
+                        f"{outside.sum():,} of {frame.size:,} rows lie outside the mesh and were dropped. {where}"
+                    )
+    return inside
+
+
+def _require_variation(observations: Observations, name: str) -> None:
+    y = observations.y[observations.weights > 0]
+    if not len(y):
+        raise GeogamError("Every weight is zero. Give some rows a positive weight.")
+    if np.ptp(y) == 0 and (y[0] == 0 or np.ptp(observations.offset) == 0):
+        value = "zero" if y[0] == 0 else f"{y[0]:g}"
+        raise GeogamError(
+            f"The response {name} is {value} in every row, so there is nothing to model. Check the data."
+        )
+
+
+def _sites(specs: list[TermSpec], correlation: Matern | None, frame: Frame, data: Any) -> list[str]:
+    """The first pair of spatial coordinates. Notes any degrees that are treated as planar."""
+    pairs = [] if correlation is None else [(correlation.keys, correlation.distance, True)]
+    for leaf in (leaf for spec in specs for leaf in spec.smooth.leaves):
+        if len(leaf.keys) == 2 and leaf.roles == ["number"] * 2:
+            pairs.append((leaf.keys, leaf.options.get("distance", "planar"), leaf.kind.spatial))
+    for spec in specs:
+        if len(spec.smooth.parts) == len(spec.smooth.keys) == 2 and _named_as_degrees(
+            spec.smooth.keys, data
+        ):
+            pairs.append((spec.smooth.keys, "planar", False))
+    for keys, distance, _ in pairs:
+        if (
+            distance == "planar"
+            and _named_as_degrees(keys, data)
+            and could_be_degrees(*(frame[key] for key in keys))
+        ):
+            squeeze = np.cos(np.radians(frame[keys[1]].mean()))
+            note(
+                f"{' and '.join(keys)} look like degrees and were treated as planar; here a degree "
+                f"east is {squeeze:.2f} of a degree north. For true distances, project them or give "
+                "matern() or Matern() distance='great_circle'."
+            )
+    return next((keys for keys, *_ in sorted(pairs, key=lambda pair: not pair[2])), [])
+
+
+def _named_as_degrees(keys: list[str], data: Any) -> bool:
+    if keys[0].endswith("geometry.x"):
+        return bool(getattr(getattr(data, "crs", None), "is_geographic", False))
+    return bool(re.search("lon|lng", keys[0], re.I) and re.search("lat", keys[1], re.I))

@@ -1,0 +1,177 @@
+"""How a model turns any table into clean rows: learned once, then repeated for new data."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array
+from geogam.design.blocks import Observations
+from geogam.errors import GeogamError, listing
+from geogam.families.base import Family
+from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.syntax import quoted, spelled, tokenize
+from geogam.formula.table import Table
+from geogam.formula.variables import Frame, Variable
+from geogam.storage import stored
+
+WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
+"""The keys of weights and offsets that were passed as arrays."""
+
+
+@stored("recipe")
+@dataclass(eq=False)
+class Recipe:
+    formula: str
+    memory: Memory
+    variables: dict[str, Variable]
+    response: str
+    weights: str | None
+    formula_offsets: list[str]
+    offset_argument: str | None
+    unrepeatable: list[str]
+    """Expressions whose value on one row depends on the other rows."""
+    crs: str | None = None
+
+    @property
+    def offsets(self) -> list[str]:
+        return [*self.formula_offsets, *filter(None, [self.offset_argument])]
+
+    def frame(
+        self, table: Table, keys: Collection[str], unseen_missing: Collection[str] = ()
+    ) -> Frame:
+        """Evaluate some variables on new data, as they were evaluated when fitting."""
+        assert table.index is not None
+        evaluate, columns = Evaluator(table, self.memory, None), {}
+        for key in keys:
+            if key in self.unrepeatable:
+                raise GeogamError(
+                    f"{key} gives each row a value that depends on the other rows, so it cannot be "
+                    "repeated on new data. Compute it as a column, or use scale() or poly()."
+                )
+            if key.endswith("geometry.x") and self.crs and not table.has_crs(self.crs):
+                raise GeogamError(
+                    f"The new data's CRS is not the model's. Use .to_crs({self.crs!r})."
+                )
+            columns[key] = self.variables[key].convert(
+                evaluate(key), len(table.index), key in unseen_missing
+            )
+        frame = Frame(columns, len(table.index))
+        refuse_infinities(frame, table.index)
+        return frame
+
+    def observations(self, frame: Frame, family: Family) -> Observations:
+        """Take the response, weights and offset out of a complete frame."""
+        y, weights = frame[self.response], np.ones(frame.size)
+        binomial = family.discrete and family.mean_range[1] == 1
+        if self.weights is not None:
+            weights = frame[self.weights]
+            if weights.ndim > 1 or (weights < 0).any():
+                raise GeogamError(
+                    f"The weights must be zero or more; the least is {weights.min():g}."
+                )
+        if isinstance(y, pd.Categorical):
+            if not binomial or len(y.categories) > 2:
+                raise GeogamError(
+                    f"The response {self.response} holds labels ({listing(y.categories, 3)}). Only "
+                    "the binomial family takes labels, and only two."
+                )
+            y = y.codes.astype(float)
+        elif y.ndim == 2:
+            if not binomial or y.shape[1] != 2 or (y < 0).any():
+                raise GeogamError(
+                    f"{self.response} must be cbind(successes, failures), both zero or more, with "
+                    "family=Binomial() or QuasiBinomial()."
+                )
+            trials = y.sum(axis=1)
+            y, weights = y[:, 0] / np.where(trials > 0, trials, 1), weights * trials
+        family.check_response(y, self.response)
+        return Observations(frame, y, weights, self.offset(frame))
+
+    def offset(self, frame: Frame) -> Array:
+        return sum((frame[key] for key in self.offsets), np.zeros(frame.size))
+
+
+def refuse_infinities(frame: Frame, index: pd.Index) -> None:
+    for key, column in frame.columns.items():
+        if isinstance(column, np.ndarray) and np.isinf(column).any():
+            rows = np.unique(np.nonzero(np.isinf(column))[0])
+            raise GeogamError(
+                f"{key} is infinite in {len(rows):,} row(s), first at index {listing(index[rows[:1]])}. "
+                "Drop those rows or transform differently; log(0) is the usual cause."
+            )
+
+
+def column_argument(value: Any, key: str, evaluate: Evaluator) -> str | None:
+    """The expression for a `weights=` or `offset=` argument: a name, a formula term or values."""
+    table = evaluate.table
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return quoted(value) if value in table else spelled(tokenize(value))
+    name = key.strip("`()")
+    if np.ndim(value) == 0 and pd.api.types.is_number(value):
+        return repr(float(value))
+    if np.ndim(value) != 1:
+        raise GeogamError(f"{name}= must be a column name, or one number for each row.")
+    values = table.aligned(value, f"{name}=")
+    column = str(getattr(value, "name", None))
+    if column in table and table[column].equals(values):
+        return quoted(column)
+    evaluate.from_scope[key.strip("`")] = values
+    evaluate.memory.inputs.append(key.strip("`"))
+    return key
+
+
+def learn_variables(
+    roles: Mapping[str, str], levels: Mapping[str, list[Any]], evaluate: Evaluator
+) -> tuple[dict[str, Variable], Frame, list[str]]:
+    """Evaluate and type every expression; also list those that do not work row by row."""
+    values, suspects = {}, []
+    for key in roles:
+        values[key] = evaluate(key)
+        suspects += [key] * evaluate.calls_user_code
+    index = evaluate.table.index
+    if index is None or not len(index):
+        raise GeogamError("There are no rows to fit. Pass a table with data=.")
+    variables, columns = {}, {}
+    for key, role in roles.items():
+        variables[key] = Variable.learn(key, values[key], "any" if role == "factor" else role)
+        if key in levels:
+            variables[key].levels = pd.Index(levels[key])
+        columns[key] = variables[key].convert(values[key], len(index))
+    frame = Frame(columns, len(index))
+    refuse_infinities(frame, index)
+    return (
+        variables,
+        frame,
+        [key for key in suspects if not _is_rowwise(key, variables[key], frame, evaluate)],
+    )
+
+
+def _is_rowwise(key: str, variable: Variable, frame: Frame, evaluate: Evaluator) -> bool:
+    rows = np.arange(frame.size)[:: -max(2, frame.size // 50)]
+    some = Table(
+        pd.DataFrame({name: column.iloc[rows] for name, column in evaluate.inputs().items()})
+    )
+    try:
+        again = variable.convert(Evaluator(some, evaluate.memory, None)(key), len(rows))
+    except GeogamError:
+        return False
+    before = frame[key][rows]
+    if isinstance(before, pd.Categorical):
+        return np.array_equal(before.codes, again.codes)
+    return before.shape == again.shape and np.allclose(before, again, 1e-9, 0, equal_nan=True)
+
+
+def drop_unused_levels(
+    frame: Frame, variables: Mapping[str, Variable], fixed: Collection[str]
+) -> None:
+    for key, variable in variables.items():
+        if variable.kind == "factor" and key not in fixed:
+            frame.columns[key] = frame[key].remove_unused_categories()
+            variable.levels = frame[key].categories

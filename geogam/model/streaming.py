@@ -1,0 +1,265 @@
+"""Fit from a source that is never held whole (Kim & Wang's Algorithm 2).
+
+A first pass keeps a sample, from which levels, knots and meshes are chosen. Every later pass
+rebuilds one block's design at a time and adds up its sums.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array
+from geogam.design.blocks import Block, Observations, RowsInMemory, add_up
+from geogam.design.identify import parametric_triangle
+from geogam.design.layout import Layout
+from geogam.errors import GeogamError, collecting_notes, note, warn
+from geogam.families.base import Family
+from geogam.formula.parametric import Parametric
+from geogam.formula.syntax import tokenize
+from geogam.formula.table import Table
+from geogam.formula.variables import Frame
+from geogam.mesh.triangulation import Triangulation
+from geogam.model.fitted import FittedModel
+from geogam.model.fitting import Fitter, numerics, progress, recording_notes
+from geogam.model.prepare import Settings, prepare
+from geogam.model.recipe import Recipe
+from geogam.model.sources import Source
+from geogam.smooths.factors import MAX_LEVELS
+
+SAMPLE_ROWS = 200_000
+
+
+@dataclass
+class _Sample:
+    """The rows with the smallest random keys, and those that hold an extreme or a level."""
+
+    rows: pd.DataFrame
+    keys: Array
+    total: int
+
+    @classmethod
+    def of(cls, block: pd.DataFrame, number: int) -> _Sample | None:
+        keys = np.random.default_rng(number).random(len(block))
+        return cls(block, keys, len(block)).trimmed() if len(block) else None
+
+    @staticmethod
+    def joined(left: _Sample | None, right: _Sample | None) -> _Sample | None:
+        if left is None or right is None:
+            return left or right
+        rows = pd.concat([left.rows, right.rows])
+        return _Sample(rows, np.r_[left.keys, right.keys], left.total + right.total).trimmed()
+
+    def trimmed(self) -> _Sample:
+        if len(self.keys) <= SAMPLE_ROWS:
+            return self
+        keep = self.keys <= np.partition(self.keys, SAMPLE_ROWS - 1)[SAMPLE_ROWS - 1]
+        complete = np.flatnonzero(self.rows.notna().all(axis=1))
+        for _, column in self.rows.iloc[complete].items() if len(complete) else []:
+            keep[complete[_telling_rows(column)]] = True
+        return _Sample(self.rows[keep], self.keys[keep], self.total)
+
+
+def _telling_rows(column: pd.Series) -> Array:
+    """Rows with a column's extremes, and one for each value that might be a level."""
+    ordered = column.dtype.kind in "iufmM"
+    ends = [column.argmin(), column.argmax()] if ordered else []
+    if ordered and column.iloc[:2000].nunique() > 1950:
+        return np.array(ends)
+    firsts = np.flatnonzero(~column.duplicated())
+    if len(firsts) > MAX_LEVELS:  # too many for a factor; keep any text among the numbers
+        firsts = firsts[pd.to_numeric(column.iloc[firsts], errors="coerce").isna()][:100]
+    return np.r_[firsts, ends].astype(int)
+
+
+@dataclass
+class _Reader:
+    """Turns a raw block into observations, exactly as the sample was."""
+
+    recipe: Recipe
+    family: Family
+    meshes: list[tuple[list[str], Triangulation]]
+
+    def read(self, block: pd.DataFrame) -> tuple[Observations | None, pd.Index, Array]:
+        """Also returns the rows' index, and how many were incomplete and how many outside."""
+        recipe = self.recipe
+        factors = [key for key, variable in recipe.variables.items() if variable.kind == "factor"]
+        frame = recipe.frame(Table(block), recipe.variables, unseen_missing=factors)
+        others = Frame(
+            {key: frame[key] for key in recipe.variables if key not in factors}, frame.size
+        )
+        inside = np.ones(frame.size, dtype=bool)
+        for keys, mesh in self.meshes:
+            inside &= mesh.contains(*(frame[key] for key in keys))
+        complete = frame.complete()
+        # An unknown level matters only in a row that would otherwise be used; there it is refused.
+        if (
+            doubtful := ~complete
+            & inside
+            & others.complete()
+            & block.notna().all(axis=1).to_numpy()
+        ).any():
+            recipe.frame(Table(block[doubtful]), factors)
+        usable, dropped = (
+            complete & inside,
+            np.array([(~complete).sum(), (complete & ~inside).sum()]),
+        )
+        if not usable.any():
+            return None, block.index[:0], dropped
+        with collecting_notes():
+            rows = recipe.observations(frame if usable.all() else frame.take(usable), self.family)
+        return rows, block.index[usable], dropped
+
+    def census(
+        self, parametric: Parametric, block: pd.DataFrame, _: int
+    ) -> tuple[Array, Array] | None:
+        if not len(block):
+            return None
+        rows, _, dropped = self.read(block)
+        if rows is None or not rows.weights.any():
+            return np.r_[dropped, 0], np.zeros((0, len(parametric.names)))
+        return np.r_[dropped, (rows.weights > 0).sum()], parametric_triangle(parametric, rows.frame)
+
+    def total(
+        self,
+        layout: Layout,
+        function: Callable[[Block], tuple[Any, ...]],
+        block: pd.DataFrame,
+        _: int,
+    ) -> Any:
+        with numerics():
+            rows = self.read(block)[0] if len(block) else None
+            return (
+                None
+                if rows is None or not rows.weights.any()
+                else RowsInMemory(layout, rows).total(function)
+            )
+
+
+def _joined_census(left: Any, right: Any) -> Any:
+    if left is None or right is None:
+        return left or right
+    stacked = np.vstack([left[1], right[1]])
+    return left[0] + right[0], np.linalg.qr(stacked, mode="r") if stacked.size else stacked
+
+
+def _added(left: Any, right: Any) -> Any:
+    return add_up([left, right])
+
+
+@dataclass
+class Stream:
+    """The engine's rows, read afresh from the source on every pass."""
+
+    source: Source
+    reader: _Reader
+    report: Callable[[], Any]
+    layout: Layout | None = None
+
+    def opened(self, layout: Layout) -> Stream:
+        self.layout = layout
+        meshes = {
+            (*b.keys[first : first + 2], mesh): None
+            for b in layout.bases
+            for first, mesh in b.smooth.meshes()
+        }
+        self.reader.meshes = [([x, y], mesh) for x, y, mesh in meshes]
+        return self
+
+    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
+        assert self.layout is not None
+        return self.source.fold(
+            partial(self.reader.total, self.layout, function), _added, self.report
+        )
+
+    def observations(self) -> Iterator[tuple[Observations, pd.Index]]:
+        for block in filter(len, self.source.blocks()):
+            rows, index, _ = self.reader.read(block)
+            if rows is not None:
+                yield rows, index
+
+
+def _wanted_columns(names: list[str], texts: list[str]) -> list[str]:
+    words = {
+        token.text.strip("`'\"") for text in texts if text not in names for token in tokenize(text)
+    }
+    words |= (
+        {word.split(".")[0] for word in words}
+        | {word.rpartition(".")[0] for word in words}
+        | set(texts)
+    )
+    return [name for name in names if name in words or "." in words]
+
+
+def _take_sample(source: Source, report: Callable[[], Any]) -> _Sample:
+    sample = source.fold(_Sample.of, _Sample.joined, report)
+    if sample is None:
+        raise GeogamError(
+            "The data have no rows, or none of the formula's columns. Check the header line."
+        )
+    # A column can look numeric in one block of a text file and hold words in another.
+    mixed = [
+        name
+        for name, column in sample.rows.items()
+        if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
+    ]
+    if mixed and source.read_as_text(mixed):
+        return source.fold(_Sample.of, _Sample.joined, report)
+    return sample
+
+
+def fit_streaming(
+    formula: str,
+    source: Source,
+    scope: Mapping[str, Any],
+    settings: Settings,
+    weights: Any,
+    offset: Any,
+) -> tuple[FittedModel, Stream]:
+    if not all(isinstance(value, str | None) for value in (weights, offset)):
+        raise GeogamError(
+            "bam() reads weights= and offset= block by block, so give them as column names."
+        )
+    source.wanted = (
+        _wanted_columns(source.names, [str(formula), *filter(None, [weights, offset])])
+        or source.names
+    )
+    with recording_notes() as notes, progress("Reading blocks") as bar:
+        sample = _take_sample(source, bar.update)
+        sampled = len(sample.rows) < sample.total
+        # Naming the unread columns lets a misspelling get its suggestion.
+        table = (
+            sample.rows.assign(**{name: 0 for name in source.names if name not in source.wanted})
+            if len(source.names) < 200
+            else sample.rows
+        )
+        prepared = prepare(
+            formula, table, scope, settings.family, weights, offset, is_sample=sampled
+        )
+        recipe = prepared.recipe
+        if sampled and recipe.memory.learned:
+            note(
+                f"Summaries in the formula, such as mean() or scale(), come from a sample of {len(sample.rows):,} rows."
+            )
+        meshes = [
+            (leaf.keys, leaf.options["tri"])
+            for spec in prepared.specs
+            for leaf in spec.smooth.leaves
+            if "tri" in leaf.options
+        ]
+        stream = Stream(source, _Reader(recipe, settings.family, meshes), bar.update)
+        counts, triangle = source.fold(
+            partial(stream.reader.census, prepared.parametric), _joined_census, bar.update
+        )
+        solution = Fitter(prepared, settings, None, stream.opened, triangle, bar.update).fit()
+        outside = counts[1] + counts[2] - solution.estimate.count
+        if sampled and counts[0]:
+            note(f"{counts[0]:,} of {sample.total:,} rows were dropped for missing values.")
+        if sampled and outside:
+            warn(f"{outside:,} of {sample.total:,} rows lie outside the mesh and were dropped.")
+    return FittedModel.assemble(prepared, settings, solution, notes, sampled), stream

@@ -1,0 +1,134 @@
+"""Cross-validation, by rows or by spatial blocks."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.vq import kmeans2
+
+from geogam.arrays import Array
+from geogam.design.specs import SmoothSpec
+from geogam.errors import GeogamError, about, collecting_notes, warn, whole_number
+from geogam.formula.variables import Frame
+from geogam.mesh.sites import distinct_sites, space_filling
+from geogam.model.correlation import Matern
+from geogam.model.fitted import FittedModel, moments
+from geogam.model.fitting import Fitter, numerics, progress
+from geogam.model.predict import kriged, usable_rows
+from geogam.model.prepare import Prepared, Settings
+
+
+@dataclass(repr=False)
+class CrossValidation:
+    """`mspe` is the mean squared prediction error of the response, weighted if the fit is."""
+
+    mspe: float
+    predictions: pd.Series
+    folds: pd.Series
+    fold_mspe: pd.Series
+
+    def __repr__(self) -> str:
+        return f"CrossValidation({len(self.fold_mspe)} folds, mspe={self.mspe:.6g})"
+
+
+def assign_folds(prepared: Prepared, folds: Any, blocks: int | None, seed: int | None) -> pd.Series:
+    positions, random = prepared.positions, np.random.default_rng(seed or 0)
+    if np.ndim(folds):
+        labels = pd.Series(folds).reset_index(drop=True)
+        if len(labels) != prepared.given_rows or labels.iloc[positions].isna().any() or blocks:
+            raise GeogamError(
+                f"folds= needs a label for each of the {prepared.given_rows:,} rows, and no blocks=."
+            )
+        if labels.iloc[positions].nunique() < 2:
+            raise GeogamError("folds= needs at least two different labels.")
+        return labels.iloc[positions].set_axis(prepared.index).rename("fold")
+    count = whole_number("folds", folds, 2, len(positions))
+    if blocks is None:
+        numbers = positions if seed is None else random.permutation(len(positions))
+        return pd.Series(numbers % count, prepared.index, name="fold")
+    if not prepared.sites:
+        raise GeogamError(
+            "blocks= needs a spatial term in the model. Otherwise give folds= as labels."
+        )
+    sites = np.column_stack([prepared.observations.frame[key] for key in prepared.sites])
+    sites = (sites - sites.mean(axis=0)) / np.ptp(sites, axis=0).max()
+    distinct = distinct_sites(sites)
+    blocks = whole_number("blocks", blocks, count, len(distinct))
+    block = kmeans2(
+        sites, distinct[space_filling(distinct, blocks)], minit="matrix", missing="warn"
+    )[1]
+    return pd.Series(random.permutation(blocks)[block] % count, prepared.index, name="fold")
+
+
+def _fresh(spec: SmoothSpec) -> SmoothSpec:
+    """A copy whose options can be tuned anew; the meshes stay shared."""
+    return replace(
+        spec, options=copy.copy(spec.options), parts=[_fresh(part) for part in spec.parts]
+    )
+
+
+def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> Array:
+    """False where a fixed effect needs a level that the training rows lack."""
+    known = np.ones(held_out.size, dtype=bool)
+    for keys in [*prepared.parametric.terms, *((spec.by,) for spec in prepared.specs if spec.by)]:
+        if factors := [key for key in keys if isinstance(training[key], pd.Categorical)]:
+            seen, wanted = (
+                pd.MultiIndex.from_arrays([frame[key].codes for key in factors])
+                for frame in (training, held_out)
+            )
+            known &= wanted.isin(seen)
+    return known
+
+
+def run_folds(
+    prepared: Prepared, settings: Settings, correlation: Matern | None, folds: pd.Series
+) -> CrossValidation:
+    data, failed = prepared.observations, []
+    predictions = np.full(len(data.y), np.nan)
+    codes, labels = pd.factorize(folds, sort=True)
+    with progress("Folds", len(labels)) as bar:
+        for code, label in enumerate(labels):
+            held_out = np.flatnonzero(codes == code)
+            specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
+            training = replace(prepared, specs=specs, observations=data.take(codes != code))
+            with about(f"Fold {label}"), collecting_notes(), numerics(1000):
+                model = FittedModel.assemble(
+                    training, settings, Fitter(training, settings, correlation).fit(), []
+                )
+                frame = data.frame.take(held_out)
+                rows = held_out[
+                    usable_rows(model, model.terms, frame)
+                    & _has_known_levels(prepared, training.observations.frame, frame)
+                ]
+                eta = moments(model.coordinates, data.frame.take(rows), model.estimate.coef)[0]
+                if correlation is not None and np.ptp(data.weights) == 0:
+                    eta = kriged(model, data.frame.take(rows), eta, None)[0]
+                predictions[rows] = settings.family.link_function.inverse(eta + data.offset[rows])
+            failed += [str(label)] * (not model.estimate.converged)
+            bar.update()
+    if failed:
+        warn(
+            f"The fit did not converge without fold {', '.join(failed)}. Check the model on all rows."
+        )
+    known = np.isfinite(predictions)
+    if not known.all():
+        warn(
+            f"{(~known).sum():,} rows could not be predicted, because their level or piece of the mesh is only in their own fold. The MSPE leaves them out."
+        )
+    weights = data.weights * known
+    errors = (
+        pd.DataFrame(
+            {"loss": weights * np.where(known, data.y - predictions, 0) ** 2, "weight": weights}
+        )
+        .groupby(codes)
+        .sum()
+    )
+    by_fold = (errors["loss"] / errors["weight"]).set_axis(labels).rename("mspe")
+    mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
+    return CrossValidation(
+        mspe, pd.Series(predictions, prepared.index, name="prediction"), folds, by_fold
+    )

@@ -1,0 +1,1 @@
+"""Draw the tables that inference returns. Imported only when something is plotted."""

@@ -1,0 +1,17 @@
+"""Bases and their penalties. Importing this registers the built-in ones."""
+
+from geogam.smooths import adaptive, factors, kriging, splines, surface, tensor, thinplate
+from geogam.smooths.base import REGISTRY, Smooth, register_smooth
+
+__all__ = [
+    "REGISTRY",
+    "Smooth",
+    "adaptive",
+    "factors",
+    "kriging",
+    "register_smooth",
+    "splines",
+    "surface",
+    "tensor",
+    "thinplate",
+]

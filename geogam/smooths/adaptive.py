@@ -1,0 +1,136 @@
+"""Smooths whose penalty varies from place to place (Ruppert, Wand & Carroll 2003, ch. 17)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from geogam.arrays import Array, Matrix
+from geogam.errors import GeogamError, note, one_of, whole_number
+from geogam.mesh.triangulation import Triangulation, shared_sides
+from geogam.smooths.base import Smooth, Trial, basis_size, register_smooth
+from geogam.smooths.piecewise import Curve, quantiles
+from geogam.smooths.splines import b_splines, clamped, interior_knots
+from geogam.smooths.surface import Surface
+from geogam.storage import stored
+
+_SEARCH_STEPS = ((10, 2), (20, 3), (40, 4), (80, 6), (120, 6))
+
+
+@register_smooth("ad")
+@dataclass(eq=False)
+class AdaptiveCurve(Curve):
+    """A spline with k knots whose jumps in the top derivative are penalised by λ(κ).
+
+    log λ is linear between m subknots. B-splines hold the same functions as the chapter's
+    truncated powers, and are better conditioned.
+    """
+
+    jumps: Array
+    places: Array
+    loadings: Array
+
+    @classmethod
+    def build(
+        cls,
+        x: Array,
+        *,
+        k: Any = None,
+        m: Any = None,
+        degree: Any = 2,
+        knots: Any = None,
+        search: Any = None,
+    ) -> Self:
+        distinct, degree = np.unique(x), whole_number("degree", degree, 1, 3)
+        if _wanted_search({"k": k, "m": m, "search": search}):
+            k, m = _SEARCH_STEPS[0]
+        basis_size(degree + 2, 0, degree + 2, len(distinct))
+        k = min(40, len(distinct) // 2) if k is None else whole_number("k", k, 2, 500)
+        unit = interior_knots(distinct, k, knots)
+        m = whole_number("m", min(5, len(unit)) if m is None else m, 1, min(len(unit), 30))
+        curves, powers = b_splines(clamped(unit, degree), degree, distinct[0], np.ptp(distinct))
+        jumps = np.diff(curves.coefficients[0, 1:-1], axis=0)
+        subknots = quantiles(unit, np.linspace(0, 1, m))
+        loadings = np.column_stack([np.interp(unit, subknots, hat) for hat in np.eye(m)])
+        places = (distinct[0] + np.ptp(distinct) * unit)[:, None]
+        return cls(curves, jumps.T @ jumps, powers, jumps, places, loadings)
+
+    def local_penalty(self) -> tuple[Matrix, Array]:
+        return self.jumps, self.loadings
+
+    @classmethod
+    def tune(
+        cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
+    ) -> dict[str, Any] | None:
+        """Choose (k, m) by GCV. The myopic search stops once a step gains under 2% (§17.3)."""
+        search = _wanted_search(options)
+        if search is None:
+            return None
+        distinct = len(np.unique(columns[0]))
+        tried: list[tuple[float, int, int]] = []
+        for k, m in _SEARCH_STEPS:
+            if tried and k > distinct:
+                break
+            tried.append((fit({**options, "k": k, "m": m, "search": None}).gcv, k, m))
+            if search == "myopic" and len(tried) > 1 and tried[-1][0] > 0.98 * tried[-2][0]:
+                break
+        _, k, m = min(tried)
+        note(f"The {search} search chose k={k}, m={m} after {len(tried)} fits.")
+        return {**options, "k": k, "m": m, "search": None}
+
+
+def _wanted_search(options: dict[str, Any]) -> str | None:
+    search = one_of("search", options.get("search"), (None, "myopic", "full"))
+    sizes = [options.get("k"), options.get("m")]
+    if "auto" in sizes:
+        search = search or "myopic"
+    if search and any(size not in (None, "auto") for size in sizes):
+        raise GeogamError("A search chooses both k and m; leave them out.")
+    return search
+
+
+@stored("adaptive surface")
+@dataclass(eq=False)
+class AdaptiveSurface(Surface):
+    """A `bps` surface whose energy on each triangle is weighted by λ(triangle).
+
+    log λ is a weighted mean of its values at m spread subknots. The weights fall with distance
+    through the domain, so the penalty does not leak across gaps either.
+    """
+
+    places: Array
+    loadings: Array
+
+    @classmethod
+    def around(cls, inner: Smooth, *, m: Any = 8) -> Self:
+        if type(inner) is not Surface or inner.space.degree < 2:
+            raise GeogamError(
+                "ad() adapts one variable, as ad(x), or a curved surface, as ad(bps(x, y))."
+            )
+        mesh = inner.space.mesh
+        m = whole_number("m", m, 1, min(30, len(mesh.triangles)))
+        centres = mesh.vertices[mesh.triangles].mean(axis=1)
+        return cls(inner.space, centres, _geodesic_weights(mesh, centres, m))
+
+    def local_penalty(self) -> tuple[Matrix, Array]:
+        root = self.space.energy_root
+        return root, self.loadings.repeat(root.shape[0] // len(self.loadings), axis=0)
+
+
+def _geodesic_weights(mesh: Triangulation, centres: Array, count: int) -> Array:
+    left, right = (shared_sides(mesh) // 3).T
+    unit = (centres - centres.mean(axis=0)) / np.sqrt(mesh.area)
+    steps = np.linalg.norm(unit[left] - unit[right], axis=1)
+    graph = sparse.csr_matrix((steps, (left, right)), (len(centres), len(centres)))
+    gap, paths = -np.linalg.norm(unit, axis=1), []
+    for _ in range(count):
+        paths.append(np.minimum(dijkstra(graph, False, int(gap.round(8).argmax())), 1e3))
+        gap = np.min(paths, axis=0)
+    reach = gap[gap < 1e3].max() + 1e-9
+    weights = np.exp(-2 * (np.square(paths) - gap**2) / reach**2).T
+    return weights / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,178 @@
+"""The protocol that every smooth follows, and the registry of them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from geogam.arrays import Array, Matrix, dense
+from geogam.errors import GeogamError, warn, whole_number
+from geogam.mesh.triangulation import Triangulation
+from geogam.storage import stored
+
+MAX_BASIS = 2000
+REGISTRY: dict[str, type[Smooth]] = {}
+_SmoothClass = TypeVar("_SmoothClass", bound="type[Smooth]")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How well the whole model did with one choice of a smooth's options."""
+
+    score: float
+    gcv: float
+
+
+class Smooth:
+    """A basis and its penalties. Centring, `by` and identifiability are applied elsewhere.
+
+    A subclass is a dataclass with a classmethod `build(cls, *columns, **options)`, `basis` and
+    `penalties`. `build` gets factors as `pandas.Categorical`; other methods get their codes.
+    """
+
+    build: ClassVar[Callable[..., Any]]
+    centred: ClassVar[bool] = True
+    """Whether to constrain the term to sum to zero over the data."""
+    penalised: ClassVar[bool] = True
+    """False makes `fx=True` the default."""
+    natural_penalty: ClassVar[bool] = False
+    """True leaves the penalty in its own units; otherwise it is scaled to the basis, as in mgcv."""
+    random: ClassVar[bool] = False
+    """Whether the term is a random effect, which tests of other terms integrate over."""
+    spatial: ClassVar[bool] = False
+
+    def basis(self, *columns: Array) -> Array:
+        """The (rows, size) basis matrix."""
+        assert self.table is not None, "a smooth needs a basis or local functions"
+        cells = self.locate(*columns)
+        values = self.values(cells, *(column[:, None] for column in columns))[..., 0]
+        starts = np.arange(len(cells) + 1) * values.shape[1]
+        shape = (len(cells), self.table.max() + 1)
+        local = sparse.csr_array((values.ravel(), self.table[cells].ravel(), starts), shape)
+        return local.toarray() if self.mix is None else local @ self.mix
+
+    def penalties(self) -> list[Matrix]:
+        """Positive semi-definite (size, size) matrices, each with its own smoothing parameter."""
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        return int(self.penalties()[0].shape[0])
+
+    def null_space(self) -> Array:
+        """Columns that span the unpenalised coefficients. Override this where they are known."""
+        total = sum(dense(penalty) / abs(penalty).max() for penalty in self.penalties())
+        values, vectors = linalg.eigh(total)
+        return vectors[:, values < 1e-11 * values[-1]]
+
+    def local_penalty(self) -> tuple[Matrix, Array] | None:
+        """(R, B) for a penalty R' diag(exp(B ρ)) R that replaces the single one of `penalties`."""
+        return None
+
+    def derivative(self, order: int, x: Array, span: float) -> Array:
+        """The basis of a one-variable smooth, differentiated."""
+        if order == 0:
+            return self.basis(x)
+        step = 1e-4 * span
+        above, below = (self.derivative(order - 1, x + shift, span) for shift in (step, -step))
+        return (above - below) / (2 * step)
+
+    # A smooth whose functions have small supports can describe them cell by cell instead of
+    # giving `basis`; the design then never forms its dense matrix.
+
+    @property
+    def table(self) -> Array | None:
+        """(cells, q): which local functions are non-zero on each cell."""
+        return None
+
+    @property
+    def mix(self) -> Array | None:
+        """(local functions, size), where the basis is not the local functions themselves."""
+        return None
+
+    def locate(self, *columns: Array) -> Array:
+        """The cell of each row."""
+        raise NotImplementedError
+
+    def values(self, cells: Array, *columns: Array) -> Array:
+        """The (t, q, B) local functions at (t, B) points that lie in t cells."""
+        raise NotImplementedError
+
+    def meshes(self) -> list[tuple[int, Triangulation]]:
+        """Each mesh that bounds the smooth, with the position of its first coordinate."""
+        return []
+
+    @classmethod
+    def roles(cls, count: int) -> list[str]:
+        """What each of `count` variables must be: "number", "factor", or either ("labels")."""
+        return ["number"] * count
+
+    @classmethod
+    def tune(
+        cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
+    ) -> dict[str, Any] | None:
+        """Settle options that need whole fits to compare; None if there are none."""
+        return None
+
+
+def register_smooth(name: str) -> Callable[[_SmoothClass], _SmoothClass]:
+    """Make a `Smooth` dataclass available as `s(x, bs=name)`, and in saved models."""
+
+    def register(cls: _SmoothClass) -> _SmoothClass:
+        if not (issubclass(cls, Smooth) and dataclasses.is_dataclass(cls)):
+            raise GeogamError(f"{cls.__name__} must be a dataclass that derives from Smooth.")
+        if name in REGISTRY and REGISTRY[name].__module__.startswith("geogam."):
+            raise GeogamError(f"bs={name!r} is built in. Choose another name.")
+        REGISTRY[name] = cls
+        return stored(f"smooth {name}")(cls)
+
+    return register
+
+
+def plain(column: Any) -> Array:
+    """Numbers as they are, and a factor as its codes."""
+    return column.codes.astype(np.int64) if isinstance(column, pd.Categorical) else column
+
+
+def typical_rows(columns: Sequence[Array], limit: int = 4000) -> list[Array]:
+    """All rows, or an even spread of them together with the extremes."""
+    if len(columns[0]) <= limit:
+        return list(columns)
+    ends = [end(column) for column in columns for end in (np.argmin, np.argmax)]
+    rows = np.r_[np.linspace(0, len(columns[0]) - 1, limit).astype(int), ends]
+    return [column[rows] for column in columns]
+
+
+def basis_size(k: Any, default: int, least: int, distinct: int, strict: bool = True) -> int:
+    """Check k against the data. A default that is too large is lowered; if `strict`, so must k be."""
+    if distinct < min(least, 3) or (strict and distinct < least):
+        raise GeogamError(
+            f"There are only {distinct} distinct values, too few for this smooth. Use a parametric "
+            "term or factor()."
+        )
+    if k is None:
+        if max(distinct, least) < default:
+            warn(
+                f"k was lowered from {default} to {max(distinct, least)}: there are only {distinct} distinct values."
+            )
+        return max(min(default, distinct), least)
+    k = whole_number("k", k, least, MAX_BASIS)
+    if strict and k > distinct:
+        raise GeogamError(f"k={k}, but there are only {distinct} distinct values. Lower k.")
+    return k
+
+
+def knot_points(knots: Any, dimension: int) -> Array:
+    try:
+        points = np.asarray(knots, dtype=float).reshape(len(knots), dimension)
+    except (TypeError, ValueError):
+        points = np.array([np.nan])
+    if not np.isfinite(points).all():
+        raise GeogamError(f"knots= must be finite numbers with {dimension} column(s).")
+    return points

@@ -1,0 +1,245 @@
+"""Smooths of factors: random effects, factor-smooth interactions and Markov random fields."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components, laplacian
+
+from geogam.arrays import Array, Matrix
+from geogam.errors import GeogamError, listing, one_of, warn, whole_number
+from geogam.mesh.neighbours import contiguity, named_polygons
+from geogam.smooths.base import REGISTRY, Smooth, register_smooth, typical_rows
+
+MAX_LEVELS = 15_000
+
+
+def _require_few(count: int) -> None:
+    if count > MAX_LEVELS:
+        raise GeogamError(
+            f"It has {count:,} coefficients; the limit is {MAX_LEVELS:,}. Pool levels."
+        )
+
+
+@register_smooth("re")
+@dataclass(eq=False)
+class RandomEffect(Smooth):
+    """Independent normal coefficients for the interaction of factors and numeric variables."""
+
+    counts: list[int]
+    """The number of levels of each variable; 0 for a numeric one."""
+
+    centred = False
+    random = True
+
+    @classmethod
+    def roles(cls, count: int) -> list[str]:
+        return ["labels"] * count
+
+    @classmethod
+    def build(cls, *columns: Any) -> Self:
+        smooth = cls([len(getattr(column, "categories", ())) for column in columns])
+        _require_few(smooth.size)
+        if not any(smooth.counts) and np.array_equal(columns[0], columns[0].round()):
+            warn("The variable is numeric, so this is one random slope. For groups, use factor().")
+        return smooth
+
+    @property
+    def size(self) -> int:
+        return prod(filter(None, self.counts))
+
+    @cached_property
+    def table(self) -> Array:
+        return np.arange(self.size)[:, None]
+
+    def locate(self, *columns: Array) -> Array:
+        cells = np.zeros(len(columns[0]), dtype=int)
+        for column, count in list(zip(columns, self.counts))[::-1]:
+            cells = cells * count + column if count else cells
+        return cells
+
+    def values(self, cells: Array, *columns: Array) -> Array:
+        numbers = (column for column, count in zip(columns, self.counts) if not count)
+        return prod(numbers, start=np.ones(columns[0].shape))[:, None, :]
+
+    def penalties(self) -> list[Matrix]:
+        return [sparse.eye_array(self.size, format="csr")]
+
+    def null_space(self) -> Array:
+        return np.zeros((self.size, 0))
+
+
+@register_smooth("fs")
+@dataclass(eq=False)
+class FactorSmooth(Smooth):
+    """A random curve for each level of the last variable, all sharing their smoothing parameters.
+
+    One penalty is on wiggliness, and one on each unpenalised direction: level, then slope.
+    """
+
+    inner: Smooth
+    transform: Array
+    diagonals: Array
+    levels: int
+
+    centred = False
+    random = True
+
+    @classmethod
+    def roles(cls, count: int) -> list[str]:
+        return [*["number"] * (count - 1), "factor"]
+
+    @classmethod
+    def build(cls, *columns: Any, k: Any = None, m: Any = None, xt: Any = "tp") -> Self:
+        if len(columns) < 2:
+            raise GeogamError(
+                "Give the numeric variable and then the factor: s(x, group, bs='fs')."
+            )
+        *numbers, factor = columns
+        name = xt.get("bs") if isinstance(xt, Mapping) else xt
+        kind = REGISTRY[one_of("xt", name, ("tp", "cr", "cc", "ps", "bs"))]
+        if m is not None and name in ("cr", "cc"):
+            raise GeogamError(f"m= does not apply to xt={name!r}.")
+        inner = kind.build(*numbers, k=k, **({} if m is None else {"m": m}))
+        _require_few(inner.size * len(factor.categories))
+        basis, flat = inner.basis(*typical_rows(numbers)), inner.null_space()
+        # Orthonormal over the data, with the unpenalised directions first and the penalty diagonal.
+        ordered = np.hstack([flat, linalg.null_space(flat.T)])
+        triangle = np.linalg.qr(basis @ ordered, mode="r") / np.sqrt(len(basis))
+        if len(basis) < inner.size or np.linalg.cond(triangle) > 1e10:
+            raise GeogamError("The data do not determine a basis this large. Lower k.")
+        transform, free = ordered @ linalg.inv(triangle), flat.shape[1]
+        wiggly = transform[:, free:]
+        values, vectors = linalg.eigh(wiggly.T @ inner.penalties()[0] @ wiggly)
+        transform[:, free:] = wiggly @ vectors
+        diagonals = np.vstack([np.r_[np.zeros(free), values], np.eye(free, inner.size)])
+        return cls(inner, transform, diagonals, len(factor.categories))
+
+    @cached_property
+    def table(self) -> Array:
+        return np.arange(self.levels * len(self.transform)).reshape(self.levels, -1)
+
+    def locate(self, *columns: Array) -> Array:
+        return columns[-1]
+
+    def values(self, cells: Array, *columns: Array) -> Array:
+        basis = self.inner.basis(*(column.ravel() for column in columns[:-1])) @ self.transform
+        return basis.reshape(*columns[0].shape, -1).transpose(0, 2, 1)
+
+    def penalties(self) -> list[Matrix]:
+        return [
+            sparse.diags_array(np.tile(row, self.levels), format="csr") for row in self.diagonals
+        ]
+
+    def null_space(self) -> Array:
+        return np.zeros((self.table.size, 0))
+
+
+@register_smooth("mrf")
+@dataclass(eq=False)
+class MarkovField(Smooth):
+    """One value for each region, penalised by the squared differences between neighbours."""
+
+    adjacency: Matrix
+    reduction: Array | None
+    shapes: list[str]
+    """The regions' polygons as GeoJSON, if they were given."""
+
+    @classmethod
+    def roles(cls, count: int) -> list[str]:
+        return ["factor"] * count
+
+    @staticmethod
+    def regions(
+        polygons: Any = None, neighbours: Any = None, xt: Any = None, **_: Any
+    ) -> tuple[list[Any], Any, Any]:
+        """The regions' names, with or without data, and their polygons or neighbour lists."""
+        if isinstance(xt, Mapping):
+            polygons, neighbours = xt.get("polys", polygons), xt.get("nb", neighbours)
+        neighbours = getattr(neighbours, "neighbors", neighbours)
+        polygons = None if polygons is None else named_polygons(polygons)
+        if neighbours is None and polygons is None:
+            raise GeogamError(
+                "Give polygons= (a GeoDataFrame indexed by region, or a dict) or neighbours= (a "
+                "dict from each region to its neighbours)."
+            )
+        if neighbours is not None and not isinstance(neighbours, Mapping):
+            neighbours = dict(enumerate(neighbours))
+        return list(polygons if neighbours is None else neighbours), polygons, neighbours
+
+    @classmethod
+    def build(
+        cls,
+        region: pd.Categorical,
+        *,
+        k: Any = None,
+        polygons: Any = None,
+        neighbours: Any = None,
+        xt: Any = None,
+    ) -> Self:
+        names, polygons, neighbours = cls.regions(polygons, neighbours, xt)
+        _require_few(len(names))
+        if polygons is not None and (lacking := [name for name in names if name not in polygons]):
+            raise GeogamError(f"There is no polygon for {listing(lacking)}. Add one.")
+        shapes = [] if polygons is None else [polygons[name] for name in names]
+        adjacency = contiguity(shapes) if neighbours is None else _from_lists(neighbours)
+        if adjacency.nnz == 0:
+            raise GeogamError("No two regions are neighbours. Use bs='re' for unrelated regions.")
+        counts = np.bincount(region.codes, minlength=len(names))
+        group = connected_components(adjacency, directed=False)[1]
+        if (unreached := np.bincount(group, counts)[group] == 0).any():
+            raise GeogamError(
+                f"No data reach {listing(pd.Index(names)[unreached])} through neighbours. Remove "
+                "those regions, or link them to others."
+            )
+        reduction = None
+        if k is not None and whole_number("k", k, group.max() + 2, len(names)) < len(names):
+            weights = np.diag(np.maximum(counts, 1) / counts.sum())
+            penalty = laplacian(adjacency).toarray()
+            reduction = linalg.eigh(penalty, weights, subset_by_index=[0, int(k) - 1])[1]
+        return cls(adjacency, reduction, [shapely.to_geojson(shape) for shape in shapes])
+
+    @cached_property
+    def table(self) -> Array:
+        return np.arange(self.adjacency.shape[0])[:, None]
+
+    @property
+    def mix(self) -> Array | None:
+        return self.reduction
+
+    def locate(self, *columns: Array) -> Array:
+        return columns[0]
+
+    def values(self, cells: Array, *columns: Array) -> Array:
+        return np.ones(columns[0].shape)[:, None, :]
+
+    def penalties(self) -> list[Matrix]:
+        penalty = sparse.csr_array(laplacian(self.adjacency))
+        return [penalty if self.mix is None else self.mix.T @ (penalty @ self.mix)]
+
+    def null_space(self) -> Array:
+        count, group = connected_components(self.adjacency, directed=False)
+        flat = (group[:, None] == np.arange(count)).astype(float)
+        flat[:, 0] = 1
+        return flat if self.mix is None else np.linalg.lstsq(self.mix, flat)[0]
+
+
+def _from_lists(neighbours: Mapping[Any, Any]) -> Matrix:
+    place = {name: number for number, name in enumerate(neighbours)}
+    pairs = {(name, other) for name in place for other in neighbours[name] if other != name}
+    for name, other in sorted(pairs, key=str):
+        if (other, name) not in pairs:
+            raise GeogamError(
+                f"{name!r} lists {other!r} as a neighbour, but {other!r} does not list {name!r}. "
+                "Neighbours must be mutual, and given by name."
+            )
+    rows, columns = np.array([[place[a], place[b]] for a, b in pairs], dtype=int).reshape(-1, 2).T
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(place), len(place)))

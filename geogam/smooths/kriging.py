@@ -1,0 +1,114 @@
+"""Low-rank kriging with a Matérn covariance (Kammann & Wand 2003)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg, optimize
+
+from geogam.arrays import Array, chunks, evenly_thinned
+from geogam.covariance import MAX_SMOOTHNESS, matern_correlation
+from geogam.errors import GeogamError, note, number_between, one_of, whole_number
+from geogam.mesh import sites as geometry
+from geogam.smooths.base import MAX_BASIS, Smooth, Trial, basis_size, knot_points, register_smooth
+
+_ESTIMATE = ("REML", "estimate")
+
+
+@register_smooth("matern")
+@dataclass(eq=False)
+class LowRankKriging(Smooth):
+    """A linear trend plus Z Ω^(-1/2) b with b ~ N(0, σ² I): the paper's model (11)."""
+
+    knots: Array
+    nu: float
+    range: float
+    distance: str
+    centre: Array
+    root: Array
+
+    natural_penalty = True
+    spatial = True
+
+    @classmethod
+    def build(
+        cls,
+        x: Array,
+        y: Array,
+        *,
+        k: Any = None,
+        nu: Any = 1.5,
+        range: Any = None,
+        knots: Any = None,
+        distance: Any = "planar",
+    ) -> Self:
+        nu = number_between("nu", nu, 0, MAX_SMOOTHNESS)
+        one_of("distance", distance, geometry.DISTANCES)
+        sites = geometry.distinct_sites(np.column_stack([x, y]))
+        embedded = geometry.embed(evenly_thinned(sites, 20_000), distance)
+        if distance == "great_circle":
+            x = _unwrapped(x, np.degrees(np.arctan2(embedded[:, 1].sum(), embedded[:, 0].sum())))
+        geometry.require_planar_spread(x, y)
+        if knots is None:
+            default = min(len(sites), max(20, min(len(sites) // 4, 150)))
+            k = basis_size(k, default, 3, len(sites))
+            knots = evenly_thinned(sites, 20_000)[geometry.space_filling(embedded, k)]
+        elif k is not None:
+            raise GeogamError("Give k or knots, not both.")
+        knots = geometry.distinct_sites(knot_points(knots, 2))
+        whole_number("the number of knots", len(knots), 2, MAX_BASIS)
+        if range is None or isinstance(range, str):
+            one_of("range", range, (None, *_ESTIMATE))
+            range = geometry.diameter(sites, distance)
+        range = number_between("range", range, 0)
+        among_knots = matern_correlation(geometry.distances(knots, knots, distance) / range, nu)
+        values, vectors = linalg.eigh(among_knots)
+        kept = values > 1e-12 * values[-1]
+        root = vectors[:, kept] / np.sqrt(values[kept])
+        return cls(knots, nu, range, distance, np.array([x.mean(), y.mean()]), root)
+
+    def basis(self, *columns: Array) -> Array:
+        sites = np.column_stack(columns)
+        process = [
+            matern_correlation(
+                geometry.distances(sites[part], self.knots, self.distance) / self.range, self.nu
+            )
+            @ self.root
+            for part in chunks(len(sites), 2000)
+        ]
+        if self.distance == "great_circle":
+            sites[:, 0] = _unwrapped(sites[:, 0], self.centre[0])
+        return np.column_stack([np.ones(len(sites)), sites - self.centre, np.vstack(process)])
+
+    def penalties(self) -> list[Array]:
+        return [np.diag(np.r_[np.zeros(3), np.ones(self.root.shape[1])])]
+
+    def null_space(self) -> Array:
+        return np.eye(self.root.shape[1] + 3, 3)
+
+    @classmethod
+    def tune(
+        cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
+    ) -> dict[str, Any] | None:
+        """Profile the fit's criterion over the range, from 1/300 of the diameter to 3 times it."""
+        if not isinstance(options.get("range"), str):
+            return None
+        widest = cls.build(*columns, **options).range
+
+        def score(log_share: float) -> float:
+            return fit({**options, "range": widest * np.exp(log_share)}).score
+
+        grid = np.linspace(np.log(1 / 300), np.log(3), 8)
+        best = int(np.argmin([score(point) for point in grid]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        found = optimize.minimize_scalar(score, bounds=bounds, options={"xatol": 1e-3}).x
+        at_limit = ", the limit of the search" if np.abs(found - grid[[0, -1]]).min() < 0.01 else ""
+        note(f"The range was estimated as {widest * np.exp(found):.5g}{at_limit}.")
+        return {**options, "range": widest * np.exp(found)}
+
+
+def _unwrapped(longitude: Array, centre: float) -> Array:
+    return centre + (longitude - centre + 180) % 360 - 180

@@ -1,0 +1,112 @@
+"""One-variable bases, all held the same way: as piecewise polynomials."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError
+from geogam.smooths.base import MAX_BASIS, Smooth
+from geogam.storage import stored
+
+
+@stored("curves")
+@dataclass(eq=False)
+class Curves:
+    """Piecewise polynomials in u = (x - low) / span, linear beyond their ends or periodic."""
+
+    low: float
+    span: float
+    breaks: Array
+    coefficients: Array  # (degree + 1, pieces, size), highest power first
+    periodic: bool = False
+
+    @classmethod
+    def sample(
+        cls,
+        spline: Callable[[Array, int], Array],
+        degree: int,
+        breaks: Array,
+        low: float,
+        span: float,
+        periodic: bool = False,
+    ) -> Curves:
+        """Tabulate `spline(u, derivative)`, whose derivatives are continuous from the right."""
+        taylor = np.stack([spline(breaks, order) / factorial(order) for order in range(degree + 1)])
+        if periodic:
+            return cls(low, span, breaks, taylor[::-1, :-1].copy(), True)
+        before = np.zeros_like(taylor[:, :1])
+        before[0], before[1] = taylor[0, 0] - taylor[1, 0], taylor[1, 0]
+        taylor[2:, -1] = 0
+        ends = np.r_[breaks[0] - 1, breaks[:-1], breaks[-1] + 1e-15, breaks[-1] + 1]
+        return cls(low, span, ends, np.concatenate([before, taylor], axis=1)[::-1].copy())
+
+    @cached_property
+    def _polynomial(self) -> PPoly:
+        return PPoly(self.coefficients, self.breaks, "periodic" if self.periodic else True)
+
+    def __call__(self, x: Array, order: int = 0) -> Array:
+        values = self._polynomial((x - self.low) / self.span, order)
+        return values / self.span**order if order else values
+
+    def roughness(self, order: int = 2) -> Array:
+        """∫ f⁽ᵒʳᵈᵉʳ⁾(u)² du between the ends, as a quadratic form; exact by Gauss quadrature."""
+        breaks = self.breaks if self.periodic else self.breaks[1:-1]
+        nodes, weights = np.polynomial.legendre.leggauss(len(self.coefficients))
+        half = np.diff(breaks)[:, None] / 2
+        values = self._polynomial((breaks[:-1, None] + half * (1 + nodes)).ravel(), order)
+        return (values.T * (half * weights).ravel()) @ values
+
+
+@dataclass(eq=False)
+class Curve(Smooth):
+    """A smooth of one variable with one penalty."""
+
+    curves: Curves
+    penalty: Array
+    flat: Array
+
+    def basis(self, *columns: Array) -> Array:
+        return self.curves(*columns)
+
+    def derivative(self, order: int, x: Array, span: float) -> Array:
+        return self.curves(x, order)
+
+    def penalties(self) -> list[Array]:
+        return [self.penalty]
+
+    def null_space(self) -> Array:
+        return self.flat
+
+
+def checked_knots(knots: Any, least: int) -> Array:
+    """The user's knots, sorted."""
+    try:
+        values = np.sort(np.asarray(knots, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    is_list = values.ndim == 1 and least <= len(values) <= MAX_BASIS
+    if not (is_list and np.isfinite(values).all() and np.diff(values).all()):
+        raise GeogamError(f"knots= must be {least} to {MAX_BASIS:,} distinct, finite numbers.")
+    return values
+
+
+def quantiles(ordered: Array, shares: Array) -> Array:
+    """Quantiles of sorted values, by linear interpolation."""
+    position = shares * (len(ordered) - 1)
+    below = np.minimum(position.astype(int), len(ordered) - 2)
+    return ordered[below] + (position - below) * (ordered[below + 1] - ordered[below])
+
+
+def shrunk(penalty: Array, null_size: int, decay: float) -> Array:
+    """Give a penalty's null space a small penalty too, so that the term can shrink to nothing."""
+    values, vectors = np.linalg.eigh(penalty)
+    values[:null_size] = values[null_size] * 0.1 * decay ** np.arange(null_size)[::-1]
+    return (vectors * values) @ vectors.T

@@ -1,0 +1,161 @@
+"""Thin plate regression splines (Wood 2003): the leading eigenvectors of a full thin plate spline."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import comb, factorial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.spatial.distance import cdist
+
+from geogam.arrays import Array, chunks, evenly_thinned
+from geogam.errors import whole_number
+from geogam.mesh.sites import distinct_sites, require_planar_spread
+from geogam.smooths.base import Smooth, basis_size, knot_points, register_smooth, typical_rows
+from geogam.smooths.piecewise import Curve, Curves, shrunk
+from geogam.storage import stored
+
+MAX_KNOTS = 2000
+
+
+def _radial(left: Array, right: Array, order: int) -> Array:
+    """The thin plate kernel, up to a positive factor."""
+    dimension = left.shape[1]
+    squares, power = cdist(left, right, "sqeuclidean"), order - dimension / 2
+    sign = (-1) ** (int(power) + 1)
+    if dimension % 2:
+        return sign * np.sqrt(squares) * squares ** int(power)
+    return sign * np.log(np.maximum(squares, 1e-300)) * squares ** int(power)
+
+
+def _monomials(points: Array, order: int) -> Array:
+    powers = [p for p in itertools.product(range(order), repeat=points.shape[1]) if sum(p) < order]
+    powers.sort(key=lambda p: p[::-1])
+    return np.column_stack([(points ** np.array(p)).prod(axis=1) for p in powers])
+
+
+def _cubic_sums(knots: Array, weights: Array, order: int) -> Array:
+    """A derivative of Σ w_j |u - u_j|³ just right of each sorted knot, by running sums."""
+    u = knots[:, None]
+    total = np.zeros_like(weights)
+    for power in range(4 - order):
+        running = np.cumsum(weights, axis=0)
+        total = total * u + comb(3 - order, power) * (2 * running - running[-1])
+        weights = weights * -u
+    return total * (6 // factorial(3 - order))
+
+
+def _truncate(
+    times_kernel: Callable[[Array], Array], polynomials: Array, k: int
+) -> tuple[Array, Array]:
+    """Weights on the knots for each wiggly basis function, and the whole basis's penalty."""
+    count, free = polynomials.shape
+    if count <= max(60, 3 * k):
+        values, vectors = linalg.eigh(times_kernel(np.eye(count)))
+    else:
+        operator = LinearOperator(
+            (count, count), lambda v: times_kernel(v.reshape(-1, 1)), dtype=float
+        )
+        values, vectors = eigsh(operator, k, v0=np.random.default_rng(0).random(count), tol=1e-12)
+    leading = np.argsort(-np.abs(values))[:k]
+    leading = leading[np.argsort(values[leading])]
+    values, vectors = values[leading], vectors[:, leading]
+    orthogonal = linalg.qr(vectors.T @ polynomials)[0][:, free:][::-1, ::-1][::-1]
+    wiggliness = orthogonal.T @ (values[:, None] * orthogonal)
+    return vectors @ orthogonal, linalg.block_diag(wiggliness, np.zeros((free, free)))
+
+
+@stored("thin plate curve")
+class ThinPlateCurve(Curve):
+    """In one variable a second-order thin plate spline is a natural cubic spline."""
+
+
+@register_smooth("tp")
+@dataclass(eq=False)
+class ThinPlate(Smooth):
+    """An isotropic smooth of any number of variables, with a penalty on derivatives of order m."""
+
+    centre: Array
+    extent: float
+    order: int
+    knots: Array
+    weights: Array
+    scales: Array
+    penalty: Array
+    flat: Array
+
+    @classmethod
+    def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
+        dimension = whole_number("the number of variables", len(columns), 1, 4)
+        order = (
+            (dimension + 1) // 2 + 1 if m is None else whole_number("m", m, dimension // 2 + 1, 4)
+        )
+        free = comb(order + dimension - 1, dimension)
+        if dimension == 2:
+            require_planar_spread(*columns)
+        sites = _distinct(columns) if knots is None else _distinct(knot_points(knots, dimension).T)
+        default = free + (8, 27, 100, 100)[dimension - 1]
+        k = basis_size(
+            min(default, len(sites)) if k is None and knots is not None else k,
+            default,
+            free + 1,
+            len(sites),
+        )
+        centre = np.array([column.mean() for column in columns])
+        extent = float(np.ptp(sites, axis=0).max())
+        sites = (evenly_thinned(sites, MAX_KNOTS) - centre) / extent
+        flat, sample = np.eye(k)[:, k - free :], typical_rows(columns)
+        if (dimension, order) == (1, 2):
+            curves, penalty = _natural_cubic(sites[:, 0], k, centre[0], extent)
+            scales = np.sqrt((curves(*sample) ** 2).mean(axis=0))
+            curves = replace(curves, coefficients=curves.coefficients / scales)
+            return ThinPlateCurve(curves, penalty / np.outer(scales, scales), flat)
+        weights, penalty = _truncate(_radial(sites, sites, order).dot, _monomials(sites, order), k)
+        smooth = cls(centre, extent, order, sites, weights, np.ones(k), penalty, flat)
+        scales = np.sqrt((smooth.basis(*sample) ** 2).mean(axis=0))
+        return replace(smooth, scales=scales, penalty=penalty / np.outer(scales, scales))
+
+    def basis(self, *columns: Array) -> Array:
+        points = (np.column_stack(columns) - self.centre) / self.extent
+        parts = chunks(len(points), 100_000 // len(self.knots))
+        wiggly = [_radial(points[part], self.knots, self.order) @ self.weights for part in parts]
+        return np.hstack([np.vstack(wiggly), _monomials(points, self.order)]) / self.scales
+
+    def penalties(self) -> list[Array]:
+        return [self.penalty]
+
+    def null_space(self) -> Array:
+        return self.flat
+
+
+@register_smooth("ts")
+class ShrunkThinPlate(ThinPlate):
+    """`tp` whose null space is lightly penalised too."""
+
+    @classmethod
+    def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
+        full = ThinPlate.build(*columns, k=k, m=m, knots=knots)
+        penalty = shrunk(full.penalty, full.flat.shape[1], 1.0)
+        return replace(full, penalty=penalty, flat=full.flat[:, :0])
+
+
+def _natural_cubic(knots: Array, k: int, centre: float, extent: float) -> tuple[Curves, Array]:
+    lines = np.column_stack([np.ones(len(knots)), knots])
+    weights, penalty = _truncate(lambda v: _cubic_sums(knots, v, 0), lines, k)
+
+    def spline(_: Array, order: int) -> Array:
+        straight = lines if order == 0 else np.zeros_like(lines) + [0, order == 1]
+        return np.hstack([_cubic_sums(knots, weights, order), straight])
+
+    return Curves.sample(spline, 3, knots, centre, extent), penalty
+
+
+def _distinct(columns: Any) -> Array:
+    if len(columns) == 1:
+        return np.unique(columns[0])[:, None]
+    return distinct_sites(np.column_stack(columns))

@@ -1,0 +1,218 @@
+"""The saved-file format: a zip of one JSON document and plain NumPy arrays.
+
+Only dataclasses marked with `stored` can be written or read. Reading sets their fields and
+calls no code that the file chooses.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError
+
+FORMAT_VERSION = 1
+_DOCUMENT = "geogam.json"
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+_Class = TypeVar("_Class", bound=type)
+
+
+def stored(name: str) -> Callable[[_Class], _Class]:
+    """Allow a dataclass in saved files. Its `name` and field names become part of the format."""
+
+    def mark(cls: _Class) -> _Class:
+        _CLASSES[name], _NAMES[cls] = cls, name
+        return cls
+
+    return mark
+
+
+def _field_names(cls: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls) if field.metadata.get("stored", True)]
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self.objects: list[dict[str, Any]] = []
+        self.seen: dict[int, int] = {}
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if isinstance(value, float) and not np.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if type(value) in _NAMES:
+            return {"object": self._object(value)}
+        kind, parts = self._take_apart(value)
+        return {kind: self.encode(parts)}
+
+    def _object(self, value: Any) -> int:
+        if id(value) not in self.seen:
+            fields = {name: self.encode(getattr(value, name)) for name in _field_names(type(value))}
+            self.seen[id(value)] = len(self.objects)
+            self.objects.append({"class": _NAMES[type(value)], "fields": fields})
+        return self.seen[id(value)]
+
+    def _take_apart(self, value: Any) -> tuple[str, Any]:
+        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+            self.arrays.append(value)
+            return "array", len(self.arrays) - 1
+        if sparse.issparse(value):
+            value = sparse.csr_array(value)
+            return "sparse", [value.data, value.indices, value.indptr, list(value.shape)]
+        if isinstance(value, dict):
+            return "dict", [[key, item] for key, item in value.items()]
+        if isinstance(value, tuple):
+            return "tuple", list(value)
+        if isinstance(value, slice):
+            return "slice", [value.start, value.stop]
+        if isinstance(value, pd.Categorical):
+            return "factor", [np.asarray(value.codes), value.categories, bool(value.ordered)]
+        if isinstance(value, pd.RangeIndex):
+            return "range", [value.start, value.stop, value.step, value.name]
+        if isinstance(value, pd.MultiIndex):
+            return "levels", [value.get_level_values(i) for i in range(value.nlevels)]
+        if isinstance(value, pd.Index):
+            plain = isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
+            return "index", [value.to_numpy() if plain else list(value), value.name]
+        if isinstance(value, pd.Interval):
+            return "interval", [value.left, value.right, value.closed]
+        if isinstance(value, pd.Period):
+            return "period", [value.ordinal, value.freqstr]
+        if isinstance(value, datetime.date):
+            return "time" if isinstance(value, datetime.datetime) else "date", value.isoformat()
+        if value is pd.NA or value is pd.NaT:
+            return "float", "nan"
+        raise GeogamError(
+            f"A value of type {type(value).__name__} cannot be saved. Keep labels, constants and "
+            "the fields of your own smooths to numbers, text, dates and arrays."
+        )
+
+
+_REBUILD: dict[str, Callable[[Any], Any]] = {
+    "float": float,
+    "sparse": lambda parts: _checked_sparse(*parts),
+    "dict": dict,
+    "tuple": tuple,
+    "slice": lambda parts: slice(*parts),
+    "factor": lambda parts: pd.Categorical.from_codes(parts[0], parts[1], ordered=parts[2]),
+    "range": lambda parts: pd.RangeIndex(*parts[:3], name=parts[3]),
+    "levels": pd.MultiIndex.from_arrays,
+    "index": lambda parts: pd.Index(parts[0], name=parts[1], tupleize_cols=False),
+    "interval": lambda parts: pd.Interval(*parts),
+    "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+    "time": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+}
+
+
+def _checked_sparse(data: Array, indices: Array, indptr: Array, shape: list[int]) -> Any:
+    matrix = sparse.csr_array((data, indices, indptr), shape=tuple(shape))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+class _Reader:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
+        self.objects: list[Any] = []
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        ((kind, parts),) = value.items()
+        if kind == "object":
+            return self.objects[parts]
+        if kind == "array":
+            with self.archive.open(f"{int(parts)}.npy") as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+        return _REBUILD[kind](self.decode(parts))
+
+    def add_object(self, record: dict[str, Any]) -> None:
+        cls = _CLASSES.get(record["class"])
+        if cls is None:
+            raise GeogamError(
+                f"The file holds a {record['class']!r}, which is not known here. If it is your "
+                "own smooth, register it before loading."
+            )
+        instance: Any = object.__new__(cls)
+        for name in _field_names(cls):
+            object.__setattr__(instance, name, self.decode(record["fields"][name]))
+        self.objects.append(instance)
+
+
+def write(value: Any, path: str | os.PathLike[str]) -> None:
+    """Write `value` so that `path` holds either its old content or the whole new file."""
+    writer = _Writer()
+    root = writer.encode(value)
+    document = {"version": FORMAT_VERSION, "objects": writer.objects, "root": root}
+    target = Path(path)
+    draft = target.parent / f".{uuid.uuid4().hex}.partial"
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
+                for number, array in enumerate(writer.arrays):
+                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise GeogamError(f"Could not write {target}: {error.strerror}. Check the path.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    """Read what `write` wrote."""
+    if not Path(path).is_file():
+        raise GeogamError(f"There is no file {path}. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["version"] > FORMAT_VERSION:
+                raise GeogamError(
+                    f"{path} was saved in format {document['version']} by a newer geogam; this one "
+                    f"reads up to format {FORMAT_VERSION}. Upgrade geogam."
+                )
+            reader = _Reader(archive)
+            for record in document["objects"]:
+                reader.add_object(record)
+            return reader.decode(document["root"])
+    except GeogamError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
+        raise GeogamError(
+            f"{path} is truncated, damaged or not a geogam file ({error}). Save it again."
+        ) from None

@@ -1,0 +1,160 @@
+"""A fit's summary, as tables, text and HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError, collecting_notes
+from geogam.inference import bands, moran, significance
+from geogam.inference.results import format_p
+from geogam.model.fitted import FittedModel
+
+_MORAN_SITES = 100_000
+_FORMATS: dict[str, Callable[[Any], str]] = {
+    "estimate": "{:.5g}".format,
+    "se": "{:.4g}".format,
+    "edf": "{:.2f}".format,
+    "ref_df": "{:.2f}".format,
+    "statistic": "{:.2f}".format,
+    "p_value": format_p,
+    "scb_p_value": format_p,
+}
+
+
+@dataclass(repr=False)
+class Summary:
+    """`parametric` and `smooths` are tables by label; `moran` is None unless the model is spatial."""
+
+    heading: list[str]
+    parametric: pd.DataFrame
+    smooths: pd.DataFrame
+    correlation: pd.DataFrame | None
+    moran: moran.MoranResult | None
+    deviance_explained: float
+    r_squared: float
+    footing: list[str]
+    notes: list[str]
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        tables = [
+            ("Parametric coefficients", self.parametric),
+            ("Smooth terms", self.smooths),
+            ("Matérn errors", self.correlation),
+        ]
+        return [
+            (
+                title,
+                pd.DataFrame(
+                    {name: [_cell(name, value) for value in table[name]] for name in table},
+                    table.index,
+                ),
+            )
+            for title, table in tables
+            if table is not None and len(table)
+        ]
+
+    def __repr__(self) -> str:
+        tables = [f"{title}:\n{_as_text(table)}" for title, table in self._tables()]
+        notes = [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes]
+        return "\n\n".join(
+            filter(
+                None, ["\n".join(self.heading), *tables, "\n".join(self.footing), "\n".join(notes)]
+            )
+        )
+
+    def _repr_html_(self) -> str:
+        def paragraph(lines: list[str]) -> str:
+            return f"<p>{'<br>'.join(map(escape, lines))}</p>"
+
+        tables = [
+            f"<p><strong>{title}</strong></p>{table.to_html(border=0)}"
+            for title, table in self._tables()
+        ]
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        body = [
+            paragraph(self.heading),
+            *tables,
+            paragraph(self.footing),
+            f"<ul>{notes}</ul>" * bool(notes),
+        ]
+        # The classes stop MathJax from typesetting what stands between two $ signs in a name.
+        return f'<div class="geogam-summary tex2jax_ignore mathjax_ignore">{"".join(body)}</div>'
+
+
+def _cell(column: str, value: Any) -> str:
+    return "-" if pd.isna(value) else _FORMATS.get(column, str)(value)
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    rows = [
+        ["", *table.columns],
+        *([str(label), *row] for label, row in zip(table.index, table.to_numpy())),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def summarise(
+    model: FittedModel, aic: float, band_covariance: Array | None, with_moran: bool
+) -> Summary:
+    estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
+    smooths = significance.smooth_table(model, significance.reference_df(model))
+    if band_covariance is not None:
+        with collecting_notes():
+            tests = bands.band_tests(model, band_covariance)
+        for remark, group in tests.groupby("note"):
+            notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
+        smooths = smooths.join(tests.drop(columns="note"))
+    autocorrelation = None
+    if with_moran and (model.sites or moran.regions_of(model)):
+        try:
+            autocorrelation = moran.moran(model, None, limit=_MORAN_SITES)
+            notes += [
+                f"Moran's I: {remark[0].lower()}{remark[1:]}" for remark in autocorrelation.notes
+            ]
+        except GeogamError as error:
+            notes.append(str(error))
+
+    shape = ""
+    for name, symbol in (("theta", "θ"), ("power", "power")):
+        if hasattr(family, name):
+            shape = f", {symbol} = {getattr(family, name):.4g} ({'fixed' if family.shape is None else 'estimated'})"
+    explained = 1 - estimate.deviance / estimate.null_deviance
+    criterion = model.settings.method
+    criterion = "UBRE" if criterion == "GCV" and not estimate.scale_estimated else criterion
+    steps = max(len(estimate.trace) - 1, 0)
+    footing = [
+        f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, deviance explained = {explained:.1%}, adjusted R² = {estimate.r_squared:.3f}",
+        f"{criterion} score = {estimate.score:.6g}, scale = {estimate.scale:.5g}"
+        + f", AIC = {aic:.1f}" * family.has_likelihood,
+        f"Converged in {steps} iterations."
+        if estimate.converged
+        else f"NOT CONVERGED: {estimate.reason}.",
+        *([] if autocorrelation is None else [repr(autocorrelation).split("\n")[0]]),
+    ]
+    errors = model.correlation
+    return Summary(
+        heading=[
+            f"Formula: {' '.join(model.recipe.formula.split())}",
+            f"Family: {family.name}, {family.link} link{shape}",
+        ],
+        parametric=significance.parametric_table(model),
+        smooths=smooths,
+        correlation=None
+        if errors is None
+        else pd.DataFrame({"estimate": errors.params, "se": errors.se}),
+        moran=autocorrelation,
+        deviance_explained=explained,
+        r_squared=estimate.r_squared,
+        footing=footing,
+        notes=notes,
+    )
