@@ -26,9 +26,9 @@ from geogam.inference.variance_components import variance_components
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel, moments
-from geogam.model.fitting import numerics
 from geogam.model.predict import predict
 from geogam.model.streaming import Stream
+from geogam.parallel import numerics
 from geogam.summary import Summary, summarise
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -37,7 +37,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 def _numerical(method: _Method) -> _Method:
     @wraps(method)
     def run(self: GAM, *arguments: Any, **options: Any) -> Any:
-        with numerics(self._model.coordinates.size):
+        with numerics():
             return method(self, *arguments, **options)
 
     return cast(_Method, run)
@@ -250,7 +250,7 @@ class GAM:
     def summary(self, *, scb: bool = True, moran: bool = True) -> Summary:
         """Coefficients, tests of the smooths, measures of fit and, if spatial, Moran's I."""
         return summarise(
-            self._model, self.aic, self._covariance("corrected") if scb else None, moran
+            self._model, self.aic, scb, moran
         )
 
     @_numerical
@@ -263,7 +263,7 @@ class GAM:
         level: float = 0.95,
         minus: str | None = None,
         null: str | float | None = None,
-        covariance: str | None = None,
+        covariance: str = "bayesian",
     ) -> pd.DataFrame:
         """A smooth on a grid or `at` given points, with pointwise intervals.
 
@@ -274,11 +274,11 @@ class GAM:
         """
         contrast = Contrast.read(self._model, term, at, deriv, minus, null == "constant")
         if null is None:
-            return contrast.pointwise(self._covariance(covariance or "bayesian"), level)
+            return contrast.pointwise(self._covariance(covariance), level)
         is_named = isinstance(null, str) and one_of("null", null, ("zero", "constant"))
         value = 0.0 if is_named else number_between("null", null, -np.inf)
         options = bands.BandOptions(level, "simulation", 5000, null=value)
-        table = bands.band(contrast, self._covariance(covariance or "corrected"), options)
+        table = bands.band(contrast, self._covariance(covariance), options)
         sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
         return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
 
@@ -295,7 +295,7 @@ class GAM:
         bandwidth: float | None = None,
         n_sim: int = 10_000,
         seed: int | None = 0,
-        covariance: str = "corrected",
+        covariance: str = "bayesian",
     ) -> pd.DataFrame:
         """A simultaneous confidence band, with the columns of `effect`.
 
@@ -437,7 +437,7 @@ class GAM:
         null: str | float = "zero",
         at: Mapping[str, Any] | None = None,
         rug: bool = True,
-        covariance: str | None = None,
+        covariance: str = "bayesian",
     ) -> Any:
         """Draw every smooth or the named ones, or the "variogram" or "correlogram"; return the figure.
 
@@ -471,7 +471,7 @@ class GAM:
         def table(own: Term, points: Frame | None, simultaneous: bool) -> pd.DataFrame:
             shared: dict[str, Any] = {"at": points, "deriv": deriv, "minus": minus, "level": level}
             if simultaneous and show != "regions":
-                return self.scb(own.label, covariance=covariance or "corrected", **shared)
+                return self.scb(own.label, covariance=covariance, **shared)
             return self.effect(
                 own.label, null=null if simultaneous else None, covariance=covariance, **shared
             )
@@ -517,7 +517,7 @@ def load(
     """
     value = storage.read(path)
     if isinstance(value, Triangulation):
-        return Triangulation(value.vertices, value.triangles, value.crs)
+        return value
     if not isinstance(value, FittedModel):
         raise GeogamError(f"{path} holds neither a fit nor a mesh.")
     memory, functions = value.recipe.memory, functions or {}

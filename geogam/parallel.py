@@ -10,14 +10,23 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
 _Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 
 
+_WORTH_THREADS = 700
+_IN_WORKER = contextvars.ContextVar("in a worker thread", default=False)
+
+
 class _Blas:
-    """Holds BLAS to one thread for as long as any caller, in any thread, asks for that."""
+    """Holds BLAS to one thread for as long as any caller, in any thread, asks for that.
+
+    NumPy and SciPy each bring a pool of BLAS threads, and the idle pool's spinning can slow a mix
+    of their calls several times over. So fits run single-threaded, except for large single calls.
+    """
 
     def __init__(self) -> None:
         self.controller = ThreadpoolController().select(user_api="blas")
@@ -44,16 +53,32 @@ class _Blas:
 _blas = cache(_Blas)
 
 
-def single_threaded_blas() -> Any:
-    """A context for many small products, which BLAS threads only slow down."""
-    return _blas().single()
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Use one BLAS thread, and silence floating-point warnings: the code checks its own values."""
+    with np.errstate(all="ignore"), _blas().single():
+        yield
 
 
-def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+@contextmanager
+def large_algebra(size: int) -> Iterator[None]:
+    """Inside `numerics`, give BLAS its threads back for a product or factorisation of this order."""
+    blas = _blas()
+    if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get():
+        yield
+        return
+    with blas.controller.limit(limits=blas.allowed):
+        yield
+
+
+def in_threads(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], worthwhile: bool = True
+) -> Iterator[_Result]:
     """Map in order, on as many threads as BLAS is allowed, up to 8."""
-    if len(items) < 2:
+    if len(items) < 2 or not worthwhile or _IN_WORKER.get():
         yield from map(function, items)
         return
     context = contextvars.copy_context()
-    with single_threaded_blas() as allowed, ThreadPoolExecutor(min(allowed, 8)) as pool:
+    context.run(_IN_WORKER.set, True)
+    with _blas().single() as allowed, ThreadPoolExecutor(min(allowed, 8)) as pool:
         yield from pool.map(lambda item: context.copy().run(function, item), items)

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, collecting_notes
 from geogam.inference import bands, moran, significance
 from geogam.inference.results import format_p
@@ -104,13 +103,13 @@ def _as_text(table: pd.DataFrame) -> str:
 
 
 def summarise(
-    model: FittedModel, aic: float, band_covariance: Array | None, with_moran: bool
+    model: FittedModel, aic: float, with_bands: bool, with_moran: bool
 ) -> Summary:
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
     smooths = significance.smooth_table(model, significance.reference_df(model))
-    if band_covariance is not None:
+    if with_bands:
         with collecting_notes():
-            tests = bands.band_tests(model, band_covariance)
+            tests = bands.band_tests(model)
         for remark, group in tests.groupby("note"):
             notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
         smooths = smooths.join(tests.drop(columns="note"))

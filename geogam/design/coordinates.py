@@ -6,6 +6,7 @@ Constraints are applied here, to p x p results, and never to the rows of the dat
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain, combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from geogam.design.layout import Layout
 from geogam.design.matrix import DenseDesign, RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
+from geogam.parallel import in_threads
 
 
 @dataclass
@@ -115,12 +117,16 @@ class Coordinates:
         owns = [slice(0, self.head), *(piece.own for piece in self.pieces)]
         blocks = {(0, 0): self.dense.T @ raw.dense @ self.dense}
         cross = raw.cross @ self.dense
-        for b, right in enumerate(self.pieces, 1):
+
+        def fill_column(b: int) -> None:
+            right = self.pieces[b - 1]
             blocks[b, 0] = right.matrix.T @ cross[right.raw]
             first = right.raw.start
             image = raw.local[first:, right.raw] @ right.matrix
             for a, left in enumerate(self.pieces[b - 1 :], b):
                 blocks[a, b] = left.matrix.T @ image[left.raw.start - first : left.raw.stop - first]
+
+        list(in_threads(fill_column, range(1, len(owns)), self.size > 1000))
         if keep_sparse:
             every = range(len(owns))
             grid = [[blocks[a, b] if a >= b else blocks[b, a].T for b in every] for a in every]
@@ -148,18 +154,18 @@ class Coordinates:
         square = self.dense @ dense(matrix[head, head]) @ self.dense.T
         if pattern is None:
             return RawSquare(square, cross, None)
+
+        def entries_of(pair: tuple[_Piece, _Piece]) -> list[tuple[Array, Array, Array]]:
+            right, left = pair
+            entries = pattern[left.raw, right.raw].tocoo()
+            middle = matrix[left.own, right.own]
+            values = _entries(left.matrix, middle, right.matrix, entries.row, entries.col)
+            rows, columns = entries.row + left.raw.start, entries.col + right.raw.start
+            return [(values, rows, columns), (values, columns, rows)][: 1 + (left is not right)]
+
+        pairs = list(combinations_with_replacement(self.pieces, 2))
         found = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
-        for b, right in enumerate(self.pieces):
-            for left in self.pieces[b:]:
-                entries = pattern[left.raw, right.raw].tocoo()
-                rows, columns = entries.row, entries.col
-                values = _entries(
-                    left.matrix, matrix[left.own, right.own], right.matrix, rows, columns
-                )
-                rows, columns = rows + left.raw.start, columns + right.raw.start
-                found += [(values, rows, columns), (values, columns, rows)][
-                    : 1 + (left is not right)
-                ]
+        found += chain.from_iterable(in_threads(entries_of, pairs, self.size > 1000))
         values, rows, columns = map(np.concatenate, zip(*found))
         local = sparse.csr_array((values, (rows, columns)), pattern.shape)
         return RawSquare(square, cross @ self.dense.T, local)
@@ -174,5 +180,7 @@ def _entries(left: Matrix, middle: Matrix, right: Matrix, rows: Array, columns: 
     if sparse.issparse(right) or (not sparse.issparse(left) and left.shape[1] < right.shape[1]):
         left, middle, right, rows, columns = right, middle.T, left, columns, rows
     image = left @ dense(middle)
+    if len(image) * len(right) < 25 * len(rows):  # a full product beats gathering this many rows
+        return (image @ right.T)[rows, columns]
     parts = chunks(len(rows), 30_000 // right.shape[1])
     return np.concatenate([row_dots(image[rows[part]], right[columns[part]]) for part in parts])

@@ -109,7 +109,7 @@ class Layout:
         return LocalDesign(dense, local, np.hstack(tables), size, tiling), sums
 
     def _dense(self, frame: Frame, real: Array, sums: Array) -> Array:
-        matrix = np.empty((frame.size, self.dense_width))
+        matrix = np.empty((frame.size, self.dense_width), order="F")  # twice as fast to multiply
         if self.parametric is not None:
             matrix[:, : len(self.kept)] = (
                 self.parametric.matrix(frame)[:, self.kept] @ self.whitening

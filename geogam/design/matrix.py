@@ -100,7 +100,7 @@ class LocalDesign(DenseDesign):
         super().__init__(matrix)
         self.local, self.table, self.size, self.tiling = local, table, size, tiling
         self.columns = table[tiling.group]
-        self.tiled = matrix.reshape(len(local), tiling.width, matrix.shape[1])
+        self.tiled = matrix.T.reshape(matrix.shape[1], len(local), tiling.width).transpose(1, 2, 0)
 
     @cached_property
     def _entries(self) -> tuple[Array, Array, Array]:

@@ -58,6 +58,11 @@ class Penalty:
     def at(self, rho: Array) -> PenaltyValue:
         raise NotImplementedError
 
+    @property
+    def reach(self) -> tuple[float, float]:
+        """How far ρ may go below and above its typical value before rounding spoils S."""
+        return -25.0, 30.0
+
     def diagonals(self) -> Array:
         """The diagonal of each derivative at ρ = 0."""
         first = self.at(np.zeros(self.count)).first
@@ -120,6 +125,10 @@ class LocalPenalty(Penalty):
     def count(self) -> int:
         return self.loadings.shape[1]
 
+    @property
+    def reach(self) -> tuple[float, float]:
+        return (-18.0, 20.0) if self.root.shape[0] == self.root.shape[1] else (-7.0, 12.0)
+
     @cached_property
     def _square_logdet(self) -> float:
         return 2 * _logdet(dense(self.root))
@@ -145,7 +154,8 @@ class LocalPenalty(Penalty):
         if self.root.shape[0] == self.root.shape[1]:
             logdet, gradient = self._square_logdet + logs.sum(), self.loadings.sum(axis=0)
             return PenaltyValue(total, first, second, logdet, gradient, hessian)
-        factor = linalg.cho_factor(dense(total))
+        whole = dense(total)
+        factor = linalg.cho_factor(whole + np.diag(1e-14 * np.diag(whole)))
         inverse = linalg.cho_solve(factor, np.eye(total.shape[0]))
         shares = [part @ inverse for part in first]
         for j, k in zip(*np.triu_indices(self.count)):

@@ -13,6 +13,7 @@ from geogam.design.penalties import DiagonalPenalty, LocalPenalty, MatrixPenalty
 from geogam.design.specs import TermSpec
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
+from geogam.parallel import large_algebra
 from geogam.smooths.base import typical_rows
 from geogam.storage import stored
 
@@ -138,7 +139,8 @@ def _split(
         if means is not None:
             means = means if mix is None else means @ mix
             flat, has_constant = _centred(flat, means, has_constant), False
-        flat, wiggly, penalty = _by_rotating(flat, means, penalties)
+        with large_algebra(smooth.size):
+            flat, wiggly, penalty = _by_rotating(flat, means, penalties)
     if mix is not None:
         flat, wiggly = mix @ flat, mix @ wiggly
     if local is not None and penalty is not None:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from geogam.arrays import Array, Matrix, chunks, row_dots
@@ -83,7 +83,7 @@ class Band:
 
 
 def _forward(lower: Array, values: Array, trans: int = 0) -> Array:
-    return solve_triangular(lower, values, trans, lower=True, check_finite=False)
+    return lapack.dtrtrs(lower, values, lower=1, trans=trans)[0]
 
 
 class BandedFactor(Factor):
@@ -165,16 +165,20 @@ class BandedFactor(Factor):
 
     def inverse(self) -> Array:
         band, (storage, multipliers) = self.band, self._band_inverse
-        inverse = self.spread @ self.spread.T
+        order = np.argsort(np.r_[band.inside, band.border])
+        spread = np.vstack([self.spread[band.inside], self.spread[band.border]])
+        inverse = spread @ spread.T
         strip = np.zeros((0, 0))  # a block's rows of the band's inverse, from its diagonal on
-        for block, panel, multiplier in reversed(
-            list(zip(band.blocks, band.panels(storage), multipliers))
-        ):
+        steps = list(zip(band.blocks, band.panels(storage), multipliers))
+        for block, panel, multiplier in reversed(steps):
             beyond = multiplier.T @ strip
             strip = np.hstack([panel[: panel.shape[1]], beyond])
-            inverse[np.ix_(band.inside[block], band.inside[block.start :])] += strip
-            inverse[np.ix_(band.inside[block.stop :], band.inside[block])] += beyond.T
-        return inverse
+            inverse[block, block.start : len(band.inside)] += strip
+            inverse[block.stop : len(band.inside), block] += beyond.T
+        result = np.empty_like(inverse)
+        for part in chunks(band.size, 64):
+            result[part] = inverse[order[part]][:, order]
+        return result
 
     def sandwich(self, parts: list[Part]) -> Matrix:
         """V A V is minus the derivative of (H + t A)⁻¹ in t; A is part of H, so t has no units."""

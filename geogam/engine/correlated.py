@@ -208,7 +208,7 @@ class CorrelatedProblem:
         search = self.search
         lower, upper = (
             np.r_[b[self.free_rho], limit]
-            for b, limit in zip((search.lower, search.upper), self.limits)
+            for b, limit in zip(search.bounds, self.limits)
         )
         return minimise(self, point, lower, upper, 5 * TOLERANCE, 1e-5, search.report)
 
@@ -220,7 +220,7 @@ class CorrelatedProblem:
     def solve(self, covariance_method: str) -> Outcome:
         """Minimise jointly, or alternate with GCV or `df=` for ρ as in the paper's §3.2."""
         search = self.search
-        typical = search.lower + (search.upper - search.lower) * 25 / 55
+        typical = search.typical
         self.rho = np.where(search.free, np.clip(self.rho, typical, typical + 3), self.rho)
         if search.method == "GCV":
             self.free_rho = np.zeros_like(search.free)

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from geogam.arrays import Array, Matrix, chunks
 from geogam.design.penalties import times
 from geogam.engine.penalty import Part
+from geogam.parallel import large_algebra
 
 
 class Factor:
@@ -43,14 +44,16 @@ Factoriser = Callable[[Matrix], Factor]
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, which is overwritten."""
-    lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    with large_algebra(len(matrix)):
+        lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
     if failed or not np.isfinite(np.diag(lower)).all():
         raise np.linalg.LinAlgError("not positive definite")
     return lower
 
 
 def cholesky_inverse(lower: Array) -> Array:
-    inverse = lapack.dpotri(lower, lower=1)[0].T
+    with large_algebra(len(lower)):
+        inverse = lapack.dpotri(lower, lower=1)[0].T
     for part in chunks(len(inverse), 128):
         inverse[part.stop :, part] = inverse[part, part.stop :].T
         inverse[part, part] += np.triu(inverse[part, part], 1).T
@@ -88,7 +91,8 @@ class DenseFactor(Factor):
         image = np.zeros_like(self._inverse)
         for own, part in parts:
             image[own] += times(part, self._inverse[own])
-        return self._inverse @ image
+        with large_algebra(len(image)):
+            return self._inverse @ image
 
     def pair_traces(self, parts: list[Part], selected: Array) -> Array:
         images = [times(part, selected[own]) for own, part in parts]

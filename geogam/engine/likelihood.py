@@ -83,7 +83,7 @@ class Likelihood:
         """Banded where the model is large and mostly local; otherwise dense."""
         coordinates, survey = self.coordinates, self.survey
         band = None
-        if 1200 < coordinates.size <= MAX_COEFFICIENTS and coordinates.is_sparse.mean() > 0.6:
+        if 1500 < coordinates.size <= MAX_COEFFICIENTS and coordinates.is_sparse.mean() > 0.6:
             ones = RawSquare(survey.gram.dense, survey.gram.cross, survey.pattern)
             count = sum(penalty.count for _, penalty in coordinates.penalties)
             blocks = TotalPenalty(coordinates.penalties, np.zeros(count)).blocks
@@ -91,7 +91,7 @@ class Likelihood:
                 abs(coordinates.gram(ones, True)), [(own, abs(s)) for own, s in blocks]
             )
             band = Band(pattern, ~coordinates.is_sparse)
-        if band is not None and band.saving > 6:
+        if band is not None and band.saving > 8:
             return band
         if coordinates.size > MAX_DENSE:
             raise GeogamError(

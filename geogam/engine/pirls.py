@@ -98,6 +98,8 @@ def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: 
     """Iterate from `start`, reusing an old X'WX for as long as it converges fast."""
     at = start if start.family is family else likelihood.expand(start.coef, family, None, start)
     factored, previous = None, None
+    # A new X'WX costs more the more coefficients there are, and an extra pass the more rows.
+    slowest = 0.1 if len(at.coef) ** 3 > 1000 * likelihood.survey.count else 0.01
     for iteration in range(MAX_ITERATIONS + 1):
         if at.gram is not factored:
             at, factor = _factored(likelihood, at, penalty)
@@ -110,7 +112,7 @@ def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: 
         at_rounding_level = decrement < 1e-5 and rate > 0.9
         if at.curvature and (decrement < TOLERANCE or at_rounding_level):
             return Mode(at, penalty, factor, step, True)
-        refresh = decrement * rate < TOLERANCE or rate > 0.01 or iteration >= MAX_ITERATIONS - 1
+        refresh = decrement * rate < TOLERANCE or rate > slowest or iteration >= MAX_ITERATIONS - 1
         if iteration == MAX_ITERATIONS:
             break
         trial = descend(

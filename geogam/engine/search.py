@@ -23,7 +23,6 @@ from geogam.errors import GeogamError
 from geogam.families.base import Family
 
 TOLERANCE = 1e-4
-_REACH = (-25.0, 30.0)
 
 
 def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
@@ -56,8 +55,7 @@ class Search:
     gamma: float
     rho: Array
     free: Array
-    lower: Array
-    upper: Array
+    typical: Array
     near: Expansion
     scale: float | None
     report: Callable[[], Any] = lambda: None
@@ -80,25 +78,30 @@ class Search:
         # An old value on the flat part of the score would never move, so it is drawn back in.
         first = typical if rho is None else np.clip(rho, typical - 12, typical + 6)
         first = np.where(sp < 0, first, np.log(np.abs(sp)))
-        bounds = typical + _REACH[0], typical + _REACH[1]
         scale = 1.0 if family.scale_known else None
         search = cls(
-            likelihood, family, method, gamma, first, sp < 0, *bounds, working, scale, report
+            likelihood, family, method, gamma, first, sp < 0, typical, working, scale, report
         )
         if family.link == family.canonical == "identity":
-            search._become_quadratic(typical)
+            search._become_quadratic()
         else:
             search._take_first_step(level)
             if likelihood.survey.count > max(20_000, coordinates.size**3 / 2000):
                 search._iterate_working_model()
         return search
 
+    @property
+    def bounds(self) -> Array:
+        """The least and greatest values of each ρ."""
+        reaches = [p.reach for _, p in self.likelihood.coordinates.penalties for _ in range(p.count)]
+        return self.typical + np.reshape(reaches, (-1, 2)).T
+
     def _penalty(self, rho: Array) -> TotalPenalty:
         return TotalPenalty(self.likelihood.coordinates.penalties, rho)
 
-    def _become_quadratic(self, typical: Array) -> None:
+    def _become_quadratic(self) -> None:
         """Expand about a close fit, so that small residual sums suffer no cancellation."""
-        penalty = self._penalty(np.minimum(self.rho, typical - 12))
+        penalty = self._penalty(np.minimum(self.rho, self.typical - 12))
         coef = factor_with_ridge(self.likelihood, self.near.gram, penalty).solve(
             -self.near.gradient
         )
@@ -154,7 +157,7 @@ class Search:
             point = criterion.evaluate(point.x + 2, point.mode.at)  # GCV needs edf below n
         lower, upper = (
             np.r_[bound[self.free], [limit] * free_shape]
-            for bound, limit in zip((self.lower, self.upper), self.family.shape_bounds)
+            for bound, limit in zip(self.bounds, self.family.shape_bounds)
         )
         tolerance, noise = tolerance + 2e-10 * count, 2e-6 + 1e-12 * count
         outcome = minimise(criterion, point, lower, upper, tolerance, noise, self.report)
@@ -204,7 +207,7 @@ class Search:
 
             ends = [
                 (bound - self.rho) @ direction / direction.sum()
-                for bound in (self.lower, self.upper)
+                for bound in self.bounds
             ]
             here = excess(0.0)
             end = ends[int(here > 0)]

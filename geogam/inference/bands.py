@@ -122,7 +122,7 @@ def _backfitted(contrast: Contrast, local: backfit.Backfit, options: BandOptions
     return table
 
 
-def band_tests(model: FittedModel, covariance: Array) -> pd.DataFrame:
+def band_tests(model: FittedModel) -> pd.DataFrame:
     """Each smooth's band p-value, the method that gave it, and any remark."""
     working, options, rows = backfit.WorkingRows.of(model), BandOptions(), []
     for term in model.terms:
@@ -130,7 +130,7 @@ def band_tests(model: FittedModel, covariance: Array) -> pd.DataFrame:
             rows.append((np.nan, "", None))
             continue
         own = replace(options, n_sim=2000) if term.size > 100 else options
-        found = band(Contrast.read(model, term.label, None), covariance, own, working).attrs
+        found = band(Contrast.read(model, term.label, None), model.estimate.covariance, own, working).attrs
         rows.append((found["p_value"], found["method"], found.get("note")))
     return pd.DataFrame(
         rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]

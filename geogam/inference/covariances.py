@@ -14,7 +14,7 @@ from geogam.errors import GeogamError, collecting_notes, one_of
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.smoothing_uncertainty import correction
 from geogam.model.fitted import FittedModel, moments
-from geogam.model.fitting import numerics
+from geogam.parallel import numerics
 
 KINDS = ("bayesian", "corrected", "frequentist", "conservative", "kass-steffey")
 _BOOTSTRAP_SAMPLES = 25
@@ -54,7 +54,7 @@ def _global_ratio(model: FittedModel) -> float:
     (found,) = Refitter.of(model, "covariance='conservative'").fit(
         None, model.settings.method, (coordinates, None)
     )
-    with numerics(coordinates.size), collecting_notes():
+    with numerics(), collecting_notes():
         flat = finish(*found)
     frame = model.observations.frame
     frame = frame.take(evenly_thinned(np.arange(frame.size), 20_000))

@@ -15,7 +15,7 @@ from geogam.engine.search import Search
 from geogam.errors import GeogamError, collecting_notes
 from geogam.families.base import Family
 from geogam.model.fitted import FittedModel
-from geogam.model.fitting import numerics
+from geogam.parallel import numerics
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Refitter:
     ) -> list[tuple[Search, Outcome]]:
         """Fit each model, from its given log smoothing parameters, to one response."""
         rows, found = self.rows if y is None else self.rows.with_response(y), []
-        with numerics(max(coordinates.size for coordinates, _ in models)), collecting_notes():
+        with numerics(), collecting_notes():
             survey = Survey.of(rows, self.family)
             for coordinates, rho in models:
                 search = Search.begin(

@@ -27,8 +27,8 @@ def triangulate(
 
     `boundary` is a shapely polygon, a GeoDataFrame, a GeoJSON or CSV path, an (n, 2) ring or a
     list of rings; it may have holes and islands. Give `points` instead to mesh a concave hull
-    round them. A boundary with too many vertices is simplified outwards, so the mesh still
-    covers it, unless `simplify` is false.
+    round them. A boundary with too many vertices is simplified outwards unless `simplify` is
+    false; the triangles then overhang it, and the true boundary still decides what is inside.
     """
     n_triangles = whole_number("n_triangles", n_triangles, 1, MAX_TRIANGLES * 9 // 10)
     if points is None and _holds_only_points(boundary):
@@ -51,10 +51,14 @@ def triangulate(
     domain = shapely.multipolygons(shapely.get_parts(snapped.normalize()))
     side = float(np.sqrt(domain.area / n_triangles * 4 / np.sqrt(3)))
     if simplify:
-        domain = simplify_outwards(domain, max(n_triangles // 2, 40), 0.6 * side)
+        detailed = shapely.get_num_coordinates(domain) > max(n_triangles // 2, 40)
+        domain = simplify_outwards(domain, max(n_triangles // 8, 40) if detailed else None, side)
     vertices, triangles = _mesh_near_count(domain, side, n_triangles)
     vertices = origin + extent * _back_onto(exact, vertices)
-    return Triangulation(vertices, triangles, crs_of(points if boundary is None else boundary))
+    if boundary is None:
+        return Triangulation(vertices, triangles, crs_of(points))
+    overhangs = domain.area > exact.area + _GRID * exact.length
+    return Triangulation(vertices, triangles, crs_of(boundary), polygon if overhangs else None)
 
 
 def _holds_only_points(source: Any) -> bool:

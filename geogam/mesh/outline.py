@@ -123,21 +123,17 @@ class _Coast:
 
 
 def simplify_outwards(
-    domain: shapely.MultiPolygon, vertices: int, tolerance: float
+    domain: shapely.MultiPolygon, vertices: int | None, side: float
 ) -> shapely.MultiPolygon:
-    """Cut the outline down towards `vertices`, moving it only seawards and by at most `tolerance`.
+    """Cut an outline down towards `vertices`, or with None remove only its tiniest edges.
 
-    The result covers the domain. No two stretches of coast are joined, so straits stay open;
-    only inlets and lakes that are smaller than the tolerance are filled.
+    The coast moves only seawards, by about a triangle's `side` at most, so the result covers the
+    domain. No two stretches of coast are joined: straits stay open, and only shallow inlets and
+    small lakes are filled.
     """
-    stages = [(vertices, tolerance)]
-    if shapely.get_num_coordinates(domain) > vertices + len(domain.geoms):
-        domain = _without_ponds(domain, tolerance / 2)
-        stages.append((vertices // 3, tolerance / 5))  # go on while it costs next to nothing
-    coast = _Coast(domain)
-    for wanted, allowed in stages:
-        while coast.remove_some(len(coast.ring) - wanted, allowed, tolerance / 50):
-            pass
+    coast = _Coast(domain if vertices is None else _without_ponds(domain, side / 3))
+    while coast.remove_some(len(coast.ring) - (vertices or len(coast.ring)), 1.2 * side, side / 80):
+        pass
     simplified = coast.polygon()
     return simplified if simplified.is_valid else domain
 

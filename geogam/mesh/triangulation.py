@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,10 +17,12 @@ from scipy.sparse.csgraph import connected_components
 from geogam import storage
 from geogam.arrays import Array
 from geogam.errors import GeogamError
-from geogam.mesh.locate import Locator
+from geogam.mesh.locate import TOLERANCE, Locator
 from geogam.mesh.outline import cross
 
 MAX_TRIANGLES = 20_000
+_GEOS_LOCK = threading.Lock()
+"""A prepared geometry builds its index on first use, which two threads must not do at once."""
 
 
 def linked_groups(count: int, left: Array, right: Array) -> Array:
@@ -34,16 +37,21 @@ class Triangulation:
     """Triangles that meet only in whole edges or in vertices.
 
     `vertices` is (n, 2) and `triangles` is (m, 3), counting vertices from 0 in either direction
-    round. `crs` optionally names the coordinate reference system, such as "EPSG:4326".
+    round. `crs` optionally names the coordinate reference system, such as "EPSG:4326". `domain`
+    is a shapely polygon to which the mesh is clipped, where its triangles overhang the coast.
     """
 
     vertices: Array
     triangles: Array
     crs: str | None
+    clip: str | None
+    """The domain as GeoJSON, if it is not the triangles themselves."""
 
-    def __init__(self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None = None) -> None:
+    def __init__(
+        self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None = None, domain: Any = None
+    ) -> None:
         self.vertices, self.triangles = _checked_arrays(vertices, triangles)
-        self.crs = crs
+        self.crs, self.clip = crs, None if domain is None else shapely.to_geojson(domain)
         clockwise = _signed_areas(self.vertices[self.triangles]) < 0
         self.triangles[clockwise] = self.triangles[clockwise, ::-1]
         self.vertices.flags.writeable = self.triangles.flags.writeable = False
@@ -57,7 +65,7 @@ class Triangulation:
 
     @property
     def area(self) -> float:
-        return float(_signed_areas(self._corners).sum())
+        return float(_signed_areas(self._corners).sum() if self.clip is None else self.outline.area)
 
     def contains(self, x: ArrayLike, y: ArrayLike) -> Array:
         """Whether each point is in the mesh, its edges included."""
@@ -66,12 +74,25 @@ class Triangulation:
     def locate(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The index of the triangle that holds each point, or -1."""
         xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
-        return self._locator(xs.ravel(), ys.ravel()).reshape(xs.shape)
+        found = self._locator(xs.ravel(), ys.ravel())
+        if self.clip is not None:
+            rows = np.flatnonzero((found >= 0) & self._coastal[found])
+            with _GEOS_LOCK:
+                found[
+                    rows[~shapely.intersects_xy(self._widened, xs.flat[rows], ys.flat[rows])]
+                ] = -1
+        return found.reshape(xs.shape)
 
     @cached_property
     def outline(self) -> Any:
         """The area covered, as a shapely polygon or multipolygon."""
-        return shapely.union_all(shapely.polygons(self._corners))
+        covered = shapely.union_all(shapely.polygons(self._corners))
+        if self.clip is None:
+            return covered
+        parts = shapely.get_parts(shapely.from_geojson(self.clip))
+        return shapely.multipolygons(
+            parts[shapely.intersects(covered, shapely.point_on_surface(parts))]
+        )
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the edges at true aspect and return the matplotlib figure."""
@@ -81,6 +102,9 @@ class Triangulation:
             ax = pyplot.subplots(layout="constrained")[1]
         style = {"color": "0.35", "linewidth": 0.6, **style}
         ax.triplot(*self.vertices.T, self.triangles.copy(), **style)
+        if self.clip is not None:
+            for ring in shapely.get_rings(shapely.get_parts(self.outline)):
+                ax.plot(*ring.xy, color="black", linewidth=1)
         ax.set_aspect("equal")
         return ax.figure
 
@@ -95,6 +119,17 @@ class Triangulation:
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self._corners)
+
+    @cached_property
+    def _widened(self) -> Any:
+        widened = self.outline.buffer(TOLERANCE * np.ptp(self.vertices, axis=0).max(), quad_segs=1)
+        shapely.prepare(widened)
+        return widened
+
+    @cached_property
+    def _coastal(self) -> Array:
+        with _GEOS_LOCK:
+            return ~shapely.contains(self._widened, shapely.polygons(self._corners))
 
     def _check_geometry(self) -> None:
         corners = self._corners
@@ -172,4 +207,5 @@ def pieces(mesh: Triangulation) -> Array:
 
 def submesh(mesh: Triangulation, keep: Array) -> Triangulation:
     used, numbers = np.unique(mesh.triangles[keep], return_inverse=True)
-    return Triangulation(mesh.vertices[used], numbers.reshape(-1, 3), mesh.crs)
+    domain = None if mesh.clip is None else mesh.outline
+    return Triangulation(mesh.vertices[used], numbers.reshape(-1, 3), mesh.crs, domain)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from geogam.arrays import Array
@@ -23,11 +22,10 @@ from geogam.engine.search import Search
 from geogam.errors import GeogamError, about, collecting_notes, note
 from geogam.model.correlation import Matern, fit_correlated
 from geogam.model.prepare import Prepared, Settings
-from geogam.parallel import single_threaded_blas
+from geogam.parallel import numerics
 from geogam.smooths.base import Trial
 
 _PROGRESS_DELAY = 5.0
-_WORTH_THREADS = 900
 
 
 @contextmanager
@@ -38,15 +36,6 @@ def progress(
     delay = _PROGRESS_DELAY if delay is None else delay
     with tqdm(desc=description, total=total, delay=delay, leave=False, unit=" steps") as bar:
         yield bar
-
-
-@contextmanager
-def numerics(size: int = 0) -> Iterator[None]:
-    """Silence floating-point warnings, since the engine checks its own values, and set threads."""
-    with np.errstate(all="ignore"), ExitStack() as stack:
-        if size < _WORTH_THREADS:
-            stack.enter_context(single_threaded_blas())
-        yield
 
 
 @dataclass
@@ -72,65 +61,45 @@ class Fitter:
         designs = errors and errors.checked_designs(prepared.observations, self.settings.family)
         if self.triangle is None:
             self.triangle = parametric_triangle(prepared.parametric, prepared.observations.frame)
-        with progress("Fitting") as bar:
+        with progress("Fitting") as bar, numerics():
             self._tune(self.report or bar.update)
             search, outcome = self._search(self.report or bar.update)
-            coordinates = search.likelihood.coordinates
-            with numerics(
-                max([coordinates.size, *(len(design.sites) for design in designs or [])])
-            ):
-                if errors is None or not designs:
-                    return Solution(coordinates, finish(search, outcome), None)
-                return Solution(
-                    coordinates,
-                    *fit_correlated(search, outcome, prepared.observations, errors, designs),
-                )
+            coordinates, rows = search.likelihood.coordinates, prepared.observations
+            if errors is None or not designs:
+                return Solution(coordinates, finish(search, outcome), None)
+            return Solution(coordinates, *fit_correlated(search, outcome, rows, errors, designs))
 
     def _search(self, report: Callable[[], Any]) -> tuple[Search, Outcome]:
-        prepared, settings = self.prepared, self.settings
+        prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
         assert self.triangle is not None
-        with numerics():
-            bases = prepared.bases()
-            if (size := sum(basis.smooth.size for basis, *_ in bases)) > MAX_COEFFICIENTS:
-                raise GeogamError(
-                    f"The smooths have {size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}. "
-                    "Lower k or n_triangles."
-                )
-            layout = Layout(
-                prepared.parametric,
-                *whiten(prepared.parametric, self.triangle),
-                [b for b, *_ in bases],
+        if (size := sum(basis.smooth.size for basis, *_ in bases)) > MAX_COEFFICIENTS:
+            raise GeogamError(
+                f"The smooths have {size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}. "
+                "Lower k or n_triangles."
             )
-            rows = (
-                self.open_rows(layout)
-                if self.open_rows
-                else RowsInMemory(layout, prepared.observations)
+        kept, whitening = whiten(prepared.parametric, self.triangle)
+        layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
+        rows = (
+            self.open_rows(layout)
+            if self.open_rows
+            else RowsInMemory(layout, prepared.observations)
+        )
+        survey = Survey.of(rows, settings.family)
+        labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
+        coordinates = identify(layout, labelled, frame, survey.means, survey.gram, settings.select)
+        free = int(coordinates.unpenalised.sum())
+        if free >= survey.count + settings.family.scale_known:
+            raise GeogamError(
+                f"The model has {free} or more unpenalised coefficients and only {survey.count} "
+                "rows. Drop terms, or penalise them with select=True or bs='re'."
             )
-            survey = Survey.of(rows, settings.family)
-        with numerics(size):
-            labelled = [(spec, label) for _, spec, label in bases]
-            coordinates = identify(
-                layout,
-                labelled,
-                prepared.observations.frame,
-                survey.means,
-                survey.gram,
-                settings.select,
-            )
-            if (
-                free := int(coordinates.unpenalised.sum())
-            ) >= survey.count + settings.family.scale_known:
-                raise GeogamError(
-                    f"The model has {free} or more unpenalised coefficients and only {survey.count} "
-                    "rows. Drop terms, or penalise them with select=True or bs='re'."
-                )
-            if not coordinates.size:
-                raise GeogamError("No coefficient can be estimated. Keep the intercept.")
-            likelihood = Likelihood(rows, coordinates, survey)
-            search = Search.begin(
-                likelihood, settings.family, settings.method, settings.gamma, report=report
-            )
-            return search, search.run()
+        if not coordinates.size:
+            raise GeogamError("No coefficient can be estimated. Keep the intercept.")
+        likelihood = Likelihood(rows, coordinates, survey)
+        search = Search.begin(
+            likelihood, settings.family, settings.method, settings.gamma, report=report
+        )
+        return search, search.run()
 
     def _tune(self, report: Callable[[], Any]) -> None:
         """Let each smooth settle the options that need whole fits to compare."""

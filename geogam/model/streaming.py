@@ -26,10 +26,11 @@ from geogam.formula.table import Table
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
-from geogam.model.fitting import Fitter, numerics, progress, recording_notes
+from geogam.model.fitting import Fitter, progress, recording_notes
 from geogam.model.prepare import Settings, prepare
 from geogam.model.recipe import Recipe
 from geogam.model.sources import Source
+from geogam.parallel import numerics
 from geogam.smooths.factors import MAX_LEVELS
 
 SAMPLE_ROWS = 200_000

@@ -17,9 +17,10 @@ from geogam.formula.variables import Frame
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel, moments
-from geogam.model.fitting import Fitter, numerics, progress
+from geogam.model.fitting import Fitter, progress
 from geogam.model.predict import kriged, usable_rows
 from geogam.model.prepare import Prepared, Settings
+from geogam.parallel import numerics
 
 
 @dataclass(repr=False)
@@ -95,7 +96,7 @@ def run_folds(
             held_out = np.flatnonzero(codes == code)
             specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
             training = replace(prepared, specs=specs, observations=data.take(codes != code))
-            with about(f"Fold {label}"), collecting_notes(), numerics(1000):
+            with about(f"Fold {label}"), collecting_notes(), numerics():
                 model = FittedModel.assemble(
                     training, settings, Fitter(training, settings, correlation).fit(), []
                 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from math import factorial
 from typing import Any
 
@@ -15,6 +15,8 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.smooths.base import MAX_BASIS, Smooth
 from geogam.storage import stored
+
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 @stored("curves")
@@ -59,7 +61,7 @@ class Curves:
     def roughness(self, order: int = 2) -> Array:
         """∫ f⁽ᵒʳᵈᵉʳ⁾(u)² du between the ends, as a quadratic form; exact by Gauss quadrature."""
         breaks = self.breaks if self.periodic else self.breaks[1:-1]
-        nodes, weights = np.polynomial.legendre.leggauss(len(self.coefficients))
+        nodes, weights = _gauss_rule(len(self.coefficients))
         half = np.diff(breaks)[:, None] / 2
         values = self._polynomial((breaks[:-1, None] + half * (1 + nodes)).ravel(), order)
         return (values.T * (half * weights).ravel()) @ values

@@ -7,9 +7,11 @@ from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
+import shapely
 
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, warn, whole_number
+from geogam.errors import GeogamError, collecting_notes, warn, whole_number
+from geogam.mesh.boundary import read_boundary
 from geogam.mesh.generate import triangulate
 from geogam.mesh.sites import bounding_box, require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
@@ -35,10 +37,20 @@ def mesh_for(
     if isinstance(boundary, Triangulation):
         return mesh_for(x, y, boundary, None, n_triangles, coarser)
     if n_triangles is None:
-        n_triangles = int(np.clip(5 * np.sqrt(len(x)), 40, 500) / coarser)
+        wanted = np.clip(5 * np.sqrt(len(x)), 40, 500)
+        n_triangles = int((wanted + 2 * min(_corners_of(boundary), wanted)) / coarser)
     if boundary is None:
         return triangulate(points=np.column_stack([x, y]), n_triangles=n_triangles)
     return triangulate(boundary, n_triangles)
+
+
+def _corners_of(boundary: Any) -> int:
+    """How many vertices it takes to follow a boundary closely. Coasts need finer meshes."""
+    if boundary is None:
+        return 0
+    with collecting_notes():
+        domain = read_boundary(boundary).normalize()
+    return int(shapely.get_num_coordinates(domain.simplify(0.004 * np.sqrt(domain.area), False)))
 
 
 def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:

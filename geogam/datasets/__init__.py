@@ -1,0 +1,30 @@
+"""Small real data sets with boundaries, and the simulation designs of the five papers."""
+
+from geogam.datasets.real import Dataset, boston, lucas_houses, nc_sids, ny_leukaemia, wheat
+from geogam.datasets.simulated import (
+    bump,
+    doppler,
+    geoadditive,
+    horseshoe,
+    horseshoe_boundary,
+    horseshoe_truth,
+    matern_errors,
+    varying_coefficients,
+)
+
+__all__ = [
+    "Dataset",
+    "boston",
+    "bump",
+    "doppler",
+    "geoadditive",
+    "horseshoe",
+    "horseshoe_boundary",
+    "horseshoe_truth",
+    "lucas_houses",
+    "matern_errors",
+    "nc_sids",
+    "ny_leukaemia",
+    "varying_coefficients",
+    "wheat",
+]

@@ -1,0 +1,1 @@
+"""geogam beside mgcv: `python -m tests.benchmarks`."""

@@ -1,0 +1,131 @@
+"""Time geogam and mgcv on the same data and threads, each in a process of its own.
+
+    python -m tests.benchmarks [CASE ...] [--threads N] [--without-mgcv]
+
+Times cover the whole fit: formula, mesh, bases and smoothing parameters. Memory is the process's
+peak, data included. The error is the root mean square of the linear predictor less the truth.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tests import shared_data
+from tests.benchmarks.cases import CASES
+
+
+def write_data(name, folder):
+    data = CASES[name].data()
+    data.to_parquet(folder / "data.parquet", row_group_size=250_000)
+    if CASES[name].rival:
+        (folder / "names.txt").write_text("\n".join(data.columns) + "\n")
+        np.ascontiguousarray(data, dtype=float).tofile(folder / "data.bin")
+
+
+def time_geogam(name, folder):
+    import pyarrow.parquet
+
+    case, path, seconds = CASES[name], folder / "data.parquet", []
+    streamed = name == "parquet"
+    data = path if streamed else pd.read_parquet(path)
+    for _ in range(case.repeats):
+        fit, start = None, time.perf_counter()
+        fit = case.fit(data)
+        seconds.append(time.perf_counter() - start)
+    assert fit.converged
+    if streamed:
+        data = next(pyarrow.parquet.ParquetFile(path).iter_batches(250_000)).to_pandas()
+    error = (
+        np.sqrt(np.mean((fit.predict(data, "link") - data.truth) ** 2))
+        if "truth" in data
+        else np.nan
+    )
+    print(np.median(seconds), error)
+
+
+def measure(command, threads):
+    """The numbers a command prints last, and its peak memory in MB."""
+    settings = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], str(threads))
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | settings
+    )
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed")
+    return *map(float, output.split()[-2:]), usage.ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def run(name, threads, with_mgcv):
+    case, me = CASES[name], [sys.executable, "-m", "tests.benchmarks"]
+    with tempfile.TemporaryDirectory() as folder:
+        measure([*me, name, "--write", folder], threads)
+        seconds, error, memory = measure([*me, name, "--time", folder], threads)
+        met, rival = seconds < case.seconds and memory < case.megabytes, ["-"] * 6
+        if with_mgcv and case.rival:
+            script = Path(__file__).with_name("mgcv.R")
+            theirs = measure(["Rscript", script, name, folder, str(case.repeats)], threads)
+            met &= theirs[0] / seconds >= case.required
+            rival = [
+                case.rival,
+                f"{theirs[0]:.3g}",
+                f"{theirs[2]:.0f}",
+                f"{theirs[1]:.3g}",
+                f"{theirs[0] / seconds:.1f}x",
+                f"{case.required}x",
+            ]
+    cells = [
+        case.title,
+        f"{seconds:.3g}",
+        f"{memory:.0f}",
+        f"{error:.3g}",
+        *rival,
+        "yes" if met else "NO",
+    ]
+    print(f"| {' | '.join(cells)} |".replace("| nan ", "| - "), flush=True)
+    return met
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("--without-mgcv", action="store_true")
+    parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--time", type=Path, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown cases: {unknown}")
+    if options.write or options.time:
+        return (write_data if options.write else time_geogam)(
+            options.cases[0], options.write or options.time
+        )
+    if not (options.without_mgcv or shutil.which("Rscript")):
+        parser.error("mgcv needs R (Debian: r-cran-mgcv and libopenblas0); or pass --without-mgcv")
+    print(
+        "| model | seconds | MB | error | mgcv | seconds | MB | error | speed-up | required | met |"
+    )
+    print("|---" * 11 + "|")
+    results = []
+    for name in options.cases or CASES:
+        if CASES[name].shared and not shared_data.FOLDER.is_dir():
+            print(f"| {CASES[name].title} | skipped: {shared_data.ABSENT} |")
+        else:
+            results.append(run(name, options.threads, not options.without_mgcv))
+    sys.exit(not all(results))
+
+
+if __name__ == "__main__":
+    main()

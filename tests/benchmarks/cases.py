@@ -1,0 +1,157 @@
+"""The benchmark's models. mgcv.R has mgcv's side under the same names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geogam import Matern, NegBin, bam, datasets, gam, triangulate
+from tests import shared_data
+
+
+@dataclass
+class Case:
+    title: str
+    data: Callable
+    fit: Callable
+    rival: str | None = None
+    required: float | None = None
+    """The least speed-up over mgcv."""
+    seconds: float = np.inf
+    megabytes: float = np.inf
+    repeats: int = 1
+    shared: bool = False
+
+
+def additive_data(n):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.random((n, 4)), columns=["x0", "x1", "x2", "x3"])
+    peaks = (
+        0.2 * data.x2**11 * (10 * (1 - data.x2)) ** 6
+        + 10 * (10 * data.x2) ** 3 * (1 - data.x2) ** 10
+    )
+    truth = 2 * np.sin(np.pi * data.x0) + np.exp(2 * data.x1) + peaks
+    return data.assign(truth=truth, y=random.normal(truth, 2))
+
+
+def additive(data):
+    return gam("y ~ " + " + ".join(f"s(x{j}, bs='cr')" for j in range(4)), data)
+
+
+def geoadditive(data, fitter=gam):
+    formula = "y ~ s(x1, bs='cr') + s(x2, bs='cr') + s(x3, bs='cr') + bps(lon, lat, boundary=B)"
+    return fitter(formula, data, "poisson", scope={"B": datasets.horseshoe_boundary()})
+
+
+def varying(data):
+    formula = "y ~ 0 + vc(x0, bps(lon, lat, tri=T, d=3)) + vc(x1, bps(lon, lat, tri=T, d=3))"
+    return gam(formula, data, "poisson", scope={"T": shared_data.mesh("hs_gsvcm1")})
+
+
+def tampa(data):
+    formula = shared_data.tampa()[1] + " + bps(Lon, Lat, boundary=B)"
+    return gam(formula, data, NegBin(), scope={"B": shared_data.TAMPA_OUTLINE})
+
+
+def florida(data):
+    return gam(
+        shared_data.florida("d=3")[1], data, NegBin(), scope={"T": shared_data.mesh("florida")}
+    )
+
+
+def correlated(data):
+    return gam("y ~ s(east) + s(north)", data, correlation=Matern("east", "north", by="year"))
+
+
+def fine_mesh(data):
+    mesh = triangulate(datasets.horseshoe_boundary(), 5900)
+    assert len(mesh.vertices) >= 3000
+    return gam(
+        "y ~ s(x1) + s(x2) + s(x3) + bps(lon, lat, tri=T)", data, "poisson", scope={"T": mesh}
+    )
+
+
+def counts(n):
+    return lambda: datasets.geoadditive(n)
+
+
+def coefficients(n):
+    def inside_the_mesh():
+        data = datasets.varying_coefficients(int(1.05 * n), "poisson")
+        return data[shared_data.mesh("hs_gsvcm1").contains(data.lon, data.lat)].head(n)
+
+    return inside_the_mesh
+
+
+MILLION = 1_000_000
+CASES = {
+    "additive_small": Case(
+        "4 cubic smooths, n = 2,000", lambda: additive_data(2000), additive, "gam", 2, repeats=7
+    ),
+    "additive_large": Case(
+        "the same, n = 1e6",
+        lambda: additive_data(MILLION),
+        additive,
+        "bam",
+        1.5,
+        megabytes=1500,
+        repeats=3,
+    ),
+    "horseshoe_small": Case(
+        "Poisson, 3 smooths + surface, n = 2,000",
+        counts(2000),
+        geoadditive,
+        "gam, soap",
+        1.5,
+        repeats=5,
+    ),
+    "horseshoe_medium": Case("the same, n = 250,000", counts(250_000), geoadditive),
+    "horseshoe_large": Case(
+        "the same, n = 1e6", counts(MILLION), geoadditive, "bam, soap", 3, megabytes=1500
+    ),
+    "varying_medium": Case(
+        "2 varying coefficients, n = 1e5",
+        coefficients(100_000),
+        varying,
+        "bam, k = 182",
+        5,
+        repeats=3,
+        shared=True,
+    ),
+    "varying_large": Case(
+        "the same, n = 1e6",
+        coefficients(MILLION),
+        varying,
+        "bam, k = 182",
+        5,
+        megabytes=1500,
+        shared=True,
+    ),
+    "tampa": Case(
+        "Tampa, default mesh", lambda: shared_data.tampa()[0], tampa, "gam, k = 300", 3, shared=True
+    ),
+    "florida": Case(
+        "Florida, 7 surfaces, d = 3",
+        lambda: shared_data.florida("")[0],
+        florida,
+        "bam, k = 300",
+        1.5,
+        shared=True,
+    ),
+    "correlated": Case(
+        "Matérn errors, 100 sites x 10",
+        lambda: datasets.matern_errors(100, 10),
+        correlated,
+        "gamm",
+        5,
+        repeats=3,
+    ),
+    "fine_mesh": Case("Poisson, 3,000 vertices, n = 50,000", counts(50_000), fine_mesh, seconds=60),
+    "parquet": Case(
+        "bam(), Poisson, 1e7 rows from Parquet",
+        counts(10 * MILLION),
+        lambda path: geoadditive(path, bam),
+        megabytes=2000,
+    ),
+}

@@ -1,0 +1,1 @@
+"""Long simulation studies: `python -m tests.studies`."""

@@ -1,0 +1,45 @@
+"""Run simulation studies and print each figure beside its target. The exit code is 1 on a miss.
+
+python -m tests.studies [STUDY ...] [--jobs N] [--share 0.1]
+"""
+
+import argparse
+import sys
+
+from tests.studies import accuracy, adaptive, bands, correlated, varying
+from tests.studies.common import Study
+
+STUDIES = {
+    study.__name__: study
+    for study in (
+        accuracy.horseshoe,
+        accuracy.crashes,
+        bands.bands,
+        varying.varying,
+        varying.stationarity,
+        correlated.correlated,
+        correlated.selection,
+        adaptive.adaptive,
+    )
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", help=", ".join(STUDIES))
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of runs")
+    options = parser.parse_args()
+    if unknown := set(options.studies) - set(STUDIES):
+        parser.error(f"unknown studies: {unknown}")
+    study = Study(options.jobs, options.share)
+    for name in options.studies or STUDIES:
+        print(f"\n### {name}\n\n| figure | measured | target | met | beside |\n{'|---' * 5}|")
+        STUDIES[name](study)
+    sys.exit(study.missed > 0)
+
+
+if __name__ == "__main__":
+    main()
