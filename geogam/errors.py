@@ -13,6 +13,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 PACKAGE_FOLDER = str(Path(__file__).parent) + os.sep
 _CONTEXTLIB = contextlib.__file__
 _NOTES: ContextVar[list[tuple[str, bool]] | None] = ContextVar("notes", default=None)
@@ -105,3 +107,10 @@ def number_between(name: str, value: Any, low: float, high: float = float("inf")
         upper = f" and below {high:g}" if high < float("inf") else ""
         raise GeogamError(f"{name}={value!r} must be a number above {low:g}{upper}.")
     return float(value)
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    try:
+        return np.random.SeedSequence(seed)
+    except (TypeError, ValueError):
+        raise GeogamError(f"seed={seed!r} must be a whole number, zero or more, or None.") from None

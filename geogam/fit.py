@@ -13,7 +13,7 @@ import pandas as pd
 from geogam import storage
 from geogam.arrays import Array
 from geogam.design.terms import Term
-from geogam.errors import GeogamError, listing, number_between, one_of, whole_number
+from geogam.errors import GeogamError, listing, number_between, one_of, seed_sequence, whole_number
 from geogam.families.base import Family
 from geogam.formula.evaluate import require_plain
 from geogam.formula.variables import Frame
@@ -60,7 +60,10 @@ class GAM:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"GAM({self.formula!r}, {self.family!r}, n={self.nobs}, edf={self.edf_total:.2f}{state})"
+        return (
+            f"GAM({self.formula!r}, {self.family!r}, n={self.nobs}, "
+            f"edf={self.edf_total:.2f}{state})"
+        )
 
     @property
     def formula(self) -> str:
@@ -141,7 +144,9 @@ class GAM:
     @cached_property
     @_numerical
     def aic(self) -> float:
-        """The conditional AIC, corrected for smoothing-parameter uncertainty; NaN for quasi families."""
+        """The conditional AIC, corrected for smoothing-parameter uncertainty; NaN for quasi
+        families.
+        """
         return comparison.aic(self._model, comparison.degrees_of_freedom(self._model)[0])
 
     @property
@@ -249,9 +254,7 @@ class GAM:
     @_numerical
     def summary(self, *, scb: bool = True, moran: bool = True) -> Summary:
         """Coefficients, tests of the smooths, measures of fit and, if spatial, Moran's I."""
-        return summarise(
-            self._model, self.aic, scb, moran
-        )
+        return summarise(self._model, self.aic, scb, moran)
 
     @_numerical
     def effect(
@@ -405,7 +408,7 @@ class GAM:
                 "simulate() needs every row, and bam() kept only a sample. Use gam()."
             )
         n_sim = whole_number("n_sim", n_sim, 1, max(1, 500_000_000 // self.nobs))
-        draws = residuals.simulate(self._model, n_sim, np.random.default_rng(seed))
+        draws = residuals.simulate(self._model, n_sim, np.random.default_rng(seed_sequence(seed)))
         return pd.DataFrame(draws, self._model.index, [f"sim_{j + 1}" for j in range(n_sim)])
 
     @_numerical
@@ -439,7 +442,7 @@ class GAM:
         rug: bool = True,
         covariance: str = "bayesian",
     ) -> Any:
-        """Draw every smooth or the named ones, or the "variogram" or "correlogram"; return the figure.
+        """Draw smooths (all, by default), the "variogram" or the "correlogram"; return the figure.
 
         `show` is "fit", "se", "regions" (where the term differs from `null`) or "penalty" (for
         `ad`). `band` is "pointwise", "scb" or None. `at` picks the slices of a space-time term.
@@ -523,8 +526,8 @@ def load(
     memory, functions = value.recipe.memory, functions or {}
     if lacking := [name for name in memory.function_names if name not in functions]:
         raise GeogamError(
-            f"The saved formula calls {listing(lacking)}, which a file cannot hold. If you trust it, "
-            f"pass load(path, functions={{{lacking[0]!r}: ...}})."
+            f"The saved formula calls {listing(lacking)}, which a file cannot hold. If you "
+            f"trust it, pass load(path, functions={{{lacking[0]!r}: ...}})."
         )
     memory.functions = {name: functions[name] for name in memory.function_names}
     value.parametric.memory = memory

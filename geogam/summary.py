@@ -102,9 +102,7 @@ def _as_text(table: pd.DataFrame) -> str:
     )
 
 
-def summarise(
-    model: FittedModel, aic: float, with_bands: bool, with_moran: bool
-) -> Summary:
+def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool) -> Summary:
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
     smooths = significance.smooth_table(model, significance.reference_df(model))
     if with_bands:
@@ -126,13 +124,17 @@ def summarise(
     shape = ""
     for name, symbol in (("theta", "θ"), ("power", "power")):
         if hasattr(family, name):
-            shape = f", {symbol} = {getattr(family, name):.4g} ({'fixed' if family.shape is None else 'estimated'})"
+            shape = (
+                f", {symbol} = {getattr(family, name):.4g} "
+                f"({'fixed' if family.shape is None else 'estimated'})"
+            )
     explained = 1 - estimate.deviance / estimate.null_deviance
     criterion = model.settings.method
     criterion = "UBRE" if criterion == "GCV" and not estimate.scale_estimated else criterion
     steps = max(len(estimate.trace) - 1, 0)
     footing = [
-        f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, deviance explained = {explained:.1%}, adjusted R² = {estimate.r_squared:.3f}",
+        f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, deviance explained = "
+        f"{explained:.1%}, adjusted R² = {estimate.r_squared:.3f}",
         f"{criterion} score = {estimate.score:.6g}, scale = {estimate.scale:.5g}"
         + f", AIC = {aic:.1f}" * family.has_likelihood,
         f"Converged in {steps} iterations."

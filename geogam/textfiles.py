@@ -153,7 +153,6 @@ class TextTable:
                 keep_default_na=False,
                 na_values=_MISSING,
                 dtype=dict.fromkeys(as_text, object),
-                float_precision="round_trip",
                 low_memory=False,
                 chunksize=rows,
             ) as reader:

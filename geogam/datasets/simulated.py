@@ -39,7 +39,9 @@ def _across(x: Array, y: Array) -> Array:
 
 
 def horseshoe_truth(lon: ArrayLike, lat: ArrayLike) -> Array:
-    """The test function of Wood et al. (2008): distance along the horseshoe plus squared distance across."""
+    """The test function of Wood et al. (2008): distance along the horseshoe plus squared distance
+    across.
+    """
     x, y = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
     along = np.where(x < 0, np.arctan2(y, -x) / 2, np.sign(y) * (np.pi / 4 + x))
     return along + _across(x, y) ** 2
@@ -107,8 +109,9 @@ def matern_errors(
     linear: bool = False,
     seed: int | None = 0,
 ) -> pd.DataFrame:
-    """The design of Fang & Chan: truth = f1(east) + f2(north), with Matérn errors of ν = 2, range 0.09.
+    """The design of Fang & Chan: truth = f1(east) + f2(north), with Matérn errors.
 
+    They have ν = 2 and range 0.09.
     `linear` gives the straight f1 and f2 of their model-selection study.
     """
     random = np.random.default_rng(seed)

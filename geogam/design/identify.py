@@ -74,6 +74,11 @@ def identify(
             )
 
     centred = [b.smooth.centred and (b.by is None or b.level is not None) for b in layout.bases]
+    if not len(layout.kept) and all(centred):
+        warn(
+            "With no intercept, centred smooths force the linear predictor to average zero. Keep "
+            "the intercept unless you mean that."
+        )
     terms = [build(place, centre) for place, centre in enumerate(centred)]
     aliased = _aliased(layout, terms, gram)
     for place, term in enumerate(terms):
@@ -84,8 +89,8 @@ def identify(
     for place, (term, lost) in enumerate(zip(terms, aliased)):
         if lost.any():
             warn(
-                f"{term.label}: {lost.sum()} unpenalised coefficient(s) were fixed at zero, because "
-                "other terms already hold them or the data do not determine them."
+                f"{term.label}: {lost.sum()} unpenalised coefficient(s) were fixed at zero, "
+                "because other terms already hold them or the data do not determine them."
             )
             terms[place] = term.keeping(~lost)
     return Coordinates(layout, terms)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg, sparse
@@ -37,7 +38,7 @@ def inner(penalty: Matrix, symmetric: Matrix) -> float:
     if penalty.ndim == 1:
         return float(penalty @ symmetric.diagonal())
     if not sparse.issparse(penalty):
-        return float((symmetric * penalty).sum())
+        return float(np.einsum("ij,ij", penalty, symmetric))
     entries = penalty.tocoo()
     return float(entries.data @ symmetric[entries.row, entries.col])
 
@@ -127,7 +128,7 @@ class LocalPenalty(Penalty):
 
     @property
     def reach(self) -> tuple[float, float]:
-        return (-18.0, 20.0) if self.root.shape[0] == self.root.shape[1] else (-7.0, 12.0)
+        return (-18.0, 17.0) if self.root.shape[0] == self.root.shape[1] else (-7.0, 12.0)
 
     @cached_property
     def _square_logdet(self) -> float:
@@ -158,7 +159,7 @@ class LocalPenalty(Penalty):
         factor = linalg.cho_factor(whole + np.diag(1e-14 * np.diag(whole)))
         inverse = linalg.cho_solve(factor, np.eye(total.shape[0]))
         shares = [part @ inverse for part in first]
-        for j, k in zip(*np.triu_indices(self.count)):
+        for j, k in combinations_with_replacement(range(self.count), 2):
             curved = inner(second[j, k], inverse) if (j, k) in second else 0
             hessian[j, k] = hessian[k, j] = curved - np.einsum("ij,ji", shares[j], shares[k])
         logdet, gradient = (

@@ -227,14 +227,16 @@ def _leaf(
         for name in arguments
         for part in ((".x", ".y") if evaluate.table.is_geometry(name) else ("",))
     ]
+    if any(name.replace(".", "").isdigit() for name in names):
+        raise GeogamError("A number is not a variable. Options need their names, as in k=20.")
     if len(set(names)) < len(names):
         raise GeogamError("A variable is repeated. Name each once.")
     parameters = inspect.signature(kind.build).parameters.values()
     needed = [p for p in parameters if p.kind < p.VAR_POSITIONAL and p.default is p.empty]
     if needed and len(needed) != len(names):
         raise GeogamError(
-            f"This smooth takes {len(needed)} variable(s), not {len(names)}. Options need their "
-            "names, as in k=20; te() joins smooths of different variables."
+            f"This smooth takes {len(needed)} variable(s), not {len(names)}. "
+            "te() joins smooths of different variables."
         )
     allowed = [p.name for p in parameters if p not in needed and p.kind != p.VAR_POSITIONAL]
     if all(p.kind != p.VAR_KEYWORD for p in parameters):

@@ -133,6 +133,7 @@ def _split(
         ]
     penalties = [scale * penalty for scale, penalty in zip(scales, penalties)]
     local = smooth.local_penalty()
+    penalty: Penalty | None
     if stay_sparse:
         wiggly, penalty = _by_leaving_out(flat, penalties)
     else:

@@ -45,7 +45,7 @@ class Band:
         """Roughly how many times less arithmetic this needs than a dense factor."""
         widths = np.array([block.stop - block.start + len(self.border) for block in self.blocks])
         lengths = np.array([block.stop - block.start for block in self.blocks])
-        return self.size**3 / (7 * lengths @ widths**2.0 + len(self.border) ** 3)
+        return float(self.size**3 / (7 * lengths @ widths**2.0 + len(self.border) ** 3))
 
     @cached_property
     def offsets(self) -> Array:

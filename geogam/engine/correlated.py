@@ -207,8 +207,7 @@ class CorrelatedProblem:
     def _minimise(self, point: _Point) -> Outcome:
         search = self.search
         lower, upper = (
-            np.r_[b[self.free_rho], limit]
-            for b, limit in zip(search.bounds, self.limits)
+            np.r_[b[self.free_rho], limit] for b, limit in zip(search.bounds, self.limits)
         )
         return minimise(self, point, lower, upper, 5 * TOLERANCE, 1e-5, search.report)
 
@@ -248,7 +247,8 @@ class CorrelatedProblem:
             change = np.abs(
                 self.parameters(outcome.point.x) / self.parameters(before.x).clip(1e-300) - 1
             )
-            if change[self.free].max(initial=0) < 1e-4:
+            moved = np.abs(self.rho - before.inner.mode.penalty.rho).max(initial=0)
+            if change[self.free].max(initial=0) < 1e-4 or moved < 1e-3:
                 return outcome
         return replace(
             outcome, converged=False, reason="the smoothing and covariance did not settle"

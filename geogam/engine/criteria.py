@@ -51,7 +51,7 @@ def _second_traces(
 
 
 def total_edf(mode: Mode) -> float:
-    return len(mode.at.coef) - _traces(mode.penalty.blocks, mode.factor.selected()).sum()
+    return inner(mode.at.gram, mode.factor.selected())
 
 
 def coefficient_slopes(mode: Mode) -> Array:
@@ -188,7 +188,9 @@ class Restricted(Criterion):
         if self.scale is None:
             family, curve = mode.at.family, 0.0
             if not family.normal_constant:
-                curve = self._around(family, point.log_scale) @ [1, -2, 1] / STEP**2 / self.gamma
+                curve = (
+                    float(self._around(family, point.log_scale) @ [1, -2, 1]) / STEP**2 / self.gamma
+                )
             hessian -= np.outer(hessian[-1], hessian[-1]) / (mode.value * precision - curve)
         wanted = np.r_[self.free, self.free_shape, False]
         return gradient[wanted], hessian[np.ix_(wanted, wanted)]
@@ -231,7 +233,7 @@ class Prediction(Criterion):
     @staticmethod
     def _loss(mode: Mode) -> float:
         # The loss is not stationary at the mode, so the step not taken matters to first order.
-        return max(mode.at.loss + mode.at.gradient @ mode.step, 1e-300)
+        return max(mode.at.loss + float(mode.at.gradient @ mode.step), 1e-300)
 
     def reported(self, point: Point) -> float:
         doubled = 2 * point.score / self.likelihood.survey.count
@@ -241,10 +243,10 @@ class Prediction(Criterion):
         mode, fisher, count = point.mode, point.fisher, self.likelihood.survey.count
         assert fisher is not None
         penalty, coef, factor = mode.penalty, mode.at.coef, fisher.factor
-        selected, shrunk = factor.selected(), factor.sandwich(penalty.blocks)
-        sampling = selected - shrunk  # V G V
+        selected = factor.selected()
+        sampling = factor.sandwich([(slice(0, len(coef)), fisher.at.gram)])
         slopes, pressure = coefficient_slopes(mode), penalty.times(coef)
-        pull = self.likelihood.sensitivities(fisher.at, lambda: shrunk).pull
+        pull = self.likelihood.sensitivities(fisher.at, lambda: selected - sampling).pull
         traces = _traces(penalty.first, sampling)
         loss_slope, edf_slope = -pressure @ slopes, pull @ slopes - traces
         loss, room = self._loss(mode), count - self.gamma * total_edf(fisher)

@@ -139,7 +139,10 @@ def _verdict(
         reason = (
             "separation: the terms predict some rows perfectly, so coefficients run to infinity"
         )
-        remedy = "Drop or pool the predictor or level responsible, or penalise it (bs='re', select=True)."
+        remedy = (
+            "Drop or pool the predictor or level responsible, or penalise it (bs='re', "
+            "select=True)."
+        )
     if not converged:
         warn(f"The fit did not converge ({reason}). {remedy}")
     if isinstance(family, NegBin) and family.estimated and (family.theta or 0) > 2e4:

@@ -19,6 +19,8 @@ from geogam.engine.penalty import TotalPenalty, add_parts
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
+BANDED_FROM = (1500, 8)
+"""The size, and the saving in arithmetic, above which the banded factor pays for its overhead."""
 MAX_DENSE = 8000
 MAX_COEFFICIENTS = 20_000
 
@@ -83,7 +85,10 @@ class Likelihood:
         """Banded where the model is large and mostly local; otherwise dense."""
         coordinates, survey = self.coordinates, self.survey
         band = None
-        if 1500 < coordinates.size <= MAX_COEFFICIENTS and coordinates.is_sparse.mean() > 0.6:
+        if (
+            BANDED_FROM[0] < coordinates.size <= MAX_COEFFICIENTS
+            and coordinates.is_sparse.mean() > 0.6
+        ):
             ones = RawSquare(survey.gram.dense, survey.gram.cross, survey.pattern)
             count = sum(penalty.count for _, penalty in coordinates.penalties)
             blocks = TotalPenalty(coordinates.penalties, np.zeros(count)).blocks
@@ -91,12 +96,13 @@ class Likelihood:
                 abs(coordinates.gram(ones, True)), [(own, abs(s)) for own, s in blocks]
             )
             band = Band(pattern, ~coordinates.is_sparse)
-        if band is not None and band.saving > 8:
+        if band is not None and band.saving > BANDED_FROM[1]:
             return band
         if coordinates.size > MAX_DENSE:
             raise GeogamError(
                 f"The model has {coordinates.size:,} coefficients; the limit is {MAX_DENSE:,}, or "
-                f"{MAX_COEFFICIENTS:,} if most belong to default bps() terms. Lower k or n_triangles."
+                f"{MAX_COEFFICIENTS:,} if most belong to default bps() terms. Lower k or "
+                "n_triangles."
             )
         return DenseFactor
 

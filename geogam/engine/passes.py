@@ -123,7 +123,9 @@ def goodness(block: Block, raw: Array, family: Family, raw_step: Array | None) -
 
 
 def constant_fit(block: Block, family: Family, intercept: float) -> tuple[Any, ...]:
-    """The deviance of a model with only an intercept and the offset, with its score and information."""
+    """The deviance of a model with only an intercept and the offset, with its score and
+    information.
+    """
     eta = intercept + block.offset
     mu = family.link_function.inverse(eta)
     if not family.admits(eta, mu):

@@ -35,7 +35,7 @@ class Mode:
 
 
 def objective(at: Expansion, penalty: TotalPenalty) -> float:
-    return at.loss + at.coef @ penalty.times(at.coef) / 2
+    return at.loss + float(at.coef @ penalty.times(at.coef)) / 2
 
 
 def factor_with_ridge(likelihood: Likelihood, gram: Matrix, penalty: TotalPenalty) -> Factor:
@@ -106,8 +106,11 @@ def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: 
             factored = at.gram
         gradient = at.gradient + penalty.times(at.coef)
         step = -factor.solve(gradient)
-        unit = 1.0 if family.scale_known else 2 * objective(at, penalty) / likelihood.survey.count
-        decrement = -gradient @ step / max(unit, 1e-300)
+        spread = (
+            2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
+        )  # an exact fit has none
+        unit = 1.0 if family.scale_known else spread / likelihood.survey.count
+        decrement = -float(gradient @ step) / max(unit, 1e-300)
         rate = 1e-4 if previous is None else decrement / max(previous, 1e-300)
         at_rounding_level = decrement < 1e-5 and rate > 0.9
         if at.curvature and (decrement < TOLERANCE or at_rounding_level):

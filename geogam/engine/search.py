@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from geogam.arrays import Array, Matrix
+from geogam.arrays import Array, Matrix, dense
 from geogam.design.coordinates import Coordinates
 from geogam.design.penalties import DiagonalPenalty, inner
 from geogam.engine import passes
@@ -33,12 +33,21 @@ def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
             penalty.diagonals(),
             np.maximum(diagonal[own], 1e-12 * diagonal[own].max() + 1e-300),
         )
-        if isinstance(penalty, DiagonalPenalty):
+        if diagonal_penalty := isinstance(penalty, DiagonalPenalty):
             share = np.clip(3 / np.sqrt(len(data)), 0.15, 0.5)
         else:
             share, parts = 0.1, parts.sum(axis=0, keepdims=True).repeat(len(parts), axis=0)
         for part in parts:
             logs = np.log(data[part > 0] / part[part > 0]) if part.any() else np.zeros(1)
+            used = np.flatnonzero(part > 0)
+            small = diagonal_penalty and 1 < len(used) <= 300
+            if small and np.diff(np.sort(np.log(part[used]))).min() < 1e-7:
+                # Tied penalties fix no axes, so only eigenvalues give the same start in any units.
+                block = dense(gram[own, own])[np.ix_(used, used)] / np.sqrt(
+                    np.outer(part[used], part[used])
+                )
+                values = np.linalg.eigvalsh(block)
+                logs = np.log(np.maximum(values, 1e-12 * values[-1] + 1e-300))
             trial = logs.min() - 3 + (np.ptp(logs) + 6) * grid
             left = (1 / (1 + np.exp(np.minimum(trial[:, None] - logs, 100)))).mean(axis=1)
             found.append(np.interp([-share], -left, trial))
@@ -93,7 +102,9 @@ class Search:
     @property
     def bounds(self) -> Array:
         """The least and greatest values of each ρ."""
-        reaches = [p.reach for _, p in self.likelihood.coordinates.penalties for _ in range(p.count)]
+        reaches = [
+            p.reach for _, p in self.likelihood.coordinates.penalties for _ in range(p.count)
+        ]
         return self.typical + np.reshape(reaches, (-1, 2)).T
 
     def _penalty(self, rho: Array) -> TotalPenalty:
@@ -205,10 +216,7 @@ class Search:
                 inside = [(at, s) for at, s in penalty.blocks if own.start <= at.start < own.stop]
                 return term.size - sum(inner(s, selected[at, at]) for at, s in inside) - term.df
 
-            ends = [
-                (bound - self.rho) @ direction / direction.sum()
-                for bound in self.bounds
-            ]
+            ends = [(bound - self.rho) @ direction / direction.sum() for bound in self.bounds]
             here = excess(0.0)
             end = ends[int(here > 0)]
             reach = next(
@@ -216,7 +224,7 @@ class Search:
                 None,
             )
             if reach is None and strict and abs(excess(end)) > 1e-3:
-                low, high = (excess(limit) + term.df for limit in ends[::-1])
+                low, high = (excess(limit) + (term.df or 0) for limit in ends[::-1])
                 raise GeogamError(
                     f"{term.label}: df={term.df:g} is out of reach; this term can have from "
                     f"{abs(low):.2f} to {high:.2f}. Change df, or the basis size."

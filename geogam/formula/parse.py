@@ -114,6 +114,10 @@ def _with_stand_ins(
     while place < len(tokens):
         token, stop = tokens[place], place + 1
         is_operator = token.text in _ALGEBRA and token.text != "("
+        if token.text == "|":
+            raise pointing(
+                source, token.start, token.stop, "Write a random effect as s(g, bs='re')."
+            )
         if words and not is_operator and re.search(r"[\w)]$", words[-1]):
             message = "An operator is missing here. Put names that hold spaces in `backticks`."
             raise pointing(source, token.start, token.stop, message)
@@ -132,8 +136,6 @@ def _with_stand_ins(
             words.append(token.text)
         else:
             message = "This cannot stand among the terms. Put arithmetic inside I()."
-            if token.text == "|":
-                message = "Write a random effect as s(group, bs='re')."
             raise pointing(source, token.start, token.stop, message)
         place = stop
     return " ".join(words)

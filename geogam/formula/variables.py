@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.arrays import Array
-from geogam.errors import GeogamError, listing
+from geogam.errors import GeogamError, listing, warn
 from geogam.formula.functions import Labels
 from geogam.storage import stored
 
@@ -90,6 +91,7 @@ class Variable:
                 f"{text} holds labels ({listing(factor.categories, 3)}), but numbers are needed "
                 "here. For a factor use a parametric term, by=, or s(..., bs='re')."
             )
+        _warn_of_lookalikes(text, factor.categories)
         levels = factor.categories if not labels or labels.levels is None else labels.levels
         ordered = bool(factor.ordered or (labels and labels.ordered))
         variable = cls(text, "factor", pd.Index(levels), ordered)
@@ -104,8 +106,9 @@ class Variable:
         value = value.values if isinstance(value, Labels) else value
         if np.ndim(value) == 0 and pd.api.types.is_number(value):
             value = np.full(size, value)
-        if np.ndim(value) == 0 or len(value) != size:
-            found = f"{len(value):,} values" if np.ndim(value) else f"a {type(value).__name__}"
+        is_vector = hasattr(value, "__len__") and np.ndim(value) > 0
+        if not is_vector or len(value) != size:
+            found = f"{len(value):,} values" if is_vector else f"a {type(value).__name__}"
             raise GeogamError(
                 f"{self.text} gives {found}, but there are {size:,} rows. Give one value a row."
             )
@@ -156,6 +159,20 @@ class Variable:
     def display(self, values: Any) -> Any:
         """Clean values as the user would write them."""
         return pd.to_datetime(values, unit="D") if self.kind == "date" else values
+
+
+def _warn_of_lookalikes(text: str, levels: pd.Index) -> None:
+    seen: dict[str, Any] = {}
+    for level in levels:
+        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        # Short codes such as aa, Aa and AA often differ by case on purpose.
+        if plain in seen and (len(plain) > 2 or len(str(level)) != len(str(seen[plain]))):
+            warn(
+                f"{text} has levels that differ only in case, spacing or encoding, such as "
+                f"{seen[plain]!a} and {level!a}. They are kept apart; recode them if they are one."
+            )
+            return
+        seen[plain] = level
 
 
 def _refuse_numbers_as_text(text: str, values: pd.Index, role: str) -> None:

@@ -15,7 +15,7 @@ from geogam.design.terms import Term
 from geogam.formula.variables import Frame
 from geogam.model.fitted import FittedModel
 
-MIN_DISTINCT = 12
+_MIN_DISTINCT = 12
 _EXACT_ROWS = 5000
 _BINS = 2048
 _LOG_CONSTANT = np.log(np.sqrt(3) / (2 * np.pi))
@@ -63,8 +63,9 @@ class Backfit:
         self.model, self.term = model, term
         self.rows = np.flatnonzero(by * working.information != 0)
         self.by, x = by[self.rows], frame[term.basis.keys[0]][self.rows]
-        self.low, self.span = (x.min(), np.ptp(x)) if len(x) else (0.0, 0.0)
-        self.u, self.counts = (x - self.low) / (self.span or 1), np.ones(len(x))
+        self.low, self.span = (float(x.min()), float(np.ptp(x))) if len(x) else (0.0, 0.0)
+        self.u: Array = (x - self.low) / (self.span or 1)
+        self.counts: Array = np.ones(len(x))
         self.score = working.score[self.rows] * self.by
         self.information = working.information[self.rows] * self.by**2
         if len(x) > _EXACT_ROWS:
@@ -79,6 +80,19 @@ class Backfit:
             self.u = moment / self.information
         self.distinct = np.unique(self.u)
         self.widened = 0.0
+
+    def shortage(self) -> str | None:
+        """What these data lack for local fits, if anything."""
+        if len(self.distinct) < _MIN_DISTINCT:
+            return f"{len(self.distinct)} distinct values are too few for local fits"
+        model, family = self.model, self.model.estimate.family
+        if family.discrete:
+            # A fifth of the rows with under two events between them have no normal approximation.
+            events = model.observations.weights[self.rows] * family.variance(model.mu[self.rows])
+            order = np.argsort(model.observations.frame[self.term.basis.keys[0]][self.rows])
+            if min(events[part].sum() for part in np.array_split(order, 5)) < 2:
+                return "events are too rare for local fits"
+        return None
 
     def _pilot(self, u: Array, deriv: int = 0) -> Array:
         frame = Frame({self.term.basis.keys[0]: self.low + self.span * u}, len(u))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.arrays import Array, chunks, covariance_root
-from geogam.errors import GeogamError, number_between, one_of, warn, whole_number
+from geogam.errors import GeogamError, number_between, one_of, seed_sequence, warn, whole_number
 from geogam.inference import backfit
 from geogam.inference.effects import Contrast
 from geogam.model.fitted import FittedModel
@@ -52,12 +52,11 @@ def band(
     if options.method == "simulation" or reason:
         return _simulated(contrast, covariance, options)
     local = backfit.Backfit(model, term, working or backfit.WorkingRows.of(model))
-    if len(local.distinct) >= backfit.MIN_DISTINCT:
+    shortage = local.shortage()
+    if shortage is None:
         return _backfitted(contrast, local, options)
     table = _simulated(contrast, covariance, options)
-    table.attrs["note"] = (
-        f"{len(local.distinct)} distinct values are too few for local fits, so the band is by simulation"
-    )
+    table.attrs["note"] = f"{shortage}, so the band is by simulation"
     if options.method == "sbl":
         warn(f"{term.label}: {table.attrs['note']}.")
     return table
@@ -78,7 +77,7 @@ def _simulated(contrast: Contrast, covariance: Array, options: BandOptions) -> p
     lengths = np.linalg.norm(root, axis=1)
     floor = 1e-7 * lengths.max(initial=0)
     root = (root[lengths > floor] / lengths[lengths > floor, None]).astype(np.float32)
-    random = np.random.default_rng(options.seed)
+    random = np.random.default_rng(seed_sequence(options.seed))
     largest = np.concatenate(
         [
             np.abs(
@@ -130,7 +129,9 @@ def band_tests(model: FittedModel) -> pd.DataFrame:
             rows.append((np.nan, "", None))
             continue
         own = replace(options, n_sim=2000) if term.size > 100 else options
-        found = band(Contrast.read(model, term.label, None), model.estimate.covariance, own, working).attrs
+        found = band(
+            Contrast.read(model, term.label, None), model.estimate.covariance, own, working
+        ).attrs
         rows.append((found["p_value"], found["method"], found.get("note")))
     return pd.DataFrame(
         rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg
 from scipy.spatial import KDTree
 
 from geogam.arrays import Array
@@ -32,7 +32,9 @@ def some_rows(model: FittedModel, limit: int = MOST_ROWS) -> Array:
 def _neighbour_ratio(
     model: FittedModel, term: Term, rows: Array, values: Array
 ) -> tuple[float, float]:
-    """The variance estimated from neighbouring residuals over their plain variance, and its p-value."""
+    """The variance estimated from neighbouring residuals over their plain variance, and its
+    p-value.
+    """
     frame = model.observations.frame.take(rows)
     by = term.basis.multiplier(frame)
     if any(model.recipe.variables[key].kind == "factor" for key in term.basis.keys):
@@ -76,7 +78,8 @@ def concurvity(model: FittedModel) -> pd.DataFrame:
     """The share of each smooth that the rest of the model could reproduce: at worst, and as fitted."""
     if model.coordinates.size > MOST_COEFFICIENTS:
         raise GeogamError(
-            f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients. Check it on a coarser mesh."
+            f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients. Check it on a "
+            "coarser mesh."
         )
     frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS))
     blocks = [model.parametric.matrix(frame)[:, model.layout.kept] @ model.layout.whitening]
@@ -140,7 +143,7 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
             )
     else:
         spread = 1 if model.correlation else np.sqrt(estimate.scale)
-        drawn = stats.norm.rvs(0, spread, (100, len(rows)), random)
+        drawn = random.normal(0, spread, (100, len(rows)))
     lower, expected, upper = np.quantile(np.sort(drawn, axis=1), [0.025, 0.5, 0.975], axis=0)
     return pd.DataFrame(
         {"expected": expected, "observed": observed, "lower": lower, "upper": upper}

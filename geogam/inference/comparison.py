@@ -32,8 +32,9 @@ def comparison_table(models: Mapping[str, FittedModel]) -> pd.DataFrame:
         same = model.estimate.count == first.estimate.count
         if not (same and (model.sampled or first.sampled or _same_response(model, first))):
             raise GeogamError(
-                f"{name} ({model.estimate.count:,} rows) and {first_name} ({first.estimate.count:,} rows) were not "
-                "fitted to the same response values. Use the same rows and the same scale for both."
+                f"{name} ({model.estimate.count:,} rows) and {first_name} "
+                f"({first.estimate.count:,} rows) were not fitted to the same response values. "
+                "Use the same rows and the same scale for both."
             )
     rows, previous = [], None
     for model in models.values():

@@ -64,7 +64,8 @@ def ljung_box(model: FittedModel, lags: int | None, by: Any) -> TestResult:
         periods = errors.periods(model.observations.frame)
     else:
         raise GeogamError(
-            "ljung_box() needs periods: fit with Matern(..., by=), or pass by=, a label for each row."
+            "ljung_box() needs periods: fit with Matern(..., by=), or pass by=, a label for "
+            "each row."
         )
     means = (
         pd.Series(residuals(model, "response"))[periods >= 0]

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 
 from geogam.arrays import Array, Matrix, chunks
 from geogam.design.terms import Term
-from geogam.errors import GeogamError, number_between, one_of, whole_number
+from geogam.errors import GeogamError, number_between, one_of, seed_sequence, whole_number
 from geogam.inference.residuals import checking_kind, residuals
 from geogam.inference.results import TestResult
 from geogam.mesh import neighbours
@@ -70,7 +70,7 @@ def moran_test(
         int(n),
     )
     if permutations:
-        random, found = np.random.default_rng(seed), []
+        random, found = np.random.default_rng(seed_sequence(seed)), []
         for part in chunks(permutations, 2_000_000 // len(z)):
             shuffled = random.permuted(np.tile(z, (part.stop - part.start, 1)), axis=1).T
             found.append(n / s0 * (shuffled * (weights @ shuffled)).sum(axis=0) / squares)
@@ -86,7 +86,9 @@ def moran_test(
 
 
 def fitted_rows(model: FittedModel, count: int, what: str) -> Array:
-    """Which of `count` items belong to the observations: one was given for each fitted or original row."""
+    """Which of `count` items belong to the observations: one was given for each fitted or original
+    row.
+    """
     if model.sampled:
         raise GeogamError(
             f"{what} cannot be matched to a bam() fit that kept only a sample of its rows."
@@ -160,7 +162,8 @@ class SiteResiduals:
 def _pooled(values: Array, which: Array) -> tuple[Array, list[str]]:
     counts = np.bincount(which)
     notes = [
-        f"{len(values):,} rows share {len(counts):,} sites; each site's residuals were summed and divided by the root of their number."
+        f"{len(values):,} rows share {len(counts):,} sites; each site's residuals were summed "
+        "and divided by the root of their number."
     ]
     return np.bincount(which, values - values.mean()) / np.sqrt(counts), notes * (
         len(counts) < len(values)

@@ -15,7 +15,7 @@ from geogam.design.terms import Term
 from geogam.engine.criteria import total_edf
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, one_of, whole_number
+from geogam.errors import GeogamError, one_of, seed_sequence, whole_number
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.results import TestResult
 from geogam.model.fitted import FittedModel, moments
@@ -170,7 +170,8 @@ def ratio_test(
         variances = len(rho) - sum(len(term.sp) for term in restricted)
         if null == "constant" or variances != 1 or any((t.sp > 0).any() or t.df for t in terms):
             raise GeogamError(
-                "method='mixture' is for null='linear' or 'zero' and one estimated smoothing parameter."
+                "method='mixture' is for null='linear' or 'zero' and one estimated smoothing "
+                "parameter."
             )
         tails = [
             stats.chi2.sf(statistic, df) if df else float(statistic <= 0)
@@ -190,7 +191,7 @@ def ratio_test(
         draw(
             family, model.mu[:1], data.weights[:1], 1.0, np.random.default_rng(0)
         )  # refuses quasi families
-    seeds = np.random.SeedSequence(seed).spawn(n_sim)
+    seeds = seed_sequence(seed).spawn(n_sim)
     jobs = (delayed(experiment.replicate)(seeds[part]) for part in chunks(n_sim, 10))
     found: list[float] = []
     with progress("Bootstrap", n_sim, delay=2) as bar:
@@ -223,7 +224,7 @@ def _aim_at_null(
     )
     if not family.scale_known:
         pearson = data.weights @ ((data.y - experiment.mu) ** 2 / family.variance(experiment.mu))
-        experiment.scale = pearson / (model.estimate.count - total_edf(mode))
+        experiment.scale = float(pearson) / (model.estimate.count - total_edf(mode))
     start = np.full(len(model.estimate.rho), np.inf)
     for term, old, new in zip(model.terms, model.coordinates.sp_slices, reduced.sp_slices):
         if term not in terms:

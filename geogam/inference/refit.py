@@ -30,7 +30,8 @@ class Refitter:
     def of(cls, model: FittedModel, purpose: str) -> Refitter:
         if model.correlation is not None:
             raise GeogamError(
-                f"{purpose} needs independent errors. For correlated ones use summary() or compare()."
+                f"{purpose} needs independent errors. For correlated ones use summary() or "
+                "compare()."
             )
         if model.sampled:
             raise GeogamError(

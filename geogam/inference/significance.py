@@ -32,7 +32,8 @@ def reference_df(model: FittedModel) -> Array:
     """Each term's share of tr(2F - F²), where F = I - V S maps unpenalised to penalised fits."""
     estimate = model.estimate
     shrinkage = model.penalty.times(estimate.covariance)
-    squares = np.einsum("ij,ji->i", shrinkage, shrinkage) / estimate.scale**2
+    shrinkage /= estimate.scale
+    squares = np.einsum("ij,ji->i", shrinkage, shrinkage)
     return np.array(
         [own.stop - own.start - squares[own].sum() for own in model.coordinates.columns]
     )

@@ -1,4 +1,6 @@
-"""What estimating the smoothing parameters adds to the covariance and to the AIC (Wood et al. 2016)."""
+"""What estimating the smoothing parameters adds to the covariance and to the AIC (Wood et al.
+2016).
+"""
 
 from __future__ import annotations
 

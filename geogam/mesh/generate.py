@@ -89,7 +89,7 @@ def _mesh(domain: Any, side: float) -> tuple[Array, Array]:
     coast, number = np.unique(coast, axis=0, return_inverse=True)
     number = number.ravel()
     edges = np.column_stack([number[:-1], number[1:]])[ring[:-1] == ring[1:]]
-    mesher = cdt.Triangulation(
+    mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AS_PROVIDED, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-12
     )
     mesher.insert_vertices(np.vstack([coast, _lattice(domain, side)]))

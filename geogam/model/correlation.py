@@ -125,9 +125,10 @@ class Matern:
         groups = group_rows(sites, self.periods(frame))
         if sum(len(rows) ** 2 for rows in groups) > MAX_SITES**2:
             raise GeogamError(
-                f"Matern: the largest period has {max(map(len, groups)):,} rows, and the covariance "
-                f"matrices would not fit in memory; the limit is one block of {MAX_SITES:,}, or "
-                f"several as large in all. Use the low-rank term matern({self.x}, {self.y}) instead."
+                f"Matern: the largest period has {max(map(len, groups)):,} rows, and the "
+                "covariance matrices would not fit in memory; the limit is one block of "
+                f"{MAX_SITES:,}, or several as large in all. Use the low-rank term "
+                f"matern({self.x}, {self.y}) instead."
             )
         return make_designs(sites, groups, self.distance)
 
@@ -165,8 +166,9 @@ def fit_correlated(
     coordinates, count = search.likelihood.coordinates, len(observations.y)
     if count * coordinates.size > MAX_MATRIX_ENTRIES:
         raise GeogamError(
-            f"Matern errors need the whole {count:,} x {coordinates.size:,} model matrix; the limit "
-            f"is {MAX_MATRIX_ENTRIES:,} entries. Use the term matern({errors.x}, {errors.y}) instead."
+            f"Matern errors need the whole {count:,} x {coordinates.size:,} model matrix; the "
+            f"limit is {MAX_MATRIX_ENTRIES:,} entries. Use the term matern({errors.x}, {errors.y}) "
+            "instead."
         )
     plain, root = finish(search, independent), np.sqrt(observations.weights)
     matrix = coordinates.matrix(coordinates.layout.design(observations.frame)[0]) * root[:, None]
@@ -185,7 +187,8 @@ def fit_correlated(
     no_gain = search.method != "GCV" and estimate.score > plain.score - 1e-3
     if scale_is_free and (free[2] or free[3]) and (no_gain or strongest < 1e-3):
         note(
-            "The errors show no spatial correlation: the Matérn covariance is at its boundary, and the fit is the independent one."
+            "The errors show no spatial correlation: the Matérn covariance is at its boundary, "
+            "and the fit is the independent one."
         )
         boundary = [0, np.nan, np.nan, unit] if free[3] else [unit, np.nan, 0, 0]
         fitted.values, fitted.errors = np.where(free, boundary, errors.fixed), np.full(4, np.nan)
@@ -195,7 +198,8 @@ def fit_correlated(
     interior = (np.abs(logs - problem.limits).min(axis=0) > 1e-6) & (np.diag(information) > 5e-3)
     if not interior.all():
         note(
-            f"Matern: {listing(np.array(PARAMETERS)[free][~interior])} reached a boundary or is not determined, and has no standard error."
+            f"Matern: {listing(np.array(PARAMETERS)[free][~interior])} reached a boundary or is "
+            "not determined, and has no standard error."
         )
     fitted.values, fitted.errors = values, _standard_errors(values, free, interior, information)
     estimate.extra_parameters = int(free.sum())
@@ -204,13 +208,16 @@ def fit_correlated(
     )
     if estimate.log_evidence < plain.log_evidence:
         note(
-            "The evidence favours independent errors: the Matérn covariance is close to its boundary of no correlation."
+            "The evidence favours independent errors: the Matérn covariance is close to its "
+            "boundary of no correlation."
         )
     return estimate, fitted
 
 
 def _finish(problem: CorrelatedProblem, outcome: Outcome, values: Array) -> Estimate:
-    """Refit with the total variance as the scale, so that `sp` and `scale` mean what they usually do."""
+    """Refit with the total variance as the scale, so that `sp` and `scale` mean what they usually
+    do.
+    """
     rho, total = outcome.point.inner.mode.penalty.rho, values[0] + values[3]
     unit = problem.unit
     problem.rho, problem.unit = rho + np.log(total / unit), total

@@ -53,7 +53,8 @@ def usable_rows(model: FittedModel, terms: Sequence[Term], frame: Frame) -> Arra
             message = "" if found.all() else outside_message(mesh, x, y, (~found).sum())
             if found.mean() < 0.02 or "swapped" in message:
                 warn(
-                    f"{term.label}: {(~found).sum():,} of {len(x):,} rows are outside the mesh and get NaN. {message}"
+                    f"{term.label}: {(~found).sum():,} of {len(x):,} rows are outside the mesh "
+                    f"and get NaN. {message}"
                 )
             inside &= found
             unbounded = [key for key in unbounded if key not in pair]

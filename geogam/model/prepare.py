@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,6 +43,7 @@ from geogam.model.recipe import (
     drop_unused_levels,
     learn_variables,
 )
+from geogam.smooths.base import Smooth
 from geogam.smooths.surface import outside_message
 from geogam.storage import stored
 
@@ -89,7 +90,9 @@ class Prepared:
 
     def bases(self) -> list[tuple[Basis, TermSpec, str]]:
         """Build each term's basis and label; a factor `by` gives one for each level."""
-        frame, made, found = self.observations.frame, {}, []  # type: ignore[var-annotated]
+        frame = self.observations.frame
+        made: dict[Any, Smooth] = {}
+        found: list[tuple[Basis, TermSpec, str]] = []
         for spec in self.specs:
             with about(spec.label):
                 smooth = spec.smooth.build(frame, made)
@@ -108,7 +111,7 @@ class Prepared:
                     )
         return found
 
-    def _levels(self, spec: TermSpec) -> list[tuple[int | None, str]]:
+    def _levels(self, spec: TermSpec) -> Sequence[tuple[int | None, str]]:
         if spec.by is None:
             return [(None, "")]
         variable, name = self.recipe.variables[spec.by], spec.by.replace("`", "")
@@ -152,6 +155,10 @@ def prepare(
     specs = read_terms(parsed.smooths, evaluate)
     if not (specs or parsed.parametric or parsed.intercept):
         raise GeogamError(f"{formula!r} has no terms. Keep at least the intercept.")
+    if (parsed.response,) in parsed.parametric or any(
+        parsed.response in s.smooth.keys for s in specs
+    ):
+        raise GeogamError(f"The response {parsed.response} is also a predictor. Remove that term.")
     weight_key, offset_key = (
         column_argument(weights, WEIGHTS, evaluate),
         column_argument(offset, OFFSET, evaluate),
@@ -161,7 +168,7 @@ def prepare(
     )
     roles |= {spec.by: "any" for spec in specs if spec.by}
     roles |= {} if correlation is None else correlation.roles()
-    levels = {}
+    levels: dict[str, list[Any]] = {}
     for spec in specs:
         with about(spec.label):
             roles |= {
@@ -226,11 +233,13 @@ def _complete_rows(frame: Frame, evaluate: Evaluator) -> Array:
             )
         given = np.all([column.notna() for column in evaluate.inputs().values()], axis=0)
         note(
-            f"{(~complete).sum():,} of {frame.size:,} rows were dropped for missing values ({where})."
+            f"{(~complete).sum():,} of {frame.size:,} rows were dropped for missing values "
+            f"({where})."
         )
         if made := (given & ~complete).sum():
             warn(
-                f"{made:,} complete rows were dropped because the formula gives NaN for them ({where})."
+                f"{made:,} complete rows were dropped because the formula gives NaN for them "
+                f"({where})."
             )
     return np.flatnonzero(complete)
 
@@ -257,7 +266,8 @@ def _settle_meshes(specs: list[TermSpec], frame: Frame, table: Table, uses_geome
                     if not (inside := inside & ~outside).any():
                         raise GeogamError(f"No row lies inside the mesh. {where}")
                     warn(
-                        f"{outside.sum():,} of {frame.size:,} rows lie outside the mesh and were dropped. {where}"
+                        f"{outside.sum():,} of {frame.size:,} rows lie outside the mesh and "
+                        f"were dropped. {where}"
                     )
     return inside
 
@@ -269,7 +279,8 @@ def _require_variation(observations: Observations, name: str) -> None:
     if np.ptp(y) == 0 and (y[0] == 0 or np.ptp(observations.offset) == 0):
         value = "zero" if y[0] == 0 else f"{y[0]:g}"
         raise GeogamError(
-            f"The response {name} is {value} in every row, so there is nothing to model. Check the data."
+            f"The response {name} is {value} in every row, so there is nothing to model. Check "
+            "the data."
         )
 
 
@@ -293,8 +304,8 @@ def _sites(specs: list[TermSpec], correlation: Matern | None, frame: Frame, data
             squeeze = np.cos(np.radians(frame[keys[1]].mean()))
             note(
                 f"{' and '.join(keys)} look like degrees and were treated as planar; here a degree "
-                f"east is {squeeze:.2f} of a degree north. For true distances, project them or give "
-                "matern() or Matern() distance='great_circle'."
+                f"east is {squeeze:.2f} of a degree north. For true distances, project them or "
+                "give matern() or Matern() distance='great_circle'."
             )
     return next((keys for keys, *_ in sorted(pairs, key=lambda pair: not pair[2])), [])
 

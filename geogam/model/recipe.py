@@ -101,8 +101,9 @@ def refuse_infinities(frame: Frame, index: pd.Index) -> None:
         if isinstance(column, np.ndarray) and np.isinf(column).any():
             rows = np.unique(np.nonzero(np.isinf(column))[0])
             raise GeogamError(
-                f"{key} is infinite in {len(rows):,} row(s), first at index {listing(index[rows[:1]])}. "
-                "Drop those rows or transform differently; log(0) is the usual cause."
+                f"{key} is infinite in {len(rows):,} row(s), first at index "
+                f"{listing(index[rows[:1]])}. Drop those rows or transform differently; log(0) "
+                "is the usual cause."
             )
 
 

@@ -70,7 +70,8 @@ def _telling_rows(column: pd.Series) -> Array:
     """Rows with a column's extremes, and one for each value that might be a level."""
     ordered = column.dtype.kind in "iufmM"
     ends = [column.argmin(), column.argmax()] if ordered else []
-    if ordered and column.iloc[:2000].nunique() > 1950:
+    head = column.iloc[:200]
+    if column.dtype.kind == "f" and head.nunique() > 0.9 * len(head) and (head % 1).any():
         return np.array(ends)
     firsts = np.flatnonzero(~column.duplicated())
     if len(firsts) > MAX_LEVELS:  # too many for a factor; keep any text among the numbers
@@ -165,7 +166,7 @@ class Stream:
     def opened(self, layout: Layout) -> Stream:
         self.layout = layout
         meshes = {
-            (*b.keys[first : first + 2], mesh): None
+            (b.keys[first], b.keys[first + 1], mesh): None
             for b in layout.bases
             for first, mesh in b.smooth.meshes()
         }
@@ -245,7 +246,8 @@ def fit_streaming(
         recipe = prepared.recipe
         if sampled and recipe.memory.learned:
             note(
-                f"Summaries in the formula, such as mean() or scale(), come from a sample of {len(sample.rows):,} rows."
+                "Summaries in the formula, such as mean() or scale(), come from a sample of "
+                f"{len(sample.rows):,} rows."
             )
         meshes = [
             (leaf.keys, leaf.options["tri"])

@@ -12,7 +12,7 @@ from scipy.cluster.vq import kmeans2
 
 from geogam.arrays import Array
 from geogam.design.specs import SmoothSpec
-from geogam.errors import GeogamError, about, collecting_notes, warn, whole_number
+from geogam.errors import GeogamError, about, collecting_notes, seed_sequence, warn, whole_number
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.correlation import Matern
@@ -37,12 +37,13 @@ class CrossValidation:
 
 
 def assign_folds(prepared: Prepared, folds: Any, blocks: int | None, seed: int | None) -> pd.Series:
-    positions, random = prepared.positions, np.random.default_rng(seed or 0)
+    positions, random = prepared.positions, np.random.default_rng(seed_sequence(seed or 0))
     if np.ndim(folds):
         labels = pd.Series(folds).reset_index(drop=True)
         if len(labels) != prepared.given_rows or labels.iloc[positions].isna().any() or blocks:
             raise GeogamError(
-                f"folds= needs a label for each of the {prepared.given_rows:,} rows, and no blocks=."
+                f"folds= needs a label for each of the {prepared.given_rows:,} rows, and no "
+                "blocks=."
             )
         if labels.iloc[positions].nunique() < 2:
             raise GeogamError("folds= needs at least two different labels.")
@@ -113,12 +114,14 @@ def run_folds(
             bar.update()
     if failed:
         warn(
-            f"The fit did not converge without fold {', '.join(failed)}. Check the model on all rows."
+            f"The fit did not converge without fold {', '.join(failed)}. Check the model on all "
+            "rows."
         )
     known = np.isfinite(predictions)
     if not known.all():
         warn(
-            f"{(~known).sum():,} rows could not be predicted, because their level or piece of the mesh is only in their own fold. The MSPE leaves them out."
+            f"{(~known).sum():,} rows could not be predicted, because their level or piece of "
+            "the mesh is only in their own fold. The MSPE leaves them out."
         )
     weights = data.weights * known
     errors = (

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import shapely
-from matplotlib import colors, tri
+from matplotlib import colors, path, tri
+from matplotlib.axes import Axes
+from scipy.spatial import KDTree
 
 from geogam.arrays import Array
+from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 
 INK, BAND = "#1f4e79", "#a9c7e4"
@@ -19,6 +22,8 @@ def panels(
 ) -> list[Any]:
     """The user's axes, or a new figure's."""
     if ax is not None:
+        if not all(isinstance(own, Axes) for own in np.ravel(ax)):
+            raise GeogamError(f"ax= must be matplotlib axes, not {type(ax).__name__}.")
         return list(np.ravel(ax))
     from matplotlib import pyplot
 
@@ -49,10 +54,29 @@ def colour_bar(ax: Any, mappable: Any, **options: Any) -> Any:
 
 def finely(mesh: Triangulation) -> Any:
     """The mesh, subdivided until a smooth surface looks smooth on it."""
-    coarse = tri.Triangulation(*mesh.vertices.T, mesh.triangles.copy())
+    coarse = tri.Triangulation(mesh.vertices[:, 0], mesh.vertices[:, 1], mesh.triangles.copy())
     return tri.UniformTriRefiner(coarse).refine_triangulation(
         subdiv=int(np.clip(np.log(16_000 / len(mesh.triangles)) / np.log(4), 0, 5))
     )
+
+
+def extended(fine: Any, values: Array) -> Array:
+    """Carry each row of values out to the vertices beyond the coast, which clipping then hides."""
+    points, known = np.column_stack([fine.x, fine.y]), np.isfinite(values).all(axis=0)
+    return values if known.all() else values[:, known][:, KDTree(points[known]).query(points)[1]]
+
+
+def as_path(shape: Any) -> Any:
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
+    return path.Path.make_compound_path(
+        *(path.Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
+    )
+
+
+def coast(ax: Any, artist: Any, mesh: Triangulation) -> None:
+    """Draw the domain's outline, and hide what an artist has beyond it."""
+    artist.set_clip_path(as_path(mesh.outline), ax.transData)
+    outline(ax, mesh.outline)
 
 
 def outline(ax: Any, shapes: Any, width: float = 0.8) -> None:

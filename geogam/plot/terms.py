@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from matplotlib import cm, collections, colors, path, ticker
+from matplotlib import cm, collections, colors, ticker
 from scipy import stats
 
 from geogam.arrays import Array, evenly_thinned
@@ -155,6 +155,7 @@ class TermPlots:
         points = effects.crossed(Frame({pair[0]: fine.x, pair[1]: fine.y}, len(fine.x)), slices)
         table = self.table(term, points, self.show == "regions")
         values, palette, norm = self._colouring(table)
+        values = canvas.extended(fine, values.reshape(slices.size, -1))
         names = dict(zip(term.basis.keys, term.names))
         same_units = (
             bool(term.basis.smooth.meshes())
@@ -163,14 +164,14 @@ class TermPlots:
         )
 
         def draw(place: int, ax: Any) -> None:
-            own = values.reshape(slices.size, -1)[place]
-            levels = np.array([-1.5, -0.5, 0.5, 1.5])
+            own = values[place]
+            levels: Any = np.array([-1.5, -0.5, 0.5, 1.5])
             if self.show != "regions":
                 levels = ticker.MaxNLocator(24).tick_values(
                     values.min(), values.max() + 1e-9 * np.abs(values).max() + 1e-300
                 )
             filled = ax.tricontourf(fine, own, levels=levels, cmap=palette, norm=norm)
-            canvas.outline(ax, mesh.outline)
+            canvas.coast(ax, filled, mesh)
             spans = np.ptp(mesh.vertices, axis=0)
             ax.set_aspect("equal" if same_units and spans.max() < 30 * spans.min() else "auto")
             shown = {
@@ -187,16 +188,8 @@ class TermPlots:
 
     def _regions(self, term: Term, ax: Any) -> None:
         values, palette, norm = self._colouring(self.table(term, None, self.show == "regions"))
-        shapes = shapely.orient_polygons(shapely.from_geojson(term.basis.smooth.shapes))  # type: ignore[attr-defined]
-        paths = [
-            path.Path.make_compound_path(
-                *(
-                    path.Path(np.array(ring.coords)[:, :2], closed=True)
-                    for ring in shapely.get_rings(shapely.get_parts(shape))
-                )
-            )
-            for shape in shapes
-        ]
+        shapes = shapely.from_geojson(term.basis.smooth.shapes)  # type: ignore[attr-defined]
+        paths = [canvas.as_path(shape) for shape in shapes]
         ax.add_collection(
             collections.PathCollection(
                 paths, array=values, cmap=palette, norm=norm, edgecolors="0.3", linewidths=0.3
@@ -212,11 +205,11 @@ class TermPlots:
             canvas.label(ax, term.names[0], "log λ", f"local penalty of {term.label}")
             return
         ((_, mesh),) = term.basis.smooth.meshes()
-        canvas.colour_bar(
-            ax,
-            ax.tripcolor(*mesh.vertices.T, mesh.triangles.copy(), facecolors=table["log_lambda"]),
+        cells = ax.tripcolor(
+            *mesh.vertices.T, mesh.triangles.copy(), facecolors=table["log_lambda"]
         )
-        canvas.outline(ax, mesh.outline)
+        canvas.colour_bar(ax, cells)
+        canvas.coast(ax, cells, mesh)
         ax.set_aspect("equal")
         canvas.label(ax, term.names[0], term.names[1], f"log λ of {term.label}")
 
@@ -230,7 +223,8 @@ def draw_terms(plots: TermPlots, terms: list[Term], ax: Any) -> Any:
     axes = canvas.panels(len(drawings), ax)
     if len(axes) < len(drawings):
         raise GeogamError(
-            f"This plot has {len(drawings)} panels, but ax= holds {len(axes)}. Name one term, or pass more axes."
+            f"This plot has {len(drawings)} panels, but ax= holds {len(axes)}. Name one term, "
+            "or pass more axes."
         )
     for drawing, own in zip(drawings, axes):
         drawing(own)

@@ -159,7 +159,8 @@ def basis_size(k: Any, default: int, least: int, distinct: int, strict: bool = T
     if k is None:
         if max(distinct, least) < default:
             warn(
-                f"k was lowered from {default} to {max(distinct, least)}: there are only {distinct} distinct values."
+                f"k was lowered from {default} to {max(distinct, least)}: there are only "
+                f"{distinct} distinct values."
             )
         return max(min(default, distinct), least)
     k = whole_number("k", k, least, MAX_BASIS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -166,7 +166,7 @@ class MarkovField(Smooth):
             polygons, neighbours = xt.get("polys", polygons), xt.get("nb", neighbours)
         neighbours = getattr(neighbours, "neighbors", neighbours)
         polygons = None if polygons is None else named_polygons(polygons)
-        if neighbours is None and polygons is None:
+        if not isinstance(polygons if neighbours is None else neighbours, Collection):
             raise GeogamError(
                 "Give polygons= (a GeoDataFrame indexed by region, or a dict) or neighbours= (a "
                 "dict from each region to its neighbours)."

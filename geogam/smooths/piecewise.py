@@ -76,7 +76,7 @@ class Curve(Smooth):
     flat: Array
 
     def basis(self, *columns: Array) -> Array:
-        return self.curves(*columns)
+        return self.curves(columns[0])
 
     def derivative(self, order: int, x: Array, span: float) -> Array:
         return self.curves(x, order)

@@ -191,7 +191,7 @@ class TruncatedLines(Curve):
         def lines(u: Array, order: int) -> Array:
             active = u[:, None] >= np.r_[-1, unit]
             slope = span * active * (1 if order else u[:, None] - corners)
-            return np.column_stack([np.full(len(u), 1.0 - order), slope])
+            return np.column_stack([np.full(len(u), span * (1.0 - order)), slope])
 
         curves = Curves.sample(lines, 1, np.r_[0, unit, 1], distinct[0], span)
         return cls(curves, np.diag(np.r_[0.0, 0, np.ones(len(unit))]), np.eye(len(unit) + 2, 2))

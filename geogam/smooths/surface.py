@@ -30,8 +30,8 @@ def mesh_for(
             raise GeogamError("tri= is a finished mesh; leave out boundary= and n_triangles=.")
         if not isinstance(tri, Triangulation):
             raise GeogamError(
-                f"tri= needs a Triangulation, not {type(tri).__name__} ({tri!r:.40}). Make one with "
-                "triangulate(), or pass a polygon as boundary=."
+                f"tri= needs a Triangulation, not {type(tri).__name__} ({tri!r:.40}). Make one "
+                "with triangulate(), or pass a polygon as boundary=."
             )
         return tri
     if isinstance(boundary, Triangulation):
@@ -50,7 +50,11 @@ def _corners_of(boundary: Any) -> int:
         return 0
     with collecting_notes():
         domain = read_boundary(boundary).normalize()
-    return int(shapely.get_num_coordinates(domain.simplify(0.004 * np.sqrt(domain.area), False)))
+    return int(
+        shapely.get_num_coordinates(
+            domain.simplify(0.004 * np.sqrt(domain.area), preserve_topology=False)
+        )
+    )
 
 
 def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:

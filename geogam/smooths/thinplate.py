@@ -112,7 +112,7 @@ class ThinPlate(Smooth):
         flat, sample = np.eye(k)[:, k - free :], typical_rows(columns)
         if (dimension, order) == (1, 2):
             curves, penalty = _natural_cubic(sites[:, 0], k, centre[0], extent)
-            scales = np.sqrt((curves(*sample) ** 2).mean(axis=0))
+            scales = np.sqrt((curves(sample[0]) ** 2).mean(axis=0))
             curves = replace(curves, coefficients=curves.coefficients / scales)
             return ThinPlateCurve(curves, penalty / np.outer(scales, scales), flat)
         weights, penalty = _truncate(_radial(sites, sites, order).dot, _monomials(sites, order), k)

@@ -27,7 +27,9 @@ def run(seed, family, n):
         for method in ("sbl", "simulation"):
             band = fit.scb(f"s(x{j})", method=method, at=at, n_sim=2000, seed=seed)
             found[f"cover {method} {j}"] = covers(band, truth).all()
-            found[f"mise {method} {j}"] = mse(band["fit"], truth + data[f"f{j}"].mean())
+            found[f"mise {method} {j}"] = np.trapezoid(
+                (band["fit"] - truth - data[f"f{j}"].mean()) ** 2, at
+            ) / np.ptp(at)
     surface = fit.effect("bps(lon,lat)", at=grid)["fit"] + fit.coef["Intercept"]
     found["surface"] = HORSESHOE_AREA * mse(surface, grid.surface)
     found["Wald"] = fit.summary(scb=False, moran=False).smooths.p_value["s(noise)"]

@@ -1,0 +1,176 @@
+"""Saved files: complete, safe to open, and readable by later releases."""
+
+import hashlib
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from geogam import GeogamError, gam, load
+from tests.fixtures import saved
+from tests.shared_data import FIXTURES
+
+
+def fingerprint(fit):
+    """The predictions, the summary and the plot's pixels."""
+    figure = fit.plot()
+    figure.set_dpi(25)
+    figure.canvas.draw()
+    parts = [
+        fit.predict(saved.rows(), se=True).to_numpy().tobytes(),
+        str(fit.summary()).encode(),
+        bytes(figure.canvas.buffer_rgba()),
+    ]
+    return [hashlib.sha256(part).hexdigest() for part in parts]
+
+
+def test_every_term_is_identical_in_a_new_process(tmp_path):
+    expected = {}
+    for name in saved.MODELS:
+        fit = saved.fit(name)
+        fit.save(tmp_path / name)
+        expected[name] = fingerprint(fit)
+        pd.testing.assert_frame_equal(
+            pickle.loads(pickle.dumps(fit)).predict(saved.rows(), se=True),
+            fit.predict(saved.rows(), se=True),
+        )
+    script = (
+        "import json, pathlib, sys, geogam; from tests.test_saving import fingerprint;"
+        "paths = pathlib.Path(sys.argv[1]).iterdir();"
+        "print(json.dumps({p.name: fingerprint(geogam.load(p)) for p in paths}))"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", script, tmp_path],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"MPLBACKEND": "agg"},
+    )
+    assert json.loads(output) == expected
+
+
+@pytest.mark.parametrize("name", saved.MODELS)
+def test_version_1_files_still_open_whole(name):
+    fit = load(FIXTURES / "version1" / f"{name}.geogam")
+    assert_allclose(
+        fit.predict(saved.rows()[:10], se=True),
+        pd.read_csv(FIXTURES / "version1" / f"{name}.csv"),
+        rtol=1e-8,
+    )
+    assert fit.summary().smooths.p_value.between(0, 1).all() and len(fit.residuals()) == 150
+
+
+def test_a_version_1_mesh_still_opens():
+    assert (
+        load(FIXTURES / "version1" / "mesh.geogam").contains(saved.rows().x, saved.rows().z).all()
+    )
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=300, tz="UTC"),
+        pd.MultiIndex.from_product([list("abc"), range(100)]),
+        pd.Index([f"r{i}" for i in range(300)], name="id"),
+    ],
+)
+def test_any_index_and_levels_survive(data, tmp_path, index):
+    data = data.assign(band=pd.cut(data.x, 3)).set_axis(index)
+    fit = gam("normal ~ band + factor(w) + factor(v > 0)", data)
+    fit.save(tmp_path / "fit")
+    assert load(tmp_path / "fit").fitted.equals(fit.fitted) and load(tmp_path / "fit").predict(
+        data
+    ).equals(fit.predict(data))
+
+
+def test_the_users_own_functions_are_passed_back_in(data, tmp_path):
+    def squash(values):
+        return np.tanh(values)
+
+    fit = gam("normal ~ s(squash(v))", data)
+    fit.save(tmp_path / "fit")
+    with pytest.raises(GeogamError, match="calls 'squash'.*functions="):
+        load(tmp_path / "fit")
+    assert load(tmp_path / "fit", {"squash": squash}).predict(data).equals(fit.predict(data))
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
+def edited(old, new):
+    return lambda members: members.update(
+        {"geogam.json": members["geogam.json"].replace(old.encode(), new.encode())}
+    )
+
+
+@pytest.fixture
+def path(data, tmp_path):
+    gam("normal ~ s(log(e))", data).save(tmp_path / "fit")
+    return tmp_path / "fit"
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "open('marker','w')",
+        "e.to_csv('marker')",
+        "I(e).to_csv('marker')",
+        "e.__class__",
+        "np.save('marker',e)",
+        "e[0]",
+    ],
+)
+def test_a_stored_formula_must_be_on_the_allow_list(path, formula, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    with pytest.raises(GeogamError):
+        load(rewritten(path, edited("log(e)", formula))).predict({"e": [1.0]})
+    assert os.listdir() == ["fit"]
+
+
+def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
+    with pytest.raises(GeogamError, match="'Popen', which is not known"):
+        load(rewritten(path, edited('"class": "term"', '"class": "Popen"')))
+    np.save(path.with_name("objects.npy"), np.array([{}]), allow_pickle=True)
+    with pytest.raises(GeogamError, match="damaged.*allow_pickle"):
+        load(
+            rewritten(
+                path,
+                lambda members: members.update(
+                    {"0.npy": path.with_name("objects.npy").read_bytes()}
+                ),
+            )
+        )
+
+
+def test_newer_truncated_and_foreign_files(path):
+    whole = path.read_bytes()
+    with pytest.raises(GeogamError, match="format 2 by a newer geogam"):
+        load(rewritten(path, edited('"version": 1', '"version": 2')))
+    for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
+        path.write_bytes(content)
+        with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):
+            load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(data, path, monkeypatch):
+    def full_disk(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(GeogamError, match="No space left"):
+        gam("normal ~ x", data).save(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
