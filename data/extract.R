@@ -31,7 +31,8 @@ data(house)
 xy <- round(coordinates(house) / 1000, 3)
 table("lucas_houses", data.frame(x = xy[, 1], y = xy[, 2], price = house$price, area = house$TLA,
   lot = house$lotsize, built = house$yrbuilt, year = as.integer(as.character(house$syear))))
-outline("lucas_houses", st_sfc(st_convex_hull(st_multipoint(xy))), 0.3, 3)
+settled <- st_buffer(st_union(st_buffer(st_sfc(st_multipoint(unique(round(xy * 2) / 2))), 3, nQuadSegs = 4)), -2.6)
+outline("lucas_houses", settled, 0.5, 3)
 
 ny <- shapes("NY8_utm18")
 km <- st_geometry(ny) / 1000

@@ -1,6 +1,6 @@
 """Spatial generalized additive models in the style of mgcv."""
 
-from geogam.api import bam, cross_validate, gam
+from geogam.api import bam, compare, cross_validate, gam, load
 from geogam.errors import GeogamError, GeogamWarning
 from geogam.families.exponential import (
     Binomial,
@@ -12,7 +12,7 @@ from geogam.families.exponential import (
     QuasiPoisson,
 )
 from geogam.families.extended import Beta, NegBin, Tweedie
-from geogam.fit import GAM, compare, load
+from geogam.fit import GAM
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern

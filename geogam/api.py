@@ -1,20 +1,27 @@
-"""The functions that fit models."""
+"""The functions that fit, compare and load models."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from geogam.errors import GeogamError, whole_number
+import pandas as pd
+
+from geogam import storage
+from geogam.errors import GeogamError, listing, recording_notes, whole_number
 from geogam.fit import GAM
 from geogam.formula.table import Table, caller_scope
+from geogam.inference import comparison
+from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel
-from geogam.model.fitting import Fitter, recording_notes
+from geogam.model.fitting import Fitter
 from geogam.model.prepare import Settings, prepare
 from geogam.model.sources import open_source
 from geogam.model.streaming import fit_streaming
 from geogam.model.validation import CrossValidation, assign_folds, run_folds
+from geogam.parallel import numerics
 
 
 def gam(
@@ -107,6 +114,42 @@ def cross_validate(
             raise GeogamError(f"folds={folds!r} is not a column. For spatial blocks, give blocks=.")
         folds = Table(data)[folds]
     return run_folds(prepared, settings, correlation, assign_folds(prepared, folds, blocks, seed))
+
+
+def load(
+    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """Read a saved fit or mesh. No code is run from the file.
+
+    If the formula calls functions of your own, pass them by name in `functions`.
+    """
+    value = storage.read(path)
+    if isinstance(value, Triangulation):
+        return value
+    if not isinstance(value, FittedModel):
+        raise GeogamError(f"{path} holds neither a fit nor a mesh.")
+    memory, functions = value.recipe.memory, functions or {}
+    if lacking := [name for name in memory.function_names if name not in functions]:
+        raise GeogamError(
+            f"The saved formula calls {listing(lacking)}, which a file cannot hold. If you "
+            f"trust it, pass load(path, functions={{{lacking[0]!r}: ...}})."
+        )
+    memory.functions = {name: functions[name] for name in memory.function_names}
+    value.parametric.memory = memory
+    value.require_plain()
+    return GAM(value)
+
+
+def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
+    """Tabulate fits of one response: AIC, log evidence, and a deviance test against the row above.
+
+    The tests are approximate, and mean something only for nested models.
+    """
+    every = {f"model {place + 1}": fit for place, fit in enumerate(fits)} | named
+    if len(every) < 2 or not all(isinstance(fit, GAM) for fit in every.values()):
+        raise GeogamError("compare() takes two or more fits, as in compare(small, large).")
+    with numerics():
+        return comparison.comparison_table({name: fit._model for name, fit in every.items()})
 
 
 def _checked(correlation: Any) -> Matern | None:

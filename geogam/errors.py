@@ -57,6 +57,17 @@ def collecting_notes() -> Iterator[list[tuple[str, bool]]]:
 
 
 @contextlib.contextmanager
+def recording_notes() -> Iterator[list[str]]:
+    """Fill a list with the distinct notes from a block of code, and then issue its warnings."""
+    messages: list[str] = []
+    with collecting_notes() as notes:
+        yield messages
+    for message, warning in dict.fromkeys(notes):
+        messages.append(message)
+        note(message, warning)
+
+
+@contextlib.contextmanager
 def about(subject: str) -> Iterator[None]:
     """Name the subject, such as a term, in the errors and notes from a block of code."""
     try:

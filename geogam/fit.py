@@ -15,7 +15,6 @@ from geogam.arrays import Array
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing, number_between, one_of, seed_sequence, whole_number
 from geogam.families.base import Family
-from geogam.formula.evaluate import require_plain
 from geogam.formula.variables import Frame
 from geogam.inference import bands, checks, comparison, dependence, export, moran, residuals
 from geogam.inference.covariances import covariance_of
@@ -138,7 +137,7 @@ class GAM:
 
     @property
     def log_evidence(self) -> float:
-        """The log marginal likelihood; comparable between fits with the same unpenalised terms."""
+        """The log marginal likelihood, for comparing fits with the same fixed effects."""
         return self._model.estimate.log_evidence
 
     @cached_property
@@ -392,7 +391,7 @@ class GAM:
 
     @_numerical
     def basis_check(self) -> pd.DataFrame:
-        """Whether each basis or mesh is large enough: a low `k_index` means pattern is left over."""
+        """Whether each basis or mesh is large enough; a low `k_index` means pattern remains."""
         return checks.basis_check(self._model)
 
     @_numerical
@@ -413,7 +412,7 @@ class GAM:
 
     @_numerical
     def to_grid(self, term: str, cells: int = 10_000, *, level: float = 0.95) -> pd.DataFrame:
-        """A surface on a regular grid, NaN outside the domain; columns reshape to `attrs["shape"]`."""
+        """A surface on a grid, NaN outside the domain; columns reshape to `attrs["shape"]`."""
         return export.surface_grid(self._model, term, cells, self._covariance("bayesian"), level)[0]
 
     @_numerical
@@ -502,46 +501,5 @@ class GAM:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns it used, to a file that `geogam.load` reads."""
-        _require_plain(self._model)
+        self._model.require_plain()
         storage.write(self._model, path)
-
-
-def _require_plain(model: FittedModel) -> None:
-    for key in (*model.recipe.variables, *model.parametric.example.columns):
-        require_plain(key, model.recipe.memory)
-
-
-def load(
-    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
-) -> Any:
-    """Read a saved fit or mesh. No code is run from the file.
-
-    If the formula calls functions of your own, pass them by name in `functions`.
-    """
-    value = storage.read(path)
-    if isinstance(value, Triangulation):
-        return value
-    if not isinstance(value, FittedModel):
-        raise GeogamError(f"{path} holds neither a fit nor a mesh.")
-    memory, functions = value.recipe.memory, functions or {}
-    if lacking := [name for name in memory.function_names if name not in functions]:
-        raise GeogamError(
-            f"The saved formula calls {listing(lacking)}, which a file cannot hold. If you "
-            f"trust it, pass load(path, functions={{{lacking[0]!r}: ...}})."
-        )
-    memory.functions = {name: functions[name] for name in memory.function_names}
-    value.parametric.memory = memory
-    _require_plain(value)
-    return GAM(value)
-
-
-def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
-    """Tabulate fits of one response: AIC, log evidence, and a deviance test against the row above.
-
-    The tests are approximate, and mean something only for nested models.
-    """
-    every = {f"model {place + 1}": fit for place, fit in enumerate(fits)} | named
-    if len(every) < 2 or not all(isinstance(fit, GAM) for fit in every.values()):
-        raise GeogamError("compare() takes two or more fits, as in compare(small, large).")
-    with np.errstate(all="ignore"):
-        return comparison.comparison_table({name: fit._model for name, fit in every.items()})

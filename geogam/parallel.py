@@ -63,7 +63,7 @@ def numerics() -> Iterator[None]:
 
 @contextmanager
 def large_algebra(size: int) -> Iterator[None]:
-    """Inside `numerics`, give BLAS its threads back for a product or factorisation of this order."""
+    """Inside `numerics`, give BLAS its threads back for a matrix operation of this order."""
     blas = _blas()
     if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get():
         yield

@@ -29,7 +29,7 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
 
 @dataclass(repr=False)
 class Summary:
-    """`parametric` and `smooths` are tables by label; `moran` is None unless the model is spatial."""
+    """`parametric` and `smooths` are tables by label; `moran` is None without a spatial term."""
 
     heading: list[str]
     parametric: pd.DataFrame

@@ -1,4 +1,4 @@
-"""The authors' data, which are not part of this project. docs/datasets.md says how to lay them out."""
+"""The authors' data, which are not part of this project; see docs/datasets.md."""
 
 import os
 from pathlib import Path

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from geogam import (
     Beta,
@@ -109,7 +110,9 @@ def test_blocks_and_the_working_model_do_not_change_the_fit(monkeypatch):
         datasets.geoadditive(24_000, "negbin"),
         "y ~ s(x1, k=6) + bps(lon, lat, n_triangles=30)",
     )
-    quick = gam(formula, data, "negbin")
+    with threadpool_limits(2):
+        quick = gam(formula, data, "negbin")
+        assert {library["num_threads"] for library in threadpool_info()} == {2}
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 10**6)
     monkeypatch.setattr(Search, "_iterate_working_model", lambda self: None)
     assert_allclose(quick.fitted, gam(formula, data, "negbin").fitted, rtol=1e-4)

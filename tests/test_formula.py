@@ -102,6 +102,9 @@ def test_the_callers_variables(data):
         gam(f"normal ~ I((x - shift)^2) + {v}", data) for v in ("outside", "data.v", "data['v']")
     ]:
         assert_allclose(fit.coef, expected)
+    other = data.assign(v=data.u)  # noqa: F841
+    with pytest.raises(GeogamError, match="Two different columns are called 'v'"):
+        gam("normal ~ other['v'] + v", data)
     assert list(gam("normal ~ . - x", data[["normal", "x", "z", "u"]]).coef.index) == [
         "Intercept",
         "z",

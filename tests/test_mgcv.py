@@ -21,7 +21,7 @@ def fit_like(case, data, formula=None):
 
 
 def turn_like_mgcv(monkeypatch, turn):
-    """Give an fs term mgcv's arbitrary rotation of its level and slope, so the basis is the same."""
+    """Give an fs term mgcv's arbitrary rotation of level and slope, for the same basis."""
     build = FactorSmooth.build
 
     def turned(x, group):

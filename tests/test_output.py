@@ -8,8 +8,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from geogam import GeogamError, Matern, datasets, gam
-from geogam.model import fitting
+from geogam import GeogamError, Matern, datasets, gam, progress
 from tests.fixtures import saved
 
 
@@ -122,7 +121,7 @@ def test_the_other_plots(panel):
 def test_only_long_fits_show_progress(data, capsys, monkeypatch):
     gam("normal ~ s(x)", data)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(fitting, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr(progress, "_PROGRESS_DELAY", 0)
     gam("normal ~ s(x)", data)
     assert "Fitting" in capsys.readouterr().err
 

@@ -39,7 +39,7 @@ def _read(name: str, credit: str) -> Dataset:
 
 
 def boston() -> Dataset:
-    """Median house values ($1000s, censored at 50) in 506 census tracts round Boston harbour, 1970."""
+    """Median house values ($1000s, censored at 50) in 506 Boston census tracts, 1970."""
     return _read("boston", "Harrison and Rubinfeld (1978), corrected by Gilley and Pace (1996)")
 
 

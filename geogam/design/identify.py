@@ -30,7 +30,7 @@ def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
 
 
 def whiten(parametric: Parametric, triangle: Array) -> tuple[Array, Array]:
-    """The parametric columns to keep, earlier ones first, and a matrix that orthonormalises them."""
+    """The parametric columns to keep, earlier ones first, and what orthonormalises them."""
     kept: list[int] = []
     span = np.zeros(triangle.shape)
     for place, column in enumerate(triangle.T):

@@ -92,7 +92,7 @@ class DenseDesign:
 
 
 class LocalDesign(DenseDesign):
-    """`matrix` is in the tiling's padded order, `local` is (tiles, q, width), `table` (groups, q)."""
+    """`matrix` is in padded order, `local` is (tiles, q, width), `table` (groups, q)."""
 
     def __init__(
         self, matrix: Array, local: Array, table: Array, size: int, tiling: Tiling

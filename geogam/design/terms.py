@@ -93,7 +93,7 @@ def make_term(
     stay_sparse: bool,
     splits: dict[object, tuple[Array, Matrix, Penalty | None, Array, bool]],
 ) -> Term:
-    """Parametrise a basis, centred if given its raw column `means`. Likes share through `splits`."""
+    """Parametrise a basis, centred if given its column `means`. Likes share through `splits`."""
     key = (basis.source, means is None, stay_sparse)
     if key not in splits:
         splits[key] = _split(basis, frame, means, stay_sparse)

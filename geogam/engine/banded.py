@@ -128,7 +128,7 @@ class BandedFactor(Factor):
 
     @cached_property
     def _band_inverse(self) -> tuple[Array, list[Array]]:
-        """The band's inverse in panels, and the multiplier that leads from each block to the next."""
+        """The band's inverse in panels, and the multiplier from each block to the next."""
         storage, multipliers = np.empty(self.band.offsets[-1]), []
         later = np.zeros((0, 0))
         for lower, link, panel in reversed(

@@ -1,4 +1,4 @@
-"""Penalised iteratively reweighted least squares: Newton's method for fixed smoothing parameters."""
+"""Penalised iteratively reweighted least squares: Newton's method for fixed penalties."""
 
 from __future__ import annotations
 

@@ -138,7 +138,7 @@ class Search:
         )
 
     def _iterate_working_model(self) -> None:
-        """With many rows, get close by choosing ρ for each step's working model (Wood et al. 2015)."""
+        """With many rows, first choose ρ for each step's working model (Wood et al. 2015)."""
         for _ in range(10):
             working = self.likelihood.quadratic(self.near)
             near = working.expand(self.near.coef, self.family, None, self.near)

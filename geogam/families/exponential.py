@@ -205,7 +205,7 @@ class Gamma(_Positive):
 
 @stored("inverse gaussian")
 class InverseGaussian(_Positive):
-    """Positive responses with variance proportional to μ³. Links: 1/mu^2, inverse, log, identity."""
+    """Positive responses with variance φμ³. Links: 1/mu^2, inverse, log, identity."""
 
     name = "inverse Gaussian"
     normal_constant = True

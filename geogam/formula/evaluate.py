@@ -55,7 +55,19 @@ _COLUMN_METHODS = (
     "min",
     "max",
 )
-_COLUMN_PARTS = ("x", "y", "dt", "year", "month", "day", "dayofyear", "dayofweek", "hour")
+_COLUMN_PARTS = (
+    "x",
+    "y",
+    "dt",
+    "year",
+    "month",
+    "day",
+    "dayofyear",
+    "dayofweek",
+    "quarter",
+    "hour",
+    "minute",
+)
 _OPTION_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "list": lambda *items, **named: named or list(items),  # as in R: xt=list(nb=neighbours)
     **{function.__name__: function for function in (dict, len, int, float, str)},
@@ -203,7 +215,9 @@ class Evaluator:
             if name in memory.constants:
                 return memory.constants[name]
             column, _, part = name.partition(".")
-            if name in self.table or (column in self.table and part.split(".")[0] in _COLUMN_PARTS):
+            if name in self.table or (
+                column in self.table and set(part.split(".")) <= set(_COLUMN_PARTS)
+            ):
                 column = name if name in self.table else column
                 if column not in memory.inputs:
                     memory.inputs.append(column)
@@ -238,9 +252,13 @@ class Evaluator:
                 value = np.asarray(value)[:, 0]
             if np.ndim(value) != 1:
                 raise GeogamError(f"{name} has shape {np.shape(value)}. Give each column a name.")
+            column = self.table.aligned(value, name)
+            namesake = self.table[name] if name in self.table else self.from_scope.get(name, column)
+            if not column.equals(namesake):
+                raise GeogamError(f"Two different columns are called {name!r}. Rename one.")
             self.memory.inputs.append(name)
-            self.from_scope[name] = self.table.aligned(value, name)
-            return self.from_scope[name]
+            self.from_scope[name] = column
+            return column
         self.memory.constants[name] = value
         return value
 
@@ -292,7 +310,7 @@ class Evaluator:
         if stateful:
             return self._transform(function, arguments, options, learned.setdefault(key, {}))
         result = function(*arguments, **options)
-        if np.isscalar(result) and not self._is_option:
+        if np.isscalar(result) and self.scope is not None and not self._is_option:
             learned[key] = result
         return result
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ def _neighbour_ratio(
     points = np.column_stack(term.basis.columns(frame))
     if by is not None:  # what the term misses shows in the residuals times its multiplier
         points, values = points[by != 0], (values * by)[by != 0]
-    if len(points) < 10 or not values.any():
+    if len(points) < 10 or not np.ptp(values):
         return np.nan, np.nan
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0], kind="stable")
@@ -53,7 +54,7 @@ def _neighbour_ratio(
         left, right = left[left != right], right[left != right]
     shuffled = np.random.default_rng(0).permuted(np.tile(values, (400, 1)), axis=1)
     shuffled[0] = values
-    ratios = ((shuffled[:, left] - shuffled[:, right]) ** 2).mean(axis=1) / 2 / np.mean(values**2)
+    ratios = ((shuffled[:, left] - shuffled[:, right]) ** 2).mean(axis=1) / 2 / values.var()
     return ratios[0], np.mean(ratios <= ratios[0])
 
 
@@ -75,7 +76,7 @@ def basis_check(model: FittedModel) -> pd.DataFrame:
 
 
 def concurvity(model: FittedModel) -> pd.DataFrame:
-    """The share of each smooth that the rest of the model could reproduce: at worst, and as fitted."""
+    """The share of each smooth that the other terms could reproduce: at worst, and as fitted."""
     if model.coordinates.size > MOST_COEFFICIENTS:
         raise GeogamError(
             f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients. Check it on a "
@@ -130,7 +131,8 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
     rows, estimate, random = some_rows(model), model.estimate, np.random.default_rng(0)
     observed = np.sort(residuals(model, checking_kind(model))[rows])
     if estimate.family.has_likelihood and model.correlation is None:
-        data, drawn = model.observations.take(rows), []
+        data = model.observations.take(rows)
+        drawn: Any = []
         for _ in range(100):
             y = estimate.family.sample(
                 random,

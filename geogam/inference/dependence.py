@@ -21,7 +21,7 @@ _MOST_SITES = 3000
 
 
 def variogram(model: FittedModel, bins: Any, kind: str, coords: Any) -> pd.DataFrame:
-    """Half the mean squared difference of residuals by distance, within periods, and the model's."""
+    """The semivariance of the residuals by distance, within periods, and the model's."""
     sites, distance = sites_of(model, coords)
     values, errors = residuals(model, kind), model.correlation
     edges = distance_edges(bins, sites, distance)

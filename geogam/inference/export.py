@@ -18,7 +18,7 @@ from geogam.model.fitted import FittedModel
 def surface_grid(
     model: FittedModel, label: Any, cells: int, covariance: Array, level: float
 ) -> tuple[pd.DataFrame, Any]:
-    """The effect on a whole rectangular grid, x fastest and NaN outside the domain; and the domain."""
+    """The effect on a rectangular grid, x fastest and NaN outside the domain; and the domain."""
     term = model.term(label)
     surface = surface_of(model, term)
     if surface is None or len(term.basis.keys) != 2:

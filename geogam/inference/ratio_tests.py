@@ -19,7 +19,7 @@ from geogam.errors import GeogamError, one_of, seed_sequence, whole_number
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.results import TestResult
 from geogam.model.fitted import FittedModel, moments
-from geogam.model.fitting import progress
+from geogam.progress import progress
 
 _NO_GAIN = 2e-3
 """Smaller statistics are the optimiser's tolerance around an exact zero."""

@@ -73,7 +73,7 @@ def _mass(degree: int) -> Array:
 
 
 def _derivative(degree: int, slopes: Array) -> Array:
-    """Map coefficients to those of a directional derivative: (t, lower polynomials, polynomials)."""
+    """Map coefficients to a directional derivative's: (t, lower polynomials, polynomials)."""
     lower = np.array(exponents(degree - 1))
     matrix = np.zeros((len(slopes), len(lower), len(exponents(degree))))
     for corner, step in enumerate(np.eye(3, dtype=int)):

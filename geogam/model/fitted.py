@@ -17,6 +17,7 @@ from geogam.design.terms import Term
 from geogam.engine.estimate import Estimate
 from geogam.engine.penalty import TotalPenalty
 from geogam.errors import GeogamError, listing, suggestion
+from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
 from geogam.model.correlation import Matern
@@ -98,6 +99,11 @@ class FittedModel:
     @property
     def residual_df(self) -> float:
         return max(self.estimate.count - self.estimate.edf, 1e-8)
+
+    def require_plain(self) -> None:
+        """Refuse a formula that a saved file may not hold."""
+        for key in (*self.recipe.variables, *self.parametric.example.columns):
+            require_plain(key, self.recipe.memory)
 
     def term(self, label: Any) -> Term:
         """Find a smooth by its label, in any spacing."""

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-from tqdm import tqdm
 
 from geogam.arrays import Array
 from geogam.design.blocks import Rows, RowsInMemory
@@ -19,23 +16,12 @@ from geogam.engine.estimate import Estimate, finish
 from geogam.engine.likelihood import MAX_COEFFICIENTS, Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, about, collecting_notes, note
+from geogam.errors import GeogamError, about, collecting_notes
 from geogam.model.correlation import Matern, fit_correlated
 from geogam.model.prepare import Prepared, Settings
 from geogam.parallel import numerics
+from geogam.progress import progress
 from geogam.smooths.base import Trial
-
-_PROGRESS_DELAY = 5.0
-
-
-@contextmanager
-def progress(
-    description: str, total: int | None = None, delay: float | None = None
-) -> Iterator[Any]:
-    """A progress bar that appears only once the work has taken a few seconds."""
-    delay = _PROGRESS_DELAY if delay is None else delay
-    with tqdm(desc=description, total=total, delay=delay, leave=False, unit=" steps") as bar:
-        yield bar
 
 
 @dataclass
@@ -122,14 +108,3 @@ class Fitter:
                         [frame[key] for key in leaf.keys], dict(leaf.options), trial
                     )
                 leaf.options = chosen or leaf.options
-
-
-@contextmanager
-def recording_notes() -> Iterator[list[str]]:
-    """Fill a list with the distinct notes from a block of code, and then issue its warnings."""
-    messages: list[str] = []
-    with collecting_notes() as notes:
-        yield messages
-    for message, warning in dict.fromkeys(notes):
-        messages.append(message)
-        note(message, warning)

@@ -18,7 +18,7 @@ from geogam.arrays import Array
 from geogam.design.blocks import Block, Observations, RowsInMemory, add_up
 from geogam.design.identify import parametric_triangle
 from geogam.design.layout import Layout
-from geogam.errors import GeogamError, collecting_notes, note, warn
+from geogam.errors import GeogamError, collecting_notes, note, recording_notes, warn
 from geogam.families.base import Family
 from geogam.formula.parametric import Parametric
 from geogam.formula.syntax import tokenize
@@ -26,11 +26,12 @@ from geogam.formula.table import Table
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
-from geogam.model.fitting import Fitter, progress, recording_notes
+from geogam.model.fitting import Fitter
 from geogam.model.prepare import Settings, prepare
 from geogam.model.recipe import Recipe
 from geogam.model.sources import Source
 from geogam.parallel import numerics
+from geogam.progress import progress
 from geogam.smooths.factors import MAX_LEVELS
 
 SAMPLE_ROWS = 200_000

@@ -17,10 +17,11 @@ from geogam.formula.variables import Frame
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel, moments
-from geogam.model.fitting import Fitter, progress
+from geogam.model.fitting import Fitter
 from geogam.model.predict import kriged, usable_rows
 from geogam.model.prepare import Prepared, Settings
 from geogam.parallel import numerics
+from geogam.progress import progress
 
 
 @dataclass(repr=False)

@@ -150,7 +150,7 @@ def typical_rows(columns: Sequence[Array], limit: int = 4000) -> list[Array]:
 
 
 def basis_size(k: Any, default: int, least: int, distinct: int, strict: bool = True) -> int:
-    """Check k against the data. A default that is too large is lowered; if `strict`, so must k be."""
+    """Check k. Too large a default is lowered; if `strict`, such a k is refused."""
     if distinct < min(least, 3) or (strict and distinct < least):
         raise GeogamError(
             f"There are only {distinct} distinct values, too few for this smooth. Use a parametric "

@@ -1,4 +1,4 @@
-"""Thin plate regression splines (Wood 2003): the leading eigenvectors of a full thin plate spline."""
+"""Thin plate regression splines (Wood 2003): a full spline's leading eigenvectors."""
 
 from __future__ import annotations
 
