@@ -132,7 +132,7 @@ class GAM:
 
     @property
     def score(self) -> float:
-        """The minimised criterion: GCV, UBRE, or minus the log restricted or marginal likelihood."""
+        """The minimised criterion: GCV, UBRE, or the negative REML or ML log-likelihood."""
         return float(self._model.estimate.score)
 
     @property
