@@ -18,7 +18,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-_WORTH_THREADS = 700
+_WORTH_THREADS = 1500
+"""Below this order threads gain little on idle cores, and lose a great deal on busy ones."""
 _IN_WORKER = contextvars.ContextVar("in a worker thread", default=False)
 
 
