@@ -95,7 +95,7 @@ def listing(values: Iterable[object], limit: int = 8) -> str:
 
 def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
     """Return `value` if it is allowed."""
-    if not isinstance(value, str | numbers.Number | None) or value not in allowed:
+    if not isinstance(value, str | numbers.Number | np.bool_ | None) or value not in allowed:
         raise GeogamError(
             f"{name}={value!r} is not available; use one of {listing(allowed, 30)}."
             + suggestion(value, allowed)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from geogam import Gamma, GeogamError, GeogamWarning, Matern, Tweedie, compare, datasets, gam
-from geogam.inference import backfit, significance
+from geogam.inference import backfit, bands, significance
 
 GRID = [shapely.box(i % 10, i // 10, i % 10 + 1, i // 10 + 1) for i in range(60)]
 
@@ -197,13 +197,13 @@ def test_likelihood_ratio_tests(data, from_r):
         gam("normal ~ s(x, bs='cc')", data).test("s(x)", "linear")
 
 
-def test_checks_find_a_basis_or_mesh_that_is_too_small(capsys):
+def test_checks_find_a_basis_or_mesh_that_is_too_small(capsys, counts):
+    assert counts[1].basis_check().advice.tolist() == ["", "", ""]
     data = datasets.horseshoe(1500, 0.2)
     data["y"] += np.sin(8 * data.lon) - data.truth
     expected = {
         "s(lon, k=11)": "raise k",
         "s(lon, k=60)": "",
-        "bps(lon, lat, n_triangles=300)": "",
         "bps(lon, lat, n_triangles=8)": "raise n_triangles",
     }
     for term, advice in expected.items():
@@ -249,3 +249,20 @@ def test_rare_events_get_a_simulated_band(data):
 def test_checks_without_a_distribution_to_draw_from(data, options):
     qq = gam("count ~ s(x) + s(z) + v + e", data, **options).check().axes[0].collections[1]
     assert np.polyfit(*qq.get_offsets().T, 1)[0] == pytest.approx(1, abs=0.1)
+
+
+def test_the_largest_terms_test_is_the_analysis_of_variance_when_balanced(monkeypatch):
+    group = np.arange(400) % 80
+    y = np.random.default_rng(0).normal(0.3 * np.sin(group))
+    fit = gam("y ~ s(factor(group), bs='re')")
+    monkeypatch.setattr(significance, "_EXACT_SIZE", 5)
+    monkeypatch.setattr(significance, "_LARGEST_RANK", 0)
+    row, expected = fit.summary(scb=False).smooths.iloc[0], stats.f_oneway(*y.reshape(5, 80).T)
+    assert_allclose(row[["ref_df", "statistic"]], [79, expected.statistic], rtol=0.01)
+
+
+def test_a_band_at_fewer_points_than_coefficients():
+    random = np.random.default_rng(0)
+    matrix, spread = np.eye(60, 200) - random.random(200), random.normal(size=(200, 300))
+    root = bands._root_at_points(matrix, spread @ spread.T)
+    assert_allclose(root @ root.T, matrix @ spread @ spread.T @ matrix.T, atol=1e-7)

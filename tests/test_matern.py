@@ -104,7 +104,7 @@ def test_fixing_any_parameter_at_its_estimate_changes_nothing():
 
 @pytest.mark.parametrize("estimate", ["REML", "ML"])
 def test_the_gcv_iteration_reaches_its_fixed_point(estimate):
-    data = datasets.matern_errors(60, 6)
+    data = datasets.matern_errors(60, 6).eval("y = y - f2")
     fit = gam(
         "y ~ s(east)",
         data,
@@ -121,6 +121,12 @@ def test_the_gcv_iteration_reaches_its_fixed_point(estimate):
             > fit.score
         )
     assert fit.converged and 0.5 < sigma2 < 2 and 0.05 < nugget < 0.2
+
+
+def test_the_gcv_iteration_settles_when_a_missing_trend_makes_the_range_long():
+    errors = Matern("east", "north", "year")
+    fit = gam("y ~ s(east)", datasets.matern_errors(60, 6), method="GCV", correlation=errors)
+    assert fit.converged and fit.correlation.params["range"] > 1
 
 
 def test_identical_periods_share_a_design(panel):

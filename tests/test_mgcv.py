@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 
 import geogam
 from geogam import compare, gam
+from geogam.smooths import splines
 from geogam.smooths.factors import FactorSmooth
+from geogam.smooths.piecewise import shrunk
 from tests.shared_data import FIXTURES
 
 MGCV = json.loads((FIXTURES / "mgcv.json").read_text())
@@ -39,6 +41,9 @@ def turn_like_mgcv(monkeypatch, turn):
 def test_fit_matches_mgcv(case, data, monkeypatch):
     if case["turn"]:
         turn_like_mgcv(monkeypatch, np.array(case["turn"]))
+    if case["lines"]:  # the same for the two lines that a cs term shrinks
+        lines = iter(np.array(case["lines"]))
+        monkeypatch.setattr(splines, "shrunk", lambda s, _, shares: shrunk(s, next(lines), shares))
     fit = fit_like(case, data)
     if (case["family"], case["method"]) == ("InverseGaussian(link='log')", "GCV"):
         # This GCV score has two minima. Ours is the lower; the fits must agree at mgcv's.
@@ -74,8 +79,9 @@ def test_fit_matches_mgcv(case, data, monkeypatch):
     )
 
 
-def test_default_factor_smooth_differs_only_by_the_arbitrary_rotation(data):
-    (case,) = (case for case in MGCV["cases"] if case["turn"])
+@pytest.mark.parametrize("rotation", ["turn", "lines"])
+def test_mgcvs_arbitrary_rotations_matter_little(data, rotation):
+    (case,) = (case for case in MGCV["cases"] if case[rotation])
     assert_allclose(
         fit_like(case, data).fitted[::5], case["fitted"], atol=0.01 * np.std(case["fitted"])
     )

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from geogam.arrays import Array, chunks, covariance_root
+from geogam.arrays import Array, Matrix, chunks, covariance_root
 from geogam.errors import GeogamError, number_between, one_of, seed_sequence, warn, whole_number
 from geogam.inference import backfit
 from geogam.inference.effects import Contrast
@@ -62,6 +63,19 @@ def band(
     return table
 
 
+def _root_at_points(matrix: Array, covariance: Array) -> Array:
+    """A root of L V L', by way of whichever of V and L V L' is smaller."""
+    if len(covariance) <= len(matrix):
+        return matrix @ covariance_root(covariance)
+    # A local basis is sparse but for the one row that centres it.
+    shift = np.median(matrix[:: max(1, len(matrix) // 50)], axis=0)
+    local: Matrix = matrix - shift
+    if np.count_nonzero(local) < 0.03 * local.size:
+        local = sparse.csr_array(local)
+    image = local @ covariance + shift @ covariance
+    return covariance_root(local @ image.T + image @ shift)
+
+
 def _simulated(contrast: Contrast, covariance: Array, options: BandOptions) -> pd.DataFrame:
     """Scale the standard errors by a quantile of the largest standardised posterior deviation."""
     fit, se = contrast.moments(covariance)
@@ -69,11 +83,7 @@ def _simulated(contrast: Contrast, covariance: Array, options: BandOptions) -> p
         contrast.matrix(_MOST_POINTS),
         covariance[np.ix_(contrast.columns, contrast.columns)],
     )
-    root = (
-        matrix @ covariance_root(block)
-        if len(block) <= len(matrix)
-        else covariance_root(matrix @ block @ matrix.T)
-    )
+    root = _root_at_points(matrix, block)
     lengths = np.linalg.norm(root, axis=1)
     floor = 1e-7 * lengths.max(initial=0)
     root = (root[lengths > floor] / lengths[lengths > floor, None]).astype(np.float32)

@@ -12,6 +12,7 @@ from geogam.inference.quadratic_forms import upper_tail
 from geogam.model.fitted import FittedModel
 
 _EXACT_SIZE = 2000
+_LARGEST_RANK = 500
 
 
 def parametric_table(model: FittedModel) -> pd.DataFrame:
@@ -45,6 +46,8 @@ def smooth_table(model: FittedModel, ref_df: Array) -> pd.DataFrame:
     for term, edf, rank in zip(model.terms, model.estimate.term_edf, ref_df):
         if term.size == 0:
             statistic, rank, p_value = np.nan, 0, np.nan
+        elif term.size > _EXACT_SIZE and rank > _LARGEST_RANK:
+            statistic, rank, p_value = _moment_matched(model, term)
         elif term.unpenalised.any() or model.coordinates.size > _EXACT_SIZE:
             statistic, rank, p_value = _wald(model, term, rank)
         else:
@@ -110,6 +113,24 @@ def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, fl
             np.mean([upper_tail(base + sign * blend, weights, df, residual_df) for sign in (1, -1)])
         ),
     )
+
+
+def _moment_matched(model: FittedModel, term: Term) -> tuple[float, float, float]:
+    """f'Wf against the scaled chi-squared law that has its null mean and variance.
+
+    The two traces are estimated from random probes, since the term is too large to decompose.
+    """
+    estimate, own = model.estimate, model.coordinates.of(term)
+    gram, rows = model.term_gram(term), estimate.covariance[own]
+    probes = images = np.random.default_rng(0).choice([-1.0, 1.0], (term.size, 200))
+    traces = []
+    for _ in range(2):
+        images = gram @ (rows @ (estimate.gram @ (rows.T @ images))) / estimate.scale
+        traces.append((probes * images).sum() / 200)
+    df = traces[0] ** 2 / traces[1]
+    statistic = float(estimate.coef[own] @ gram @ estimate.coef[own]) * traces[0] / traces[1]
+    residual_df = model.residual_df if estimate.scale_estimated else None
+    return statistic, df, upper_tail(statistic, 1, df, residual_df)
 
 
 def _variance_component(model: FittedModel, term: Term) -> tuple[float, float, float]:

@@ -107,8 +107,8 @@ def quantiles(ordered: Array, shares: Array) -> Array:
     return ordered[below] + (position - below) * (ordered[below + 1] - ordered[below])
 
 
-def shrunk(penalty: Array, null_size: int, decay: float) -> Array:
-    """Give a penalty's null space a small penalty too, so that the term can shrink to nothing."""
-    values, vectors = np.linalg.eigh(penalty)
-    values[:null_size] = values[null_size] * 0.1 * decay ** np.arange(null_size)[::-1]
-    return (vectors * values) @ vectors.T
+def shrunk(penalty: Array, flat: Array, shares: Array) -> Array:
+    """Penalise the null space `flat` too, by shares of the smallest positive eigenvalue."""
+    directions = np.linalg.qr(flat)[0]
+    smallest = np.linalg.eigvalsh(penalty)[flat.shape[1]]
+    return penalty + smallest * (directions * shares) @ directions.T

@@ -67,7 +67,9 @@ class ShrunkCubic(CubicRegression):
     @classmethod
     def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
         full = CubicRegression.build(x, k=k, knots=knots)
-        return cls(full.curves, shrunk(full.penalty, 2, 0.1), full.flat[:, :0])
+        return cls(
+            full.curves, shrunk(full.penalty, full.flat, np.array([0.01, 0.1])), full.flat[:, :0]
+        )
 
 
 @register_smooth("cc")

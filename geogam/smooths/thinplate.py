@@ -140,7 +140,7 @@ class ShrunkThinPlate(ThinPlate):
     @classmethod
     def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
         full = ThinPlate.build(*columns, k=k, m=m, knots=knots)
-        penalty = shrunk(full.penalty, full.flat.shape[1], 1.0)
+        penalty = shrunk(full.penalty, full.flat, np.array([0.1]))
         return replace(full, penalty=penalty, flat=full.flat[:, :0])
 
 

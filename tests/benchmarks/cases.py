@@ -44,6 +44,12 @@ def geoadditive(data, fitter=gam):
     return fitter(formula, data, "poisson", scope={"B": datasets.horseshoe_boundary()})
 
 
+def with_summary(data):
+    fit = geoadditive(data)
+    fit.summary()
+    return fit
+
+
 def varying(data):
     formula = "y ~ 0 + vc(x0, bps(lon, lat, tri=T, d=3)) + vc(x1, bps(lon, lat, tri=T, d=3))"
     return gam(formula, data, "poisson", scope={"T": shared_data.mesh("hs_gsvcm1")})
@@ -110,6 +116,7 @@ CASES = {
     "horseshoe_large": Case(
         "the same, n = 1e6", counts(MILLION), geoadditive, "bam, soap", 3, megabytes=1500
     ),
+    "horseshoe_summary": Case("the same, and summary()", counts(MILLION), with_summary),
     "varying_medium": Case(
         "2 varying coefficients, n = 1e5",
         coefficients(100_000),
