@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,12 @@ from geogam.arrays import Array
 from geogam.design.blocks import Observations
 from geogam.design.layout import Basis
 from geogam.design.specs import SMOOTH_NAMES, TermSpec, read_terms
-from geogam.errors import (
-    GeogamError,
-    about,
-    collecting_notes,
-    listing,
-    note,
-    number_between,
-    one_of,
-    warn,
-)
+from geogam.errors import GeogamError, about, listing, note, number_between, one_of
 from geogam.families import NegBin, as_family
 from geogam.families.base import Family
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parametric import Parametric
-from geogam.formula.parse import parse_formula
+from geogam.formula.parse import Formula, parse_formula
 from geogam.formula.table import Table
 from geogam.formula.variables import Frame, gaps
 from geogam.mesh.boundary import crs_of
@@ -145,12 +137,8 @@ def prepare(
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
     table = Table(data)
-    others = [
-        name
-        for name in table.names
-        if name not in [v for v in (weights, offset) if isinstance(v, str)]
-    ]
-    parsed = parse_formula(formula, SMOOTH_NAMES, others)
+    named = [value for value in (weights, offset) if isinstance(value, str)]
+    parsed = parse_formula(formula, SMOOTH_NAMES, [n for n in table.names if n not in named])
     evaluate = Evaluator(table, Memory(), scope)
     specs = read_terms(parsed.smooths, evaluate)
     if not (specs or parsed.parametric or parsed.intercept):
@@ -159,25 +147,10 @@ def prepare(
         parsed.response in s.smooth.keys for s in specs
     ):
         raise GeogamError(f"The response {parsed.response} is also a predictor. Remove that term.")
-    weight_key, offset_key = (
-        column_argument(weights, WEIGHTS, evaluate),
-        column_argument(offset, OFFSET, evaluate),
-    )
-    roles = dict.fromkeys(
-        [parsed.response, *(key for term in parsed.parametric for key in term)], "any"
-    )
-    roles |= {spec.by: "any" for spec in specs if spec.by}
-    roles |= {} if correlation is None else correlation.roles()
-    levels: dict[str, list[Any]] = {}
-    for spec in specs:
-        with about(spec.label):
-            roles |= {
-                k: r
-                for k, r in zip(spec.smooth.keys, spec.smooth.roles)
-                if roles.get(k) != "number"
-            }
-            levels |= spec.smooth.fixed_levels
-    roles |= dict.fromkeys([*parsed.offsets, *filter(None, [weight_key, offset_key])], "number")
+    weight_key = column_argument(weights, WEIGHTS, evaluate)
+    offset_key = column_argument(offset, OFFSET, evaluate)
+    numeric = [*parsed.offsets, *filter(None, [weight_key, offset_key])]
+    roles, levels = _roles(parsed, specs, correlation, numeric)
     variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
     uses_geometry = any(key.endswith("geometry.x") for key in roles)
     crs = crs_of(data) if uses_geometry else None
@@ -193,13 +166,12 @@ def prepare(
         crs,
     )
 
-    with collecting_notes() as remarks:
-        positions = _complete_rows(frame, evaluate)
-        frame = frame if len(positions) == frame.size else frame.take(positions)
-        inside = _settle_meshes(specs, frame, table, uses_geometry)
-    for message, warning in remarks:
-        if not (is_sample and "dropped" in message):
-            note(message, warning)
+    dropped: list[tuple[str, bool]] = []
+    positions = _complete_rows(frame, evaluate, dropped)
+    frame = frame if len(positions) == frame.size else frame.take(positions)
+    inside = _settle_meshes(specs, frame, table, uses_geometry, dropped)
+    for message, warning in [] if is_sample else dropped:
+        note(message, warning)
     if not inside.all():
         frame, positions = frame.take(inside), positions[inside]
     drop_unused_levels(frame, variables, levels)
@@ -222,7 +194,23 @@ def prepare(
     )
 
 
-def _complete_rows(frame: Frame, evaluate: Evaluator) -> Array:
+def _roles(
+    parsed: Formula, specs: list[TermSpec], correlation: Matern | None, numeric: list[str]
+) -> tuple[dict[str, str], dict[str, list[Any]]]:
+    """What type each expression must have, and the levels of factors whose options fix them."""
+    roles = dict.fromkeys([parsed.response, *chain(*parsed.parametric)], "any")
+    roles |= {spec.by: "any" for spec in specs if spec.by}
+    roles |= {} if correlation is None else correlation.roles()
+    levels: dict[str, list[Any]] = {}
+    for spec in specs:
+        for key, role in zip(spec.smooth.keys, spec.smooth.roles):
+            roles[key] = "number" if roles.get(key) == "number" else role
+        with about(spec.label):
+            levels |= spec.smooth.fixed_levels
+    return roles | dict.fromkeys(numeric, "number"), levels
+
+
+def _complete_rows(frame: Frame, evaluate: Evaluator, dropped: list[tuple[str, bool]]) -> Array:
     complete = frame.complete()
     if not complete.all():
         counts = {key: gaps(column).sum() for key, column in frame.columns.items()}
@@ -231,44 +219,43 @@ def _complete_rows(frame: Frame, evaluate: Evaluator) -> Array:
             raise GeogamError(
                 f"Every row has a missing value ({where}). Drop the emptiest variable."
             )
+        share = f"{(~complete).sum():,} of {frame.size:,}"
+        dropped.append((f"{share} rows were dropped for missing values ({where}).", False))
         given = np.all([column.notna() for column in evaluate.inputs().values()], axis=0)
-        note(
-            f"{(~complete).sum():,} of {frame.size:,} rows were dropped for missing values "
-            f"({where})."
-        )
         if made := (given & ~complete).sum():
-            warn(
-                f"{made:,} complete rows were dropped because the formula gives NaN for them "
-                f"({where})."
-            )
+            cause = f"the formula gives NaN for them ({where})"
+            dropped.append((f"{made:,} complete rows were dropped because {cause}.", True))
     return np.flatnonzero(complete)
 
 
-def _settle_meshes(specs: list[TermSpec], frame: Frame, table: Table, uses_geometry: bool) -> Array:
+def _settle_meshes(
+    specs: list[TermSpec],
+    frame: Frame,
+    table: Table,
+    uses_geometry: bool,
+    dropped: list[tuple[str, bool]],
+) -> Array:
     """Give every surface its mesh, and find the rows that lie in all of them."""
     made: dict[Any, Triangulation] = {}
-    inside, seen = np.ones(frame.size, dtype=bool), []
+    labels: dict[tuple[str, str, Triangulation], str] = {}
     for spec in specs:
         with about(spec.label):
             for keys, mesh in spec.smooth.settle_meshes(frame, made):
-                if (keys, mesh) in seen:
-                    continue
-                seen.append((keys, mesh))
-                x, y = frame[keys[0]], frame[keys[1]]
-                outside = ~mesh.contains(x, y)
-                if mesh.crs and (uses_geometry or outside.all()) and not table.has_crs(mesh.crs):
-                    raise GeogamError(
-                        f"The data's CRS is {crs_of(table.data)} but the boundary's is {mesh.crs}. "
-                        "Convert one with .to_crs()."
-                    )
-                if outside.any():
-                    where = outside_message(mesh, x, y, outside.sum())
-                    if not (inside := inside & ~outside).any():
-                        raise GeogamError(f"No row lies inside the mesh. {where}")
-                    warn(
-                        f"{outside.sum():,} of {frame.size:,} rows lie outside the mesh and "
-                        f"were dropped. {where}"
-                    )
+                labels.setdefault((keys[0], keys[1], mesh), spec.label)
+    inside = np.ones(frame.size, dtype=bool)
+    for (x, y, mesh), label in labels.items():
+        outside = ~mesh.contains(frame[x], frame[y])
+        if mesh.crs and (uses_geometry or outside.all()) and not table.has_crs(mesh.crs):
+            raise GeogamError(
+                f"{label}: The data's CRS is {crs_of(table.data)} but the boundary's is "
+                f"{mesh.crs}. Convert one with .to_crs()."
+            )
+        if outside.any():
+            where = outside_message(mesh, frame[x], frame[y], outside.sum())
+            if not (inside := inside & ~outside).any():
+                raise GeogamError(f"{label}: No row lies inside the mesh. {where}")
+            share = f"{label}: {outside.sum():,} of {frame.size:,}"
+            dropped.append((f"{share} rows lie outside the mesh and were dropped. {where}", True))
     return inside
 
 

@@ -18,7 +18,8 @@ from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel, moments
 from geogam.model.fitting import Fitter
-from geogam.model.predict import kriged, usable_rows
+from geogam.model.kriging import kriged
+from geogam.model.predict import usable_rows
 from geogam.model.prepare import Prepared, Settings
 from geogam.parallel import numerics
 from geogam.progress import progress
