@@ -11,7 +11,7 @@ discrete <- function(...) bam(..., data = d, discrete = TRUE, nthreads = threads
 small <- function(...) gam(..., data = d, method = "REML")
 
 additive <- y ~ s(x0, bs = "cr") + s(x1, bs = "cr") + s(x2, bs = "cr") + s(x3, bs = "cr")
-outline <- fs.boundary(r0 = 0.09)
+outline <- fs.boundary(r0 = 0.06)  # wide enough to hold the sites after bam() rounds them
 boundary <- list(list(lon = outline$x, lat = outline$y))
 knots <- data.frame(lon = rep(seq(-0.5, 3, by = 0.5), 4), lat = rep(c(-0.6, -0.3, 0.3, 0.6), rep(8, 4)))
 soap <- y ~ s(x1, bs = "cr") + s(x2, bs = "cr") + s(x3, bs = "cr") + s(lon, lat, k = 30, bs = "so", xt = list(bnd = boundary))
