@@ -22,12 +22,12 @@ _RESPONSE = "(response)"
 class _Estimator(BaseEstimator):
     def __init__(
         self,
-        terms: str | None,
-        family: Any,
-        method: str,
-        select: bool,
-        gamma: float,
-        scope: Mapping[str, Any] | None,
+        terms: str | None = None,
+        family: Any = "gaussian",
+        method: str = "REML",
+        select: bool = False,
+        gamma: float = 1.0,
+        scope: Mapping[str, Any] | None = None,
     ) -> None:
         self.terms, self.family, self.method = terms, family, method
         self.select, self.gamma, self.scope = select, gamma, scope
@@ -82,17 +82,6 @@ class GAMRegressor(RegressorMixin, _Estimator):
     `terms` is a formula's right-hand side, by default a smooth of each numeric column. An array's
     columns are x0, x1, ... `scope` holds the values that options name, such as a mesh.
     """
-
-    def __init__(
-        self,
-        terms: str | None = None,
-        family: Any = "gaussian",
-        method: str = "REML",
-        select: bool = False,
-        gamma: float = 1.0,
-        scope: Mapping[str, Any] | None = None,
-    ) -> None:
-        super().__init__(terms, family, method, select, gamma, scope)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         return self._fit(X, column_or_1d(y), sample_weight)

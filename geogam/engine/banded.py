@@ -180,10 +180,10 @@ class BandedFactor(Factor):
             result[part] = inverse[order[part]][:, order]
         return result
 
-    def sandwich(self, parts: list[Part]) -> Matrix:
+    def sandwich(self, part: Part) -> Matrix:
         """V A V is minus the derivative of (H + t A)⁻¹ in t; A is part of H, so t has no units."""
         step = 1e-3
-        below, above = (self.band(add_parts(self.matrix, parts, t))._values for t in (-step, step))
+        below, above = (self.band(add_parts(self.matrix, [part], t))._values for t in (-step, step))
         return self._as_sparse((below - above) / (2 * step))
 
     def pair_traces(self, parts: list[Part], selected: Matrix) -> Array:
@@ -199,7 +199,7 @@ class BandedFactor(Factor):
                     for k in order[done:]
                 ]
             else:
-                both = self.sandwich([parts[j]])
+                both = self.sandwich(parts[j])
                 row = [inner(parts[k][1], both[parts[k][0], parts[k][0]]) for k in order[done:]]
             traces[j, order[done:]] = traces[order[done:], j] = row
         return traces

@@ -244,7 +244,7 @@ class Prediction(Criterion):
         assert fisher is not None
         penalty, coef, factor = mode.penalty, mode.at.coef, fisher.factor
         selected = factor.selected()
-        sampling = factor.sandwich([(slice(0, len(coef)), fisher.at.gram)])
+        sampling = factor.sandwich((slice(0, len(coef)), fisher.at.gram))
         slopes, pressure = coefficient_slopes(mode), penalty.times(coef)
         pull = self.likelihood.sensitivities(fisher.at, lambda: selected - sampling).pull
         traces = _traces(penalty.first, sampling)

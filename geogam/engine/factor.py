@@ -30,8 +30,8 @@ class Factor:
         """V - U U' for U = `less`, at least wherever H can be non-zero."""
         raise NotImplementedError
 
-    def sandwich(self, parts: list[Part]) -> Matrix:
-        """V A V for A the sum of the parts, at least wherever H can be non-zero."""
+    def sandwich(self, part: Part) -> Matrix:
+        """V A V for a part A, at least wherever H can be non-zero."""
         raise NotImplementedError
 
     def pair_traces(self, parts: list[Part], selected: Matrix) -> Array:
@@ -87,12 +87,11 @@ class DenseFactor(Factor):
     def selected(self, less: Array | None = None) -> Array:
         return self._inverse if less is None else self._inverse - less @ less.T
 
-    def sandwich(self, parts: list[Part]) -> Array:
-        image = np.zeros_like(self._inverse)
-        for own, part in parts:
-            image[own] += times(part, self._inverse[own])
+    def sandwich(self, part: Part) -> Array:
+        own, matrix = part
+        image = times(matrix, self._inverse[own])
         with large_algebra(len(image)):
-            return self._inverse @ image
+            return self._inverse[:, own] @ image
 
     def pair_traces(self, parts: list[Part], selected: Array) -> Array:
         images = [times(part, selected[own]) for own, part in parts]

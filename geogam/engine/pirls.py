@@ -106,9 +106,8 @@ def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: 
             factored = at.gram
         gradient = at.gradient + penalty.times(at.coef)
         step = -factor.solve(gradient)
-        spread = (
-            2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
-        )  # an exact fit has none
+        # The floor gives an exact fit a unit too.
+        spread = 2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
         unit = 1.0 if family.scale_known else spread / likelihood.survey.count
         decrement = -float(gradient @ step) / max(unit, 1e-300)
         rate = 1e-4 if previous is None else decrement / max(previous, 1e-300)
