@@ -1,0 +1,1 @@
+"""Dense and sparse Cholesky factors, and traces with their inverses; no statistics."""

@@ -1,0 +1,139 @@
+"""The Cholesky factor of a positive definite matrix H, and traces with its inverse V."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from geogam.algebra.parts import Part, add_parts, inner, times
+from geogam.arrays import Array, Matrix, chunks
+from geogam.parallel import large_algebra
+
+
+class Factor:
+    """Construction raises `numpy.linalg.LinAlgError` unless H is positive definite."""
+
+    size: int
+    logdet: float
+
+    def solve(self, values: Array) -> Array:
+        """V v, for a vector or for each column."""
+        raise NotImplementedError
+
+    def root_times(self, values: Array) -> Array:
+        """R z for a matrix R with R R' = V, which turns standard normal z into draws."""
+        raise NotImplementedError
+
+    def inverse(self) -> Array:
+        """V in full."""
+        raise NotImplementedError
+
+    def selected(self, less: Array | None = None) -> Matrix:
+        """V - U U' for U = `less`, at least wherever H can be non-zero."""
+        raise NotImplementedError
+
+    def sandwich(self, part: Part) -> Matrix:
+        """V A V for a part A, at least wherever H can be non-zero."""
+        raise NotImplementedError
+
+    def trace(self, part: Part, matrix: Matrix) -> float:
+        """tr(A M), for an M from `selected` or `sandwich`."""
+        raise NotImplementedError
+
+    def is_costly(self, part: Part) -> bool:
+        """Whether `pair_traces` needs further factorisations for this part."""
+        return False
+
+    def pair_traces(
+        self, parts: list[Part], less: Array | None = None, skip: Array | None = None
+    ) -> Array:
+        """tr(M A_j M A_k) for M = V - U U', but for pairs of costly parts marked in `skip`."""
+        raise NotImplementedError
+
+
+class Factoriser:
+    """Factors matrices of one structure. This one is for dense matrices."""
+
+    def __call__(self, gram: Matrix, parts: list[Part]) -> Factor:
+        """The factor of `gram` plus the parts."""
+        return DenseFactor(add_parts(gram, parts))
+
+    def with_ridge(self, gram: Matrix, parts: list[Part]) -> Factor:
+        """The same, after inflating the diagonal by the least that overcomes rounding."""
+        with suppress(np.linalg.LinAlgError):
+            return self(gram, parts)
+        diagonal = np.array(gram.diagonal())
+        for own, part in parts:
+            diagonal[own] += part if part.ndim == 1 else part.diagonal()
+        for ridge in (1e-13, 1e-11, 1e-9, 1e-6, 1e-3):
+            with suppress(np.linalg.LinAlgError):
+                return self(gram, [*parts, (slice(0, len(diagonal)), ridge * diagonal)])
+        raise np.linalg.LinAlgError("not positive definite")
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix, which is overwritten."""
+    with large_algebra(len(matrix)):
+        lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    if failed or not np.isfinite(np.diag(lower)).all():
+        raise np.linalg.LinAlgError("not positive definite")
+    return lower
+
+
+def cholesky_inverse(lower: Array) -> Array:
+    with large_algebra(len(lower)):
+        inverse = lapack.dpotri(lower, lower=1)[0].T
+    for part in chunks(len(inverse), 128):
+        inverse[part.stop :, part] = inverse[part, part.stop :].T
+        inverse[part, part] += np.triu(inverse[part, part], 1).T
+    return inverse
+
+
+def crossed_traces(parts: list[Part], left: list[Array], right: list[Array]) -> Array:
+    """tr(A_j L A_k R), symmetric in j and k, from the non-zero rows of each A_j L and A_k R."""
+    traces = np.empty((len(parts), len(parts)))
+    for j, (one, _) in enumerate(parts):
+        for k, (other, _) in enumerate(parts[: j + 1]):
+            traces[j, k] = traces[k, j] = np.einsum("ij,ji", left[j][:, other], right[k][:, one])
+    return traces
+
+
+class DenseFactor(Factor):
+    def __init__(self, matrix: Array) -> None:
+        self.size, self.lower = len(matrix), cholesky(matrix)
+        self.logdet = 2 * float(np.log(np.diag(self.lower)).sum())
+
+    def solve(self, values: Array) -> Array:
+        return lapack.dpotrs(self.lower, values, lower=1)[0] if values.size else values
+
+    def root_times(self, values: Array) -> Array:
+        return lapack.dtrtrs(self.lower, values, lower=1, trans=1)[0]
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return cholesky_inverse(self.lower)
+
+    def inverse(self) -> Array:
+        return self._inverse
+
+    def selected(self, less: Array | None = None) -> Array:
+        return self._inverse if less is None else self._inverse - less @ less.T
+
+    def sandwich(self, part: Part) -> Array:
+        own, matrix = part
+        image = times(matrix, self._inverse[own])
+        with large_algebra(len(image)):
+            return self._inverse[:, own] @ image
+
+    def trace(self, part: Part, matrix: Array) -> float:
+        return inner(part[1], matrix[part[0], part[0]])
+
+    def pair_traces(
+        self, parts: list[Part], less: Array | None = None, skip: Array | None = None
+    ) -> Array:
+        selected = self.selected(less)
+        images = [times(part, selected[own]) for own, part in parts]
+        return crossed_traces(parts, images, images)
