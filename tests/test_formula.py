@@ -183,7 +183,7 @@ def test_one_stray_word_in_a_numeric_column(data, terms, as_text):
         ("normal ~ te(x, z, k=200)", "limit is 6,000"),
         ("normal ~ bps(x, z, d=50)", "from 1 to 9"),
         ("normal ~ bps(x, z, d=2, r=2)", "r=2 must be"),
-        ("normal ~ bps(x, z, n_triangles=1e7)", "from 1 to 18,000"),
+        ("normal ~ bps(x, z, n_triangles=1e7)", "from 1 to 225,000"),
         ("normal ~ bps(x, z, tri=T)", "tri= needs a Triangulation"),
         ("normal ~ bps(x)", "takes 2 variable(s), not 1"),
         ("normal ~ s(x, 5)", "Options need their names"),

@@ -183,7 +183,7 @@ def test_faulty_meshes_are_refused(vertices, triangles, message):
     ("arguments", "message"),
     [
         ({}, "either a boundary or points"),
-        ({"boundary": SQUARE, "n_triangles": 10**7}, "from 1 to 18,000"),
+        ({"boundary": SQUARE, "n_triangles": 10**7}, "from 1 to 225,000"),
         ({"boundary": [[0, 0], [1, 1], [2, 2]]}, "encloses no area"),
         ({"boundary": np.random.default_rng(0).random((99, 2))}, "points="),
         ({"boundary": "nowhere.geojson"}, "no file"),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pythoncdt as cdt
@@ -14,7 +16,7 @@ from geogam.errors import GeogamError, whole_number
 from geogam.mesh.boundary import as_points, crs_of, read_boundary
 from geogam.mesh.outline import hull_of, simplify_outwards
 from geogam.mesh.sites import require_planar_spread
-from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation
+from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation, sound_mesh
 
 _GRID = 2.0**-24
 """Unit-square coordinates are snapped to this, so that the mesh is the same in any units."""
@@ -31,34 +33,76 @@ def triangulate(
     false; the triangles then overhang it, and the true boundary still decides what is inside.
     """
     n_triangles = whole_number("n_triangles", n_triangles, 1, MAX_TRIANGLES * 9 // 10)
-    if points is None and _holds_only_points(boundary):
-        boundary, points = None, boundary
-    if (boundary is None) == (points is None):
-        raise GeogamError("Give triangulate() either a boundary or points=, and not both.")
-    if boundary is None:
-        sites = as_points(points)
-        require_planar_spread(*sites.T)
-        origin, extent = sites.min(axis=0), np.ptp(sites, axis=0).max()
-        exact = hull_of((sites - origin) / extent)
-    else:
+    return Region.read(boundary, points).even_mesh(n_triangles, simplify)
+
+
+@dataclass(eq=False)
+class Region:
+    """A domain to mesh. `exact` is the domain scaled into the unit square."""
+
+    exact: shapely.MultiPolygon
+    origin: Array
+    extent: float
+    crs: str | None
+    polygon: shapely.MultiPolygon | None
+    """The boundary as it was given; None for a hull round points."""
+
+    @classmethod
+    def read(cls, boundary: Any, points: Any) -> Self:
+        if points is None and _holds_only_points(boundary):
+            boundary, points = None, boundary
+        if (boundary is None) == (points is None):
+            raise GeogamError("Give triangulate() either a boundary or points=, and not both.")
+        if boundary is None:
+            sites = as_points(points)
+            require_planar_spread(*sites.T)
+            origin = np.array([axis.min() for axis in sites.T])
+            extent = max(np.ptp(axis) for axis in sites.T)
+            return cls(hull_of((sites - origin) / extent), origin, extent, crs_of(points), None)
         polygon = read_boundary(boundary)
         origin = np.array(polygon.bounds[:2])
         extent = (polygon.bounds[2:] - origin).max()
         exact = shapely.transform(polygon, lambda xy: (xy - origin) / extent)
-    snapped = shapely.set_precision(shapely.make_valid(exact, method="structure"), _GRID)
-    if snapped.is_empty:
-        raise GeogamError("The boundary is too thin to mesh. Rescale its axes to like units.")
-    domain = shapely.multipolygons(shapely.get_parts(snapped.normalize()))
-    side = float(np.sqrt(domain.area / n_triangles * 4 / np.sqrt(3)))
-    if simplify:
-        detailed = shapely.get_num_coordinates(domain) > max(n_triangles // 2, 40)
-        domain = simplify_outwards(domain, max(n_triangles // 8, 40) if detailed else None, side)
-    vertices, triangles = _mesh_near_count(domain, side, n_triangles)
-    vertices = origin + extent * _back_onto(exact, vertices)
-    if boundary is None:
-        return Triangulation(vertices, triangles, crs_of(points))
-    overhangs = domain.area > exact.area + _GRID * exact.length
-    return Triangulation(vertices, triangles, crs_of(boundary), polygon if overhangs else None)
+        return cls(exact, origin, extent, crs_of(boundary), polygon)
+
+    @cached_property
+    def snapped(self) -> shapely.MultiPolygon:
+        snapped = shapely.set_precision(shapely.make_valid(self.exact, method="structure"), _GRID)
+        if snapped.is_empty:
+            raise GeogamError("The boundary is too thin to mesh. Rescale its axes to like units.")
+        return shapely.multipolygons(shapely.get_parts(snapped.normalize()))
+
+    @cached_property
+    def corners(self) -> int:
+        """How many vertices it takes to follow a given boundary closely."""
+        if self.polygon is None:
+            return 0
+        tolerance = 0.004 * np.sqrt(self.polygon.area)
+        outline = self.polygon.normalize().simplify(tolerance, preserve_topology=False)
+        return int(shapely.get_num_coordinates(outline))
+
+    def side_for(self, n_triangles: int) -> float:
+        """The side of that many equilateral triangles with the domain's area."""
+        return float(np.sqrt(self.snapped.area / n_triangles * 4 / np.sqrt(3)))
+
+    def simplified(self, n_triangles: int, side: float) -> shapely.MultiPolygon:
+        """An outline that covers the domain, with no more detail than such a mesh can follow."""
+        detailed = shapely.get_num_coordinates(self.snapped) > max(n_triangles // 2, 40)
+        vertices = max(n_triangles // 8, 40) if detailed else None
+        return simplify_outwards(self.snapped, vertices, side)
+
+    def even_mesh(self, n_triangles: int, simplify: bool = True) -> Triangulation:
+        side = self.side_for(n_triangles)
+        domain = self.simplified(n_triangles, side) if simplify else self.snapped
+        return self.finished(domain, *_mesh_near_count(domain, side, n_triangles))
+
+    def finished(
+        self, domain: shapely.MultiPolygon, vertices: Array, triangles: Array
+    ) -> Triangulation:
+        """A mesh of `domain` in the data's units, clipped to the boundary if it overhangs that."""
+        vertices = self.origin + self.extent * _back_onto(self.exact, vertices)
+        overhangs = domain.area > self.exact.area + _GRID * self.exact.length
+        return sound_mesh(vertices, triangles, self.crs, self.polygon if overhangs else None)
 
 
 def _holds_only_points(source: Any) -> bool:
@@ -70,7 +114,8 @@ def _mesh_near_count(domain: Any, side: float, wanted: int) -> tuple[Array, Arra
     """Adjust the triangles' side, by at most a third, until their number is near `wanted`."""
     attempts, stretch = [], 1.0
     for _ in range(4):
-        attempts.append(_mesh(domain, side * stretch))
+        step = side * stretch
+        attempts.append(mesh_through(domain, lattice(domain, step), step, 0, step / 8))
         excess = len(attempts[-1][1]) / wanted
         if abs(excess - 1) < 0.06 or (excess > 1 and stretch >= 4 / 3):
             break
@@ -78,7 +123,14 @@ def _mesh_near_count(domain: Any, side: float, wanted: int) -> tuple[Array, Arra
     return min(attempts, key=lambda mesh: abs(len(mesh[1]) - wanted))
 
 
-def _mesh(domain: Any, side: float) -> tuple[Array, Array]:
+def mesh_through(
+    domain: Any, inside: Array, side: float, spare: int, shortest: float
+) -> tuple[Array, Array]:
+    """The Delaunay mesh of the coast, cut into lengths of about `side`, and some points inside.
+
+    Thin triangles are then split, down to edges of length `shortest`, with at most `spare` more
+    new vertices than the coast has.
+    """
     if shapely.get_num_coordinates(domain) > MAX_TRIANGLES:
         raise GeogamError(
             f"The boundary keeps {shapely.get_num_coordinates(domain):,} vertices, and a mesh may "
@@ -92,11 +144,11 @@ def _mesh(domain: Any, side: float) -> tuple[Array, Array]:
     mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AS_PROVIDED, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-12
     )
-    mesher.insert_vertices(np.vstack([coast, _lattice(domain, side)]))
+    mesher.insert_vertices(np.vstack([coast, inside]))
     mesher.insert_edges(edges.astype(np.uintc))
     sea = mesher.collect_outer_triangles_and_holes()
     mesher.refine_triangles(
-        len(coast), cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(18), sea, side / 8
+        len(coast) + spare, cdt.RefinementCriterion.SMALLEST_ANGLE, np.radians(18), sea, shortest
     )
     mesher.finalize_triangulation(sea)
     points = mesher.vertices_array()
@@ -104,7 +156,7 @@ def _mesh(domain: Any, side: float) -> tuple[Array, Array]:
     return np.column_stack([points["x"], points["y"]])[used], triangles.reshape(-1, 3)
 
 
-def _lattice(domain: Any, side: float) -> Array:
+def lattice(domain: Any, side: float) -> Array:
     """The points of an equilateral lattice that lie well inside the domain."""
     found = [np.empty((0, 2))]
     for part in domain.geoms:

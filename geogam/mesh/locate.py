@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import threading
+
 import numpy as np
+import shapely
 
 from geogam.arrays import Array, chunks
 from geogam.mesh.outline import cross
 
 TOLERANCE = 2e-7
 """A point this near a triangle, as a share of the mesh's extent, counts as on its edge."""
+_CROWDED = 40
+GEOS_LOCK = threading.Lock()
+"""GEOS builds a geometry's index on first use, which two threads must not do at once."""
 
 
 class Locator:
-    """A uniform grid whose squares list the triangles they meet, likeliest first."""
+    """A uniform grid whose squares list the triangles they meet, likeliest first.
+
+    Where a graded mesh crowds many triangles into one square, a search tree is used instead.
+    """
 
     def __init__(self, corners: Array) -> None:
         low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
         extent = (high - low).max()
         self.origin = low - 2 * TOLERANCE * extent
-        self.step = max(np.sqrt((high - low).prod() / (24 * len(corners))), extent / 2000)
+        squares = np.clip(60_000, 3 * len(corners), 24 * len(corners))
+        self.step = max(np.sqrt((high - low).prod() / squares), extent / 2000)
         self.shape = ((high + 2 * TOLERANCE * extent - self.origin) // self.step).astype(int) + 1
         self.slack = TOLERANCE * extent / self.step
         corners = (corners - self.origin) / self.step
@@ -28,6 +38,9 @@ class Locator:
         self.sides = np.stack([-along[..., 1].T, along[..., 0].T, cross(corners, along).T], axis=1)
         self.sides = np.ascontiguousarray(self.sides)
         self._list_candidates(corners)
+        listed = np.diff(self.starts)
+        self.packed = np.unique(self.candidates[(listed > _CROWDED).repeat(listed)])
+        self.tree = shapely.STRtree(shapely.polygons(corners[self.packed]))
 
     def _list_candidates(self, corners: Array) -> None:
         first = (corners.min(axis=1) - self.slack).astype(int)
@@ -53,13 +66,26 @@ class Locator:
         """The triangle of each point, or -1."""
         return np.concatenate([self._find(x[part], y[part]) for part in chunks(len(x), 1 << 15)])
 
+    def _search_tree(self, x: Array, y: Array) -> Array:
+        """The deepest of the triangles whose boxes come within the tolerance of each point."""
+        boxes = shapely.box(x - self.slack, y - self.slack, x + self.slack, y + self.slack)
+        with GEOS_LOCK:
+            point, number = self.tree.query(boxes)
+        depth = self._depth(self.packed[number], x[point], y[point])
+        order = np.argsort(depth, kind="stable")[(depth <= -self.slack).sum() :]
+        found = np.full(len(x), -1)
+        found[point[order]] = self.packed[number[order]]
+        return found
+
     def _find(self, x: Array, y: Array) -> Array:
         x, y = (x - self.origin[0]) / self.step, (y - self.origin[1]) / self.step
         found = np.full(len(x), -1)
         todo = np.flatnonzero((x >= 0) & (x < self.shape[0]) & (y >= 0) & (y < self.shape[1]))
         square = x[todo].astype(int) * self.shape[1] + y[todo].astype(int)
         at, stop = self.starts[square], self.starts[square + 1]
-        best = np.full(len(todo), -self.slack)
+        if (crowded := stop - at > _CROWDED).any():
+            found[todo[crowded]] = self._search_tree(x[todo[crowded]], y[todo[crowded]])
+        best = np.where(crowded, 0, -self.slack)
         while (left := (at < stop) & (best < 0)).any():
             todo, at, stop, best = todo[left], at[left], stop[left], best[left]
             triangle = self.candidates[at]

@@ -36,6 +36,11 @@ def require_planar_spread(x: Array, y: Array) -> None:
             "an area; drop the term."
         )
     if np.ptp(x) == 0 or np.ptp(y) == 0 or 1 - abs(np.corrcoef(x, y)[0, 1]) < 1e-12:
+        if len(far := stray_sites(x, y)):
+            raise GeogamError(
+                f"The site ({x[far[0]]:.7g}, {y[far[0]]:.7g}) is so far from the others that they "
+                "shrink to a point beside it. Correct it or drop it."
+            )
         raise GeogamError(
             "The sites are collinear, so they do not determine a surface. Use s() of the "
             "position along the line."
@@ -89,6 +94,19 @@ def distinct_sites(sites: Array) -> Array:
     return ordered[np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]]
 
 
+def stray_sites(x: Array, y: Array) -> Array:
+    """The rows, if any, that lie further from nearly all the others than twice their extent."""
+    few = max(1, len(x) // 200)
+    if len(x) < 20:
+        return np.zeros(0, dtype=int)
+    (left, right), (bottom, top) = (
+        np.partition(v, [few, -few - 1])[[few, -few - 1]] for v in (x, y)
+    )
+    reach = 2 * np.hypot(right - left, top - bottom)
+    far = (x < left - reach) | (x > right + reach) | (y < bottom - reach) | (y > top + reach)
+    return np.flatnonzero(far & (reach > 0))
+
+
 def space_filling(points: Array, count: int) -> Array:
     """Indices of `count` points, each the farthest from those chosen before (maximin design)."""
     points = points - points.min(axis=0)
@@ -100,5 +118,5 @@ def space_filling(points: Array, count: int) -> Array:
     while len(chosen) < count:
         gap = np.minimum(gap, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
         gap[chosen[-1]] = -1
-        chosen.append(int(gap.round(10).argmax()))
+        chosen.append(int((gap / np.clip(1e4 * gap.max(), 1e-300, 1)).round(10).argmax()))
     return np.array(chosen)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import threading
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,12 +16,10 @@ from scipy.sparse.csgraph import connected_components
 from geogam import storage
 from geogam.arrays import Array
 from geogam.errors import GeogamError
-from geogam.mesh.locate import TOLERANCE, Locator
+from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
 from geogam.mesh.outline import cross
 
-MAX_TRIANGLES = 20_000
-_GEOS_LOCK = threading.Lock()
-"""A prepared geometry builds its index on first use, which two threads must not do at once."""
+MAX_TRIANGLES = 250_000
 
 
 def linked_groups(count: int, left: Array, right: Array) -> Array:
@@ -50,12 +47,22 @@ class Triangulation:
     def __init__(
         self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None = None, domain: Any = None
     ) -> None:
+        self._take(vertices, triangles, crs, domain)
+        self._check_joins()
+
+    def _take(
+        self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None, domain: Any
+    ) -> None:
         self.vertices, self.triangles = _checked_arrays(vertices, triangles)
         self.crs, self.clip = crs, None if domain is None else shapely.to_geojson(domain)
         clockwise = _signed_areas(self.vertices[self.triangles]) < 0
         self.triangles[clockwise] = self.triangles[clockwise, ::-1]
         self.vertices.flags.writeable = self.triangles.flags.writeable = False
-        self._check_geometry()
+        if (flat := np.flatnonzero(triangle_areas(self) <= 1e-10 * self._longest**2)).size:
+            raise GeogamError(
+                f"Triangle {flat[0]} (vertices {self.triangles[flat[0]].tolist()}) has no area. "
+                "Remove it, or build the mesh with triangulate()."
+            )
 
     def __repr__(self) -> str:
         return (
@@ -77,7 +84,7 @@ class Triangulation:
         found = self._locator(xs.ravel(), ys.ravel())
         if self.clip is not None:
             rows = np.flatnonzero((found >= 0) & self._coastal[found])
-            with _GEOS_LOCK:
+            with GEOS_LOCK:
                 found[
                     rows[~shapely.intersects_xy(self._widened, xs.flat[rows], ys.flat[rows])]
                 ] = -1
@@ -86,7 +93,7 @@ class Triangulation:
     @cached_property
     def outline(self) -> Any:
         """The area covered, as a shapely polygon or multipolygon."""
-        covered = shapely.union_all(shapely.polygons(self._corners))
+        covered = shapely.build_area(shapely.multilinestrings(self._free_sides()[1]))
         if self.clip is None:
             return covered
         parts = shapely.get_parts(shapely.from_geojson(self.clip))
@@ -128,18 +135,30 @@ class Triangulation:
 
     @cached_property
     def _coastal(self) -> Array:
-        with _GEOS_LOCK:
+        with GEOS_LOCK:
             return ~shapely.contains(self._widened, shapely.polygons(self._corners))
 
-    def _check_geometry(self) -> None:
+    @property
+    def _longest(self) -> Array:
+        return np.linalg.norm(self._corners - np.roll(self._corners, 1, axis=1), axis=2).max(axis=1)
+
+    @cached_property
+    def _shared_sides(self) -> Array:
+        ends = np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)
+        key = ends[:, 0] * len(self.vertices) + ends[:, 1]
+        order = np.argsort(key, kind="stable")
+        twin = np.flatnonzero(np.diff(key[order]) == 0)
+        return np.column_stack([order[twin], order[twin + 1]])
+
+    def _free_sides(self) -> tuple[Array, Array]:
+        """The triangle and the two ends of each side that no other triangle shares."""
+        free = np.ones(self.triangles.size, dtype=bool)
+        free[self._shared_sides] = False
+        triangle, side = np.divmod(np.flatnonzero(free), 3)
+        return triangle, self._corners[triangle[:, None], (side[:, None] + [1, 2]) % 3]
+
+    def _check_joins(self) -> None:
         corners = self._corners
-        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        flat = np.flatnonzero(_signed_areas(corners) <= 1e-10 * longest**2)
-        if len(flat):
-            raise GeogamError(
-                f"Triangle {flat[0]} (vertices {self.triangles[flat[0]].tolist()}) has no area. "
-                "Remove it, or build the mesh with triangulate()."
-            )
         # Shrunk a little, sound triangles are all apart, and each edge's midpoint is in its own.
         centres = corners.mean(axis=1, keepdims=True)
         shrunk = shapely.polygons(centres + (corners - centres) * (1 - 1e-5))
@@ -149,18 +168,27 @@ class Triangulation:
                 f"Triangles {first[clash[0]]} and {second[clash[0]]} overlap. Check the vertex "
                 "numbers, or build the mesh with triangulate()."
             )
-        free = np.setdiff1d(np.arange(corners.size // 2), shared_sides(self))
-        triangle, side = np.divmod(free, 3)
-        ends = corners[triangle[:, None], (side[:, None] + [1, 2]) % 3]
+        triangle, ends = self._free_sides()
         middles = shapely.points(ends[:, 0] + 0.4871 * (ends[:, 1] - ends[:, 0]))
         tree = shapely.STRtree(shapely.linestrings(ends))
-        first, second = tree.query(middles, "dwithin", 1e-9 * longest[triangle])
+        first, second = tree.query(middles, "dwithin", 1e-9 * self._longest[triangle])
         if (clash := np.flatnonzero(first != second)).size:
             raise GeogamError(
                 f"Triangles {triangle[first[clash[0]]]} and {triangle[second[clash[0]]]} touch "
                 "along an edge without sharing its vertices, which would tear the surface. Merge "
                 "repeated vertices and split edges at hanging ones, or use triangulate()."
             )
+
+
+def sound_mesh(vertices: Array, triangles: Array, crs: str | None, domain: Any) -> Triangulation:
+    """A mesh whose triangles are known to join properly, without the slow check of that."""
+    mesh = object.__new__(Triangulation)
+    mesh._take(vertices, triangles, crs, domain)
+    return mesh
+
+
+def triangle_areas(mesh: Triangulation) -> Array:
+    return _signed_areas(mesh._corners)
 
 
 def _signed_areas(corners: Array) -> Array:
@@ -193,11 +221,7 @@ def _checked_arrays(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Array, A
 
 def shared_sides(mesh: Triangulation) -> Array:
     """The interior edges as (edges, 2) side numbers; side 3t + i faces corner i of triangle t."""
-    ends = np.sort(mesh.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)
-    key = ends[:, 0] * len(mesh.vertices) + ends[:, 1]
-    order = np.argsort(key, kind="stable")
-    twin = np.flatnonzero(np.diff(key[order]) == 0)
-    return np.column_stack([order[twin], order[twin + 1]])
+    return mesh._shared_sides
 
 
 def pieces(mesh: Triangulation) -> Array:
@@ -205,7 +229,21 @@ def pieces(mesh: Triangulation) -> Array:
     return linked_groups(len(mesh.triangles), *(shared_sides(mesh) // 3).T)
 
 
+def nearest_inside(mesh: Triangulation, x: Array, y: Array) -> tuple[Array, Array]:
+    """The points, with those outside the mesh moved to the nearest point of its outline."""
+    sites = np.column_stack([x, y])
+    outside = np.isfinite(sites).all(axis=1) & ~mesh.contains(x, y)
+    corners, ring = shapely.get_coordinates(
+        shapely.get_rings(shapely.get_parts(mesh.outline)), return_index=True
+    )
+    edges = shapely.linestrings(np.stack([corners[:-1], corners[1:]], 1)[ring[:-1] == ring[1:]])
+    points = shapely.points(sites[outside])
+    links = shapely.shortest_line(edges[shapely.STRtree(edges).nearest(points)], points)
+    sites[outside] = shapely.get_coordinates(links)[::2]
+    return sites[:, 0], sites[:, 1]
+
+
 def submesh(mesh: Triangulation, keep: Array) -> Triangulation:
     used, numbers = np.unique(mesh.triangles[keep], return_inverse=True)
     domain = None if mesh.clip is None else mesh.outline
-    return Triangulation(mesh.vertices[used], numbers.reshape(-1, 3), mesh.crs, domain)
+    return sound_mesh(mesh.vertices[used], numbers.reshape(-1, 3), mesh.crs, domain)
