@@ -48,9 +48,7 @@ def gam(
     settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
     with recording_notes() as notes:
-        prepared = prepare(
-            formula, data, scope, settings.family, weights, offset, _checked(correlation)
-        )
+        prepared = prepare(formula, data, scope, settings, weights, offset, _checked(correlation))
         solution = Fitter(prepared, settings, correlation).fit()
     return GAM(FittedModel.assemble(prepared, settings, solution, notes))
 
@@ -102,13 +100,12 @@ def cross_validate(
 
     `folds` is a column name, a label for each row, or a number k: a row's fold is then its row
     number mod k, or random if a `seed` is given. `blocks` instead cuts the map into that many
-    compact blocks and deals whole blocks to the k folds. Meshes are made once, from all the sites.
+    compact blocks and deals whole blocks to the k folds. The domain comes from all the sites;
+    everything else, the default mesh included, is chosen anew from each fold's training rows.
     """
     settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
-    prepared = prepare(
-        formula, data, scope, settings.family, weights, offset, _checked(correlation)
-    )
+    prepared = prepare(formula, data, scope, settings, weights, offset, _checked(correlation))
     if isinstance(folds, str):
         if folds not in Table(data):
             raise GeogamError(f"folds={folds!r} is not a column. For spatial blocks, give blocks=.")

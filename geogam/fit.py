@@ -21,15 +21,17 @@ from geogam.inference.covariances import covariance_of
 from geogam.inference.effects import Contrast, local_penalty
 from geogam.inference.ratio_tests import ratio_test
 from geogam.inference.results import TestResult
-from geogam.inference.variance_components import variance_components
+from geogam.inference.variance_components import hyperparameters, variance_components
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel, moments
+from geogam.model.posterior import Covariance
 from geogam.model.predict import predict
 from geogam.model.streaming import Stream
 from geogam.parallel import numerics
 from geogam.summary import Summary, summarise
 
+_MAX_VCOV = 20_000
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -52,7 +54,7 @@ class GAM:
 
     def __init__(self, model: FittedModel, stream: Stream | None = None) -> None:
         self._model, self._stream = model, stream
-        self._covariances: dict[str, Array] = {}
+        self._covariances: dict[str, Covariance] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_model": self._model, "_stream": None, "_covariances": {}}
@@ -105,9 +107,34 @@ class GAM:
 
     @property
     def sp(self) -> pd.Series:
-        """The smoothing parameters; a term with several has them numbered."""
+        """The smoothing parameters. A term with several has them numbered, and a surface's
+        tension is named, as in "bps(lon,lat).tension".
+        """
         labels = [label for term in self._model.terms for label in term.sp_labels]
-        return pd.Series(np.exp(self._model.estimate.rho), labels, name="sp")
+        values = pd.Series(np.exp(self._model.estimate.rho), labels, name="sp")
+        return values[self._model.coordinates.scaling]
+
+    @property
+    @_numerical
+    def hyperparameters(self) -> pd.DataFrame:
+        """What each spatial term's penalty says about its surface, in the data's units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term and parameter: `tension`, `level_sd` (between islands), `range`, `sd`,
+            `angle` (degrees anticlockwise from the first coordinate's axis) and `ratio`. The
+            columns are the `estimate` and its 95% `lower` and `upper` limits, which are NaN for a
+            value that was not chosen along with the smoothing parameters.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("grain ~ bps(x, y, anisotropy=True)", datasets.wheat().data)
+        >>> list(fit.hyperparameters.loc["bps(x,y)"].index)
+        ['tension', 'angle', 'ratio']
+        """
+        return hyperparameters(self._model)
 
     @property
     def deviance(self) -> float:
@@ -165,21 +192,27 @@ class GAM:
         for own in self._model.terms if term is None else [self._model.term(term)]:
             for _, mesh in own.basis.smooth.meshes():
                 return mesh
-        raise GeogamError(f"{term or 'The model'} has no mesh; only bps() terms do.")
+        raise GeogamError(
+            f"{term or 'The model'} has no mesh; only bps() and meshed matern() terms do."
+        )
 
-    def _covariance(self, kind: str) -> Array:
+    def _covariance(self, kind: str) -> Covariance:
         if kind not in self._covariances:
             self._covariances[kind] = covariance_of(self._model, kind)
         return self._covariances[kind]
 
     @_numerical
     def vcov(self, covariance: str = "bayesian") -> pd.DataFrame:
-        """The covariance of `coef`."""
-        model = self._model
-        return pd.DataFrame(
-            model.reported(model.reported(self._covariance(covariance)).T),
-            *[model.coefficient_names] * 2,
-        )
+        """The covariance of `coef`, for a model of at most 20,000 coefficients."""
+        model, every = self._model, np.arange(self._model.coordinates.size)
+        if len(every) > _MAX_VCOV:
+            raise GeogamError(
+                f"vcov() is limited to {_MAX_VCOV:,} coefficients, and this model has "
+                f"{len(every):,}. predict(se=True), effect() and scb() do not need it."
+            )
+        matrix = model.reported(self._covariance(covariance).block(every, every))
+        names = model.coefficient_names
+        return pd.DataFrame(model.reported(matrix.T), names, names, copy=False)
 
     def _streamed(self, function: Callable[[Any, Array], Array]) -> pd.Series:
         """Apply a function of the rows and their linear predictor to a source too large to keep."""
@@ -237,6 +270,7 @@ class GAM:
         exclude: str | Sequence[str] = (),
         kriging: bool = False,
         covariance: str = "bayesian",
+        outside: str | None = None,
     ) -> Any:
         """One value for each row of `new`, or of the fitted data; NaN where there can be none.
 
@@ -244,10 +278,22 @@ class GAM:
         ("confidence" or "prediction") the result has columns fit, se, lower and upper. `offset`
         replaces the fit's `offset=` argument, and `weights` are the new rows' for a prediction
         interval. `exclude` sets smooths to zero. `kriging` adds the predicted spatial error.
+        Rows outside a mesh get NaN and a warning, or with `outside="nearest"` the surface's value
+        at the nearest point of the mesh.
         """
         matrix = self._covariance(covariance) if se or interval else None
         return predict(
-            self._model, new, type, matrix, interval, level, offset, weights, exclude, kriging
+            self._model,
+            new,
+            type,
+            matrix,
+            interval,
+            level,
+            offset,
+            weights,
+            exclude,
+            kriging,
+            outside,
         )
 
     @_numerical
@@ -494,7 +540,7 @@ class GAM:
         )
         if self._model.terms:
             table = self.basis_check().dropna(axis=1, how="all")
-            if self._model.coordinates.size <= checks.MOST_COEFFICIENTS:
+            if checks.has_concurvity(self._model):
                 table.insert(table.shape[1] - 1, "concurvity", self.concurvity()["observed"])
             print(table.round(3).to_string(na_rep="-"))
         return draw_check(self._model)

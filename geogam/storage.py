@@ -24,7 +24,7 @@ from scipy import sparse
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "geogam.json"
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
@@ -32,7 +32,10 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def stored(name: str) -> Callable[[_Class], _Class]:
-    """Allow a dataclass in saved files. Its `name` and field names become part of the format."""
+    """Allow a dataclass in saved files. Its `name` and field names become part of the format.
+
+    A field added later has the metadata `{"since": version}`, and older files get its default.
+    """
 
     def mark(cls: _Class) -> _Class:
         _CLASSES[name], _NAMES[cls] = cls, name
@@ -41,8 +44,14 @@ def stored(name: str) -> Callable[[_Class], _Class]:
     return mark
 
 
-def _field_names(cls: type) -> list[str]:
-    return [field.name for field in dataclasses.fields(cls) if field.metadata.get("stored", True)]
+def _fields(cls: type) -> list[dataclasses.Field[object]]:
+    return [field for field in dataclasses.fields(cls) if field.metadata.get("stored", True)]
+
+
+def _default(field: dataclasses.Field[object]) -> object:
+    return (
+        field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    )
 
 
 class _Writer:
@@ -67,7 +76,7 @@ class _Writer:
 
     def _object(self, value: Any) -> int:
         if id(value) not in self.seen:
-            fields = {name: self.encode(getattr(value, name)) for name in _field_names(type(value))}
+            fields = {f.name: self.encode(getattr(value, f.name)) for f in _fields(type(value))}
             self.seen[id(value)] = len(self.objects)
             self.objects.append({"class": _NAMES[type(value)], "fields": fields})
         return self.seen[id(value)]
@@ -132,8 +141,8 @@ def _checked_sparse(data: Array, indices: Array, indptr: Array, shape: list[int]
 
 
 class _Reader:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self.archive = archive
+    def __init__(self, archive: zipfile.ZipFile, version: int) -> None:
+        self.archive, self.version = archive, version
         self.objects: list[Any] = []
 
     def decode(self, value: Any) -> Any:
@@ -157,8 +166,10 @@ class _Reader:
                 "own smooth, register it before loading."
             )
         instance: Any = object.__new__(cls)
-        for name in _field_names(cls):
-            object.__setattr__(instance, name, self.decode(record["fields"][name]))
+        for field in _fields(cls):
+            is_newer = field.metadata.get("since", 0) > self.version
+            value = _default(field) if is_newer else self.decode(record["fields"][field.name])
+            object.__setattr__(instance, field.name, value)
         self.objects.append(instance)
 
 
@@ -197,7 +208,7 @@ def read(path: str | os.PathLike[str]) -> Any:
                     f"{path} was saved in format {document['version']} by a newer geogam; this one "
                     f"reads up to format {FORMAT_VERSION}. Upgrade geogam."
                 )
-            reader = _Reader(archive)
+            reader = _Reader(archive, document["version"])
             for record in document["objects"]:
                 reader.add_object(record)
             return reader.decode(document["root"])

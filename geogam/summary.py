@@ -13,6 +13,7 @@ import pandas as pd
 from geogam.errors import GeogamError, collecting_notes
 from geogam.inference import bands, moran, significance
 from geogam.inference.results import format_p
+from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
 
 _MORAN_SITES = 100_000
@@ -102,6 +103,18 @@ def _as_text(table: pd.DataFrame) -> str:
     )
 
 
+def _mesh_sizes(model: FittedModel) -> list[str]:
+    users: dict[Triangulation, list[str]] = {}
+    for term in model.terms:
+        for _, mesh in term.basis.smooth.meshes():
+            users.setdefault(mesh, []).append(term.label)
+    return [
+        f"Mesh of {labels[0]}{f' and {len(labels) - 1} more' * (len(labels) > 1)}: "
+        f"{len(mesh.triangles):,} triangles, {len(mesh.vertices):,} vertices"
+        for mesh, labels in users.items()
+    ]
+
+
 def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool) -> Summary:
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
     smooths = significance.smooth_table(model, significance.reference_df(model))
@@ -137,6 +150,7 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
         f"{explained:.1%}, adjusted R² = {estimate.r_squared:.3f}",
         f"{criterion} score = {estimate.score:.6g}, scale = {estimate.scale:.5g}"
         + f", AIC = {aic:.1f}" * family.has_likelihood,
+        *_mesh_sizes(model),
         f"Converged in {steps} iterations."
         if estimate.converged
         else f"NOT CONVERGED: {estimate.reason}.",

@@ -17,15 +17,16 @@ from geogam import (
     GeogamError,
     GeogamWarning,
     NegBin,
+    Poisson,
     Smooth,
     Tweedie,
     datasets,
     gam,
     register_smooth,
 )
+from geogam.algebra.frontal import SparseFactoriser
 from geogam.design import blocks
 from geogam.engine import likelihood, newton
-from geogam.engine.banded import Band
 from geogam.engine.search import Search
 from geogam.inference.quadratic_forms import upper_tail
 from geogam.parallel import numerics
@@ -49,12 +50,16 @@ def search_for(fit, method):
         ("binary ~ te(x, z) + s(g, bs='re')", Binomial("cloglog"), "GCV"),
         ("share ~ ad(x, k=12, m=3) + bps(z, u, d=2, n_triangles=25)", Beta(), "REML"),
         ("normal ~ ad(bps(x, z, n_triangles=25), m=3)", "gaussian", "ML"),
+        ("joint ~ bps(x, z, n_triangles=250, anisotropy=TRUE) + s(u)", "gaussian", "REML"),
+        ("joint ~ matern(x, z, n_triangles=60, anisotropy=TRUE)", "gaussian", "REML"),
+        ("count ~ te(bps(x, z, n_triangles=60), s(u, k=4)) + s(g, bs='re')", Poisson(), "REML"),
     ],
 )
 def test_gradients_are_those_of_the_scores(data, formula, family, method):
     with numerics():
         search = search_for(gam(formula, data, family), method)
         criterion = search.criterion(search.family.shape is not None)
+        criterion.exact = True
         point = criterion.evaluate(criterion.start(), search.near)
         gradient, hessian = criterion.derivatives(point)
         steps = 1e-2 * np.eye(len(gradient))
@@ -65,30 +70,31 @@ def test_gradients_are_those_of_the_scores(data, formula, family, method):
         ]
         assert_allclose(gradient, np.array(rises) / 2e-2, atol=2e-3)
         if family == "gaussian":
-            assert_allclose(
-                hessian,
-                newton.difference_hessian(criterion, point, gradient, slice(None)),
-                atol=1e-2,
-            )
+            bends = [
+                criterion.derivatives(criterion.evaluate(point.x + s, point))[0]
+                for s in (*steps, *-steps)
+            ]
+            assert_allclose(hessian, np.subtract(*np.split(np.array(bends), 2)) / 2e-2, atol=2e-3)
 
 
 @pytest.mark.parametrize("method", ["REML", "ML", "GCV"])
-def test_the_banded_factor_gives_the_dense_fit(monkeypatch, method):
+def test_the_sparse_factor_gives_the_dense_fit(monkeypatch, method):
     data, formula = (
         datasets.geoadditive(1500),
         "y ~ s(x1, k=6) + bps(lon, lat, boundary=B, n_triangles=110)",
     )
     scope = {"B": datasets.horseshoe_boundary()}
+    monkeypatch.setattr(likelihood, "SPARSE_FROM", (np.inf, 0))
     dense = gam(formula, data, "poisson", method, scope=scope)
-    monkeypatch.setattr(likelihood, "BANDED_FROM", (0, 0))
-    banded = gam(formula, data, "poisson", method, scope=scope)
-    assert isinstance(search_for(banded, method).likelihood.factoriser, Band)
-    assert_allclose(banded.predict(se=True), dense.predict(se=True), rtol=1e-4)
+    monkeypatch.setattr(likelihood, "SPARSE_FROM", (0, 0))
+    sparse = gam(formula, data, "poisson", method, scope=scope)
+    assert isinstance(search_for(sparse, method).likelihood.factoriser, SparseFactoriser)
+    assert_allclose(sparse.predict(se=True), dense.predict(se=True), rtol=1e-4)
     assert_allclose(
-        [*banded.edf, banded.score, banded.aic], [*dense.edf, dense.score, dense.aic], rtol=1e-4
+        [*sparse.edf, sparse.score, sparse.aic], [*dense.edf, dense.score, dense.aic], rtol=1e-4
     )
     assert_allclose(
-        banded.summary().smooths["statistic"], dense.summary().smooths["statistic"], rtol=1e-3
+        sparse.summary().smooths["statistic"], dense.summary().smooths["statistic"], rtol=1e-3
     )
 
 
@@ -118,7 +124,7 @@ def test_blocks_and_the_working_model_do_not_change_the_fit(monkeypatch):
     assert_allclose(quick.fitted, gam(formula, data, "negbin").fitted, rtol=1e-4)
 
 
-@settings(max_examples=12)
+@settings(max_examples=24)
 @given(
     st.sampled_from(
         [
@@ -128,6 +134,9 @@ def test_blocks_and_the_working_model_do_not_change_the_fit(monkeypatch):
             "bps(x, z, n_triangles=30)",
             "bps(x, z, d=2, n_triangles=30)",
             "matern(x, z, k=20)",
+            "bps(x, z)",
+            "bps(x, z, anisotropy=TRUE)",
+            "matern(x, z, n_triangles=60)",
             "ad(x, k=15, m=2)",
             "s(x, bs='tl')",
         ]

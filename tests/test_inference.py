@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from geogam import Gamma, GeogamError, GeogamWarning, Matern, Tweedie, compare, datasets, gam
-from geogam.inference import backfit, bands, significance
+from geogam.inference import backfit, significance
+from geogam.inference.effects import Contrast
 
 GRID = [shapely.box(i % 10, i // 10, i % 10 + 1, i // 10 + 1) for i in range(60)]
 
@@ -169,10 +170,11 @@ def test_bands_for_differences_and_derivatives(data):
     ).all()
 
 
-def test_the_large_term_shortcut_gives_the_same_wald_test(counts, monkeypatch):
-    exact = counts[1].summary(scb=False).smooths
+def test_the_large_term_shortcut_gives_the_same_wald_test(counts, shoe, monkeypatch):
+    fit = gam("y ~ s(x1) + s(x2) + bps(lon, lat, tri=shoe, tension=0)", counts[0], "poisson")
+    exact = fit.summary(scb=False).smooths
     monkeypatch.setattr(significance, "_EXACT_SIZE", 5)
-    assert_allclose(counts[1].summary(scb=False).smooths, exact, rtol=1e-3, atol=1e-12)
+    assert_allclose(fit.summary(scb=False).smooths, exact, rtol=1e-3, atol=1e-12)
 
 
 def test_likelihood_ratio_tests(data, from_r):
@@ -261,8 +263,10 @@ def test_the_largest_terms_test_is_the_analysis_of_variance_when_balanced(monkey
     assert_allclose(row[["ref_df", "statistic"]], [79, expected.statistic], rtol=0.01)
 
 
-def test_a_band_at_fewer_points_than_coefficients():
-    random = np.random.default_rng(0)
-    matrix, spread = np.eye(60, 200) - random.random(200), random.normal(size=(200, 300))
-    root = bands._root_at_points(matrix, spread @ spread.T)
-    assert_allclose(root @ root.T, matrix @ spread @ spread.T @ matrix.T, atol=1e-7)
+def test_a_band_at_fewer_points_than_coefficients(counts):
+    data, fit = counts
+    matrix = fit.predict(data[:60], "lpmatrix")
+    matrix *= matrix.columns.str.startswith("bps")
+    contrast = Contrast.read(fit._model, "bps(lon,lat)", data[:60])
+    root = contrast.root(fit._model.covariance, 3000)
+    assert_allclose(root @ root.T, matrix @ fit.vcov() @ matrix.T, atol=1e-9)

@@ -13,6 +13,6 @@ def test_each_layer_uses_only_those_above_it():
     for path in (ROOT / "geogam").rglob("*.py"):
         layer = path.relative_to(ROOT / "geogam").parts[0].removesuffix(".py")
         if not layer.startswith("__"):
-            used = re.findall(r"from geogam(?:\.| import )(\w+)", path.read_text("utf-8"))
+            used = re.findall(r"(?<!>>> )from geogam(?:\.| import )(\w+)", path.read_text("utf-8"))
             assert all(depth[name] <= depth[layer] for name in used), path
             assert layer != "engine" or "smooths" not in used, path

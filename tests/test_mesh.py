@@ -84,7 +84,8 @@ def test_a_piece_with_no_data_predicts_nan():
     x, y = np.random.default_rng(0).uniform(3, 4, (2, 100))
     with pytest.warns(GeogamWarning, match="1 of the mesh's 2 separate pieces hold no data"):
         fit = gam("z ~ bps(x, y, boundary=LAKE)", {"x": x, "y": y, "z": np.sin(9 * x) + y})
-    assert fit.predict({"x": [3.5, 2], "y": [3.5, 2]}).isna().tolist() == [False, True]
+    with pytest.warns(GeogamWarning, match="1 of 2 rows are outside the mesh"):
+        assert fit.predict({"x": [3.5, 2], "y": [3.5, 2]}).isna().tolist() == [False, True]
 
 
 def test_a_self_crossing_ring_is_repaired_and_located():

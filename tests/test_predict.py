@@ -44,7 +44,8 @@ def test_unusable_rows_keep_their_place(counts, kind):
         .assign(x1=[0.5, np.nan, 0.5, 0.5], lat=[0.5, 0.5, 0, 0.5], lon=1.0)
         .set_axis(list("aabb"))
     )
-    predicted = pd.DataFrame(fit.predict(new, kind))
+    with pytest.warns(GeogamWarning, match="1 of 3 rows are outside the mesh"):
+        predicted = pd.DataFrame(fit.predict(new, kind))
     assert predicted.index.equals(new.index) and predicted.isna().all(axis=1).tolist() == [
         0,
         1,
@@ -142,6 +143,7 @@ def test_derivatives_are_slopes_of_the_effect(data, term):
         assert_allclose(fit.effect(label, at, order)["fit"], (above - below) / 2e-3, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*rows are outside the mesh")
 def test_a_million_point_grid_needs_little_memory(counts):
     lon, lat = np.meshgrid(np.linspace(-1, 3.5, 1000), np.linspace(-1, 1, 1000))
     grid = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "x1": 0.5, "x2": 0.5, "x3": 0.5})

@@ -34,7 +34,7 @@ def fingerprint(fit):
 
 def test_every_term_is_identical_in_a_new_process(tmp_path):
     expected = {}
-    for name in saved.MODELS:
+    for name in saved.MODELS | saved.ADDED_IN_2:
         fit = saved.fit(name)
         fit.save(tmp_path / name)
         expected[name] = fingerprint(fit)
@@ -55,14 +55,16 @@ def test_every_term_is_identical_in_a_new_process(tmp_path):
     assert json.loads(output) == expected
 
 
-@pytest.mark.parametrize("name", saved.MODELS)
-def test_version_1_files_still_open_whole(name):
-    fit = load(FIXTURES / "version1" / f"{name}.geogam")
+@pytest.mark.parametrize(
+    "name",
+    [*(f"version1/{name}" for name in saved.MODELS), *(f"version2/{n}" for n in saved.ADDED_IN_2)],
+)
+def test_released_files_still_open_whole(name):
+    fit = load(FIXTURES / f"{name}.geogam")
     assert_allclose(
-        fit.predict(saved.rows()[:10], se=True),
-        pd.read_csv(FIXTURES / "version1" / f"{name}.csv"),
-        rtol=1e-8,
+        fit.predict(saved.rows()[:10], se=True), pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-8
     )
+    assert (fit.hyperparameters["estimate"] > 0).all() and np.isfinite(fit.aic)
     assert fit.summary().smooths.p_value.between(0, 1).all() and len(fit.residuals()) == 150
 
 
@@ -157,8 +159,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 2 by a newer geogam"):
-        load(rewritten(path, edited('"version": 1', '"version": 2')))
+    with pytest.raises(GeogamError, match="format 3 by a newer geogam"):
+        load(rewritten(path, edited('"version": 2', '"version": 3')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

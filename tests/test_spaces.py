@@ -7,6 +7,7 @@ import shapely
 from numpy.testing import assert_allclose
 
 from geogam import Triangulation, gam, triangulate
+from geogam.mesh import bernstein
 from geogam.mesh.spaces import bernstein_space, clough_tocher_space
 from geogam.mesh.triangulation import shared_sides
 from geogam.smooths import REGISTRY
@@ -71,11 +72,11 @@ def test_pieces_join_with_exactly_r_derivatives(square, d, r):
         start, end = space.corners[near // 3][[(near + 1) % 3, (near + 2) % 3]]
         line = 0.37 * start + 0.63 * end + steps[:, None] * ((end - start) @ [[0.3, 1], [-1, 0.3]])
         pair = np.array([near, far]) // 3
-        values = np.einsum(
-            "tq,tqb->tb",
-            raw[space.table[pair]],
-            space.values(pair, *np.tile(line.T[:, None], (1, 2, 1))),
-        )
+        corners = space.corners[pair]
+        shares = bernstein.barycentric(corners[:, 0], bernstein.gradients(corners), *line.T)
+        local = bernstein.polynomials(space.degree, shares)
+        local = local if space.weights is None else space.weights[pair] @ local
+        values = np.einsum("tq,tqb->tb", raw[space.table[pair]], local)
         jumps.append(np.polynomial.polynomial.polyfit(steps, values[0] - values[1], space.degree))
     largest = np.abs(jumps).max(axis=0)
     assert largest[: r + 1].max() < 1e-7 and largest[r + 1] > 1e-2

@@ -5,18 +5,26 @@ Constraints are applied here, to p x p results, and never to the rows of the dat
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain, combinations_with_replacement
+from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
+from geogam.algebra.parts import entries_of
+from geogam.algebra.pattern import Pattern
 from geogam.arrays import Array, Matrix, chunks, dense, row_dots
 from geogam.design.layout import Layout
 from geogam.design.matrix import DenseDesign, RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
 from geogam.parallel import in_threads
+from geogam.smooths.forms import BENDING, STRETCH, TENSION
+
+Lookup = Callable[[Array, Array], Array]
+"""The entries of a symmetric matrix at some rows and columns."""
 
 
 @dataclass
@@ -47,18 +55,13 @@ class Coordinates:
                 continue
             raw = slice(raw.start - layout.dense_width, raw.stop - layout.dense_width)
             if sparse.issparse(term.wiggly):
-                flat, wiggly = self._parts(term, own)
+                flat, wiggly = _cut(own, term.flat.shape[1])
                 self.pieces += [_Piece(raw, flat, term.flat), _Piece(raw, wiggly, term.wiggly)]
             else:
                 self.pieces.append(_Piece(raw, own, np.hstack([term.flat, term.wiggly])))
         self.pieces = [piece for piece in self.pieces if piece.matrix.shape[1]]
         self.columns = [found[term] for term in terms]
         self.size = first
-
-    @staticmethod
-    def _parts(term: Term, own: slice) -> tuple[slice, slice]:
-        middle = own.start + term.flat.shape[1]
-        return slice(own.start, middle), slice(middle, own.stop)
 
     def of(self, term: Term) -> slice:
         return self.columns[self.terms.index(term)]
@@ -68,7 +71,7 @@ class Coordinates:
         """Each penalty with its coefficients, in the order of the smoothing parameters."""
         found = []
         for term, own in zip(self.terms, self.columns):
-            flat, wiggly = self._parts(term, own)
+            flat, wiggly = _cut(own, term.free_size)
             found += [(wiggly, term.penalty), (flat, term.flat_penalty)]
         return [(own, penalty) for own, penalty in found if penalty is not None]
 
@@ -86,12 +89,57 @@ class Coordinates:
         return free
 
     @property
-    def is_sparse(self) -> Array:
-        """Which coefficients belong to single local functions."""
-        local = np.zeros(self.size, dtype=bool)
+    def roles(self) -> Array:
+        """What each of the penalties' parameters does."""
+        return np.array([role for term in self.terms for role in term.roles], dtype=str)
+
+    @cached_property
+    def scaling(self) -> Array:
+        """Which of those are log smoothing parameters: raising them all alike scales S."""
+        return self.roles != STRETCH
+
+    @property
+    def log_scales(self) -> Array:
+        """What to add to ρ to get the weights of the penalties in their own units."""
+        return np.log(np.concatenate([np.zeros(0), *(term.penalty_scales for term in self.terms)]))
+
+    @cached_property
+    def typical_shares(self) -> Array:
+        """The share of its freedom that each, at its start, should leave to a local function.
+
+        Under tension, the bending starts stiffer the finer the mesh, so that the start is much
+        the same surface on any mesh. Penalties on the values themselves start weak, or they would
+        flatten the whole term.
+        """
+        shares = []
+        for term in self.terms:
+            bending = min(0.1, 2 / term.size) if TENSION in term.roles else 0.1
+            shares += [{BENDING: bending, TENSION: 0.3}.get(role, 0.98) for role in term.roles]
+        return np.array(shares)
+
+    @cached_property
+    def chosen(self) -> Array:
+        """For each local raw column, the coefficient that is that one function, or -1."""
+        chosen = np.full(self.layout.width - len(self.dense), -1)
         for piece in self.pieces:
-            local[piece.own] = sparse.issparse(piece.matrix)
-        return local
+            if sparse.issparse(piece.matrix):
+                rows, columns, _ = entries_of(piece.matrix)
+                chosen[piece.raw.start + rows] = piece.own.start + columns
+        return chosen
+
+    @cached_property
+    def border(self) -> Array:
+        """The other coefficients, whose rows of X'WX are full."""
+        return np.setdiff1d(np.arange(self.size), self.chosen)
+
+    @cached_property
+    def _dense_pieces(self) -> list[tuple[_Piece, slice]]:
+        """Each with its place in `border`."""
+        found, first = [], self.head
+        for piece in self.pieces:
+            if not sparse.issparse(piece.matrix):
+                found.append((piece, slice(first, first := first + piece.matrix.shape[1])))
+        return found
 
     def to_raw(self, coef: Array) -> Array:
         """T b, for a vector or for each column."""
@@ -112,30 +160,77 @@ class Coordinates:
             [head @ self.dense, *(dense(local[:, p.raw] @ p.matrix) for p in self.pieces)]
         )
 
-    def gram(self, raw: RawSquare, keep_sparse: bool = False) -> Matrix:
-        """T' G T."""
-        owns = [slice(0, self.head), *(piece.own for piece in self.pieces)]
-        blocks = {(0, 0): self.dense.T @ raw.dense @ self.dense}
-        cross = raw.cross @ self.dense
+    def _among_chosen(self, local: Matrix) -> tuple[Array, Array, Array]:
+        """The entries of a matrix on the local raw columns that are entries of T' G T too."""
+        rows, columns, values = entries_of(local)
+        rows, columns = self.chosen[rows], self.chosen[columns]
+        kept = (rows >= 0) & (columns >= 0)
+        return rows[kept], columns[kept], values[kept]
 
-        def fill_column(b: int) -> None:
-            right = self.pieces[b - 1]
-            blocks[b, 0] = right.matrix.T @ cross[right.raw]
-            first = right.raw.start
-            image = raw.local[first:, right.raw] @ right.matrix
-            for a, left in enumerate(self.pieces[b - 1 :], b):
-                blocks[a, b] = left.matrix.T @ image[left.raw.start - first : left.raw.stop - first]
+    def _edge(self, raw: RawSquare) -> Array:
+        """The border's columns of T' G T."""
+        edge, cross = np.zeros((self.size, len(self.border))), raw.cross @ self.dense
+        edge[: self.head, : self.head] = self.dense.T @ raw.dense @ self.dense
+        single = np.flatnonzero(self.chosen >= 0)
+        edge[self.chosen[single], : self.head] = cross[single]
 
-        list(in_threads(fill_column, range(1, len(owns)), self.size > 1000))
-        if keep_sparse:
-            every = range(len(owns))
-            grid = [[blocks[a, b] if a >= b else blocks[b, a].T for b in every] for a in every]
-            return sparse.block_array([list(map(sparse.coo_array, row)) for row in grid]).tocsr()
-        gram = np.empty((self.size, self.size))
-        for (a, b), block in blocks.items():
-            gram[owns[a], owns[b]] = block = dense(block)
-            if a != b:
-                gram[owns[b], owns[a]] = block.T
+        def fill(number: int) -> None:
+            right, at = self._dense_pieces[number]
+            edge[right.own, : self.head] = right.matrix.T @ cross[right.raw]
+            edge[: self.head, at] = edge[right.own, : self.head].T
+            first = 0 if len(single) else right.raw.start
+            image = raw.local[right.raw, first:].T @ right.matrix
+            edge[self.chosen[single], at] = image[single]
+            for left, below in self._dense_pieces[number:]:
+                block = left.matrix.T @ image[left.raw.start - first : left.raw.stop - first]
+                edge[right.own, below], edge[left.own, at] = block.T, block
+
+        list(in_threads(fill, range(len(self._dense_pieces)), len(self.border) > 1000))
+        return edge
+
+    def gram(self, raw: RawSquare) -> Array:
+        """T' G T, in full."""
+        edge = self._edge(raw)
+        if len(self.border) == self.size:
+            return edge
+        gram = np.zeros((self.size, self.size))
+        rows, columns, values = self._among_chosen(raw.local)
+        gram[rows, columns], gram[self.border], gram[:, self.border] = values, edge.T, edge
+        return gram
+
+    def pattern(self, local: Matrix) -> Pattern:
+        """The entries of H, given those of the local raw columns' Gram matrix.
+
+        Every cell counts, with data or without, so that the variance of a prediction anywhere
+        needs only these entries of H⁻¹.
+        """
+
+        def entries() -> Iterator[tuple[Array, Array]]:
+            yield self._among_chosen(local)[:2]
+            yield self._among_chosen(self.layout.overlaps())[:2]
+            for own, penalty in self.penalties:
+                rows, columns, _ = entries_of(penalty.at(np.zeros(penalty.count)).matrix)
+                yield rows + own.start, columns + own.start
+            yield self._edge_entries
+            yield self._edge_entries[::-1]
+
+        return Pattern.of(self.size, entries())
+
+    @property
+    def _edge_entries(self) -> tuple[Array, Array]:
+        return np.arange(self.size).repeat(len(self.border)), np.tile(self.border, self.size)
+
+    def sparse_gram(self, pattern: Pattern) -> Callable[[RawSquare], Matrix]:
+        """The function that gives T' G T on a `pattern`."""
+        columns = pattern.places(*self._edge_entries)
+        rows = pattern.mirror[columns]
+
+        def gram(raw: RawSquare) -> Matrix:
+            values, (*at, among) = np.zeros(pattern.count), self._among_chosen(raw.local)
+            values[pattern.places(*at)] = among
+            values[rows] = values[columns] = self._edge(raw).ravel()
+            return pattern.matrix(values)
+
         return gram
 
     def column_scales(self, raw: RawSquare) -> Array:
@@ -145,42 +240,52 @@ class Coordinates:
             [head @ self.dense**2, *(local[p.raw] @ p.matrix**2 for p in self.pieces)]
         )
 
-    def covariance(self, matrix: Matrix, pattern: Matrix) -> RawSquare:
-        """T V T' for a symmetric V, with its local part only at the entries of `pattern`."""
-        head = slice(0, self.head)
-        cross = np.zeros((self.layout.width - len(self.dense), self.head))
-        for piece in self.pieces:
-            cross[piece.raw] += piece.matrix @ dense(matrix[piece.own, head])
-        square = self.dense @ dense(matrix[head, head]) @ self.dense.T
+    def covariance(self, edge: Array, lookup: Lookup, pattern: Matrix) -> RawSquare:
+        """T V T', with its local part only at the entries of `pattern`.
+
+        `edge` holds the border's columns of the symmetric V, and `lookup` gives other entries.
+        """
+        cross = self.to_raw(edge[:, : self.head])[len(self.dense) :] @ self.dense.T
+        square = self.dense @ edge[: self.head, : self.head] @ self.dense.T
         if pattern is None:
             return RawSquare(square, cross, None)
+        rows, columns, _ = entries_of(pattern)
+        left, right = self.chosen[rows], self.chosen[columns]
+        # Each pair of pieces adds to one of the entries (i, j) and (j, i); mirroring does the rest.
+        half = np.zeros(len(rows))
+        both = np.flatnonzero((left >= 0) & (right >= left))
+        half[both] = lookup(left[both], right[both]) / (1 + (left[both] == right[both]))
+        for piece, at in self._dense_pieces:
+            span = np.arange(pattern.indptr[piece.raw.start], pattern.indptr[piece.raw.stop])
+            span = span[right[span] >= 0]
+            own = rows[span] - piece.raw.start
+            half[span] += _products(piece.matrix, edge[:, at], own, right[span])
 
-        def entries_of(pair: tuple[_Piece, _Piece]) -> list[tuple[Array, Array, Array]]:
-            right, left = pair
-            entries = pattern[left.raw, right.raw].tocoo()
-            middle = matrix[left.own, right.own]
-            values = _entries(left.matrix, middle, right.matrix, entries.row, entries.col)
-            rows, columns = entries.row + left.raw.start, entries.col + right.raw.start
-            return [(values, rows, columns), (values, columns, rows)][: 1 + (left is not right)]
+        def between(pair: tuple[tuple[_Piece, slice], ...]) -> tuple[Array, Array]:
+            (one, at), (other, _) = pair
+            first, last = pattern.indptr[[one.raw.start, one.raw.stop]]
+            within = columns[first:last] - other.raw.start
+            span = first + np.flatnonzero((within >= 0) & (within < len(other.matrix)))
+            image = other.matrix @ edge[other.own, at] / (1 + (one is other))
+            own = rows[span] - one.raw.start
+            return span, _products(one.matrix, image, own, columns[span] - other.raw.start)
 
-        pairs = list(combinations_with_replacement(self.pieces, 2))
-        found = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
-        found += chain.from_iterable(in_threads(entries_of, pairs, self.size > 1000))
-        values, rows, columns = map(np.concatenate, zip(*found))
-        local = sparse.csr_array((values, (rows, columns)), pattern.shape)
-        return RawSquare(square, cross @ self.dense.T, local)
+        pairs = list(combinations_with_replacement(self._dense_pieces, 2))
+        for span, values in in_threads(between, pairs, len(self.border) > 1000):
+            half[span] += values
+        entries = Pattern(pattern)
+        return RawSquare(square, cross, entries.matrix(half + half[entries.mirror]))
 
 
-def _entries(left: Matrix, middle: Matrix, right: Matrix, rows: Array, columns: Array) -> Array:
-    """(left middle right')[rows, columns], where a sparse factor only chooses columns."""
-    if sparse.issparse(left) and sparse.issparse(right):
-        at = [(side @ np.arange(1, side.shape[1] + 1)).astype(int) - 1 for side in (left, right)]
-        rows, columns = at[0][rows], at[1][columns]
-        return middle[rows, columns] * ((rows >= 0) & (columns >= 0)) if len(rows) else rows * 0.0
-    if sparse.issparse(right) or (not sparse.issparse(left) and left.shape[1] < right.shape[1]):
-        left, middle, right, rows, columns = right, middle.T, left, columns, rows
-    image = left @ dense(middle)
-    if len(image) * len(right) < 25 * len(rows):  # a full product beats gathering this many rows
-        return (image @ right.T)[rows, columns]
+def _cut(own: slice, count: int) -> tuple[slice, slice]:
+    return slice(own.start, own.start + count), slice(own.start + count, own.stop)
+
+
+def _products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    """(left right')[rows, columns]."""
+    if len(left) * len(right) < 25 * len(rows):  # a full product beats gathering this many rows
+        return (left @ right.T)[rows, columns]
     parts = chunks(len(rows), 30_000 // right.shape[1])
-    return np.concatenate([row_dots(image[rows[part]], right[columns[part]]) for part in parts])
+    return np.concatenate(
+        [row_dots(left.take(rows[part], 0), right.take(columns[part], 0)) for part in parts]
+    )

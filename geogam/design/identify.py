@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg, sparse
 
-from geogam.arrays import Array, chunks, dense
+from geogam.arrays import Array, Matrix, chunks, dense
+from geogam.design import splitting
 from geogam.design.coordinates import Coordinates
-from geogam.design.layout import Layout
+from geogam.design.layout import Basis, Layout
 from geogam.design.matrix import RawSquare
 from geogam.design.specs import TermSpec
-from geogam.design.terms import Term, can_stay_sparse, make_term
+from geogam.design.terms import Term, make_term
 from geogam.errors import about, listing, note, warn
 from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
+
+ROTATED_UP_TO = 2000
+"""Up to this size, a local basis with several of mgcv's penalties is parametrised as mgcv's is."""
 
 
 def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
@@ -57,22 +60,7 @@ def identify(
     select: bool,
 ) -> Coordinates:
     """Parametrise every basis, given the raw columns' means and any positively weighted Gram."""
-    splits: dict[Any, Any] = {}
-
-    def build(place: int, centre: bool) -> Term:
-        (spec, label), basis = specs[place], layout.bases[place]
-        own = means[layout.slices[place]]
-        with about(label):
-            if not select and can_stay_sparse(spec, basis):
-                term = make_term(spec, label, basis, frame, None, False, True, splits)
-                if not centre:
-                    return term
-                if light := _centred_afterwards(term, layout, own, gram):
-                    return light
-            return make_term(
-                spec, label, basis, frame, own if centre else None, select, False, splits
-            )
-
+    build = _TermBuilder(layout, specs, frame, means, gram, select).build
     centred = [b.smooth.centred and (b.by is None or b.level is not None) for b in layout.bases]
     if not len(layout.kept) and all(centred):
         warn(
@@ -96,10 +84,60 @@ def identify(
     return Coordinates(layout, terms)
 
 
+@dataclass
+class _TermBuilder:
+    layout: Layout
+    specs: list[tuple[TermSpec, str]]
+    frame: Frame
+    means: Array
+    gram: RawSquare
+    select: bool
+    splits: dict[tuple[object, ...], splitting.Split] = field(default_factory=dict)
+    """Shared between terms that differ only in `by`."""
+
+    def build(self, place: int, centre: bool) -> Term:
+        """Keep a local basis sparse where that is possible, and otherwise rotate it."""
+        (spec, label), basis = self.specs[place], self.layout.bases[place]
+        means = self.means[self.layout.slices[place]]
+        with about(label):
+            if split := self._sparse_split(spec, basis, centre):
+                term = make_term(spec, label, basis, split, self.select)
+                if not centre:
+                    return term
+                if light := _centred_afterwards(term, self.layout, means, self.gram):
+                    return light
+                if basis.smooth.needs_form:
+                    # Without a free constant nothing can clash with the intercept.
+                    return term.centred(means) if term.has_constant else term
+            if (key := (basis.source, "rotated", centre)) not in self.splits:
+                self.splits[key] = splitting.by_rotating(
+                    basis, self.frame, means if centre else None
+                )
+            return make_term(spec, label, basis, self.splits[key], self.select)
+
+    def _sparse_split(self, spec: TermSpec, basis: Basis, centre: bool) -> splitting.Split | None:
+        smooth, large = basis.smooth, basis.width > ROTATED_UP_TO
+        if not smooth.needs_form:
+            if spec.unpenalised or not basis.is_local or smooth.mix is not None:
+                return None
+            unbent = smooth.null_space().shape[1]
+            if 2 * unbent >= basis.width:
+                return None
+            if splitting.can_leave_out(basis) and (not self.select or (large and not unbent)):
+                if (key := (basis.source, "left out", False)) not in self.splits:
+                    self.splits[key] = splitting.by_leaving_out(basis, self.frame)
+                return self.splits[key]
+            if not large:
+                return None
+        if (key := (basis.source, "form", centre and self.select)) not in self.splits:
+            self.splits[key] = splitting.by_form(basis, self.frame, centre, self.select)
+        return self.splits[key]
+
+
 def _centred_afterwards(term: Term, layout: Layout, means: Array, gram: RawSquare) -> Term | None:
     """Drop a sparse term's constant if the parametric columns can stand in for it."""
     count = len(layout.kept)
-    if not (term.has_constant and count):
+    if not (term.has_constant and count and sparse.issparse(term.wiggly)):
         return None
     raw = layout.slices[layout.bases.index(term.basis)]
     raw = slice(raw.start - layout.dense_width, raw.stop - layout.dense_width)
@@ -147,7 +185,7 @@ def _dependent(gram: Array) -> Array:
     return dependent
 
 
-def fixed_effects(coordinates: Coordinates, gram: Any) -> Array:
+def fixed_effects(coordinates: Coordinates, gram: Matrix) -> Array:
     """C such that C' b are the fixed effects, which ML does not integrate out.
 
     They are the unpenalised coefficients, together with the part of each sparse term that lies
@@ -158,10 +196,10 @@ def fixed_effects(coordinates: Coordinates, gram: Any) -> Array:
     contrasts[free, np.arange(len(free))] = 1
     for term, own in zip(coordinates.terms, coordinates.columns):
         if sparse.issparse(term.wiggly):
-            flat = np.eye(coordinates.size, term.flat.shape[1], -own.start)
+            flat = np.eye(coordinates.size, term.free_size, -own.start)
             if term.absorber is not None:
                 flat = np.column_stack([flat, np.zeros(coordinates.size)])
                 flat[coordinates.parametric, -1] = term.absorber
-            image, wiggly = dense(gram @ flat), slice(own.stop - term.wiggly.shape[1], own.stop)
+            image, wiggly = dense(gram @ flat), slice(own.start + term.free_size, own.stop)
             contrasts[wiggly] += image[wiggly] @ np.linalg.solve(flat.T @ image, flat[free].T)
     return contrasts

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from geogam.arrays import Array
+from geogam.arrays import Array, Matrix
 from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
 from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
@@ -40,6 +41,10 @@ class Basis:
     def source(self) -> Any:
         """Equal for bases that differ only in `by`."""
         return (id(self.smooth), *self.keys)
+
+    def excludes(self, other: Basis) -> bool:
+        """Whether the two are for different levels of one factor, and so never meet in a row."""
+        return self.by == other.by and self.level != other.level
 
     def columns(self, frame: Frame) -> list[Array]:
         return [plain(frame[key]) for key in self.keys]
@@ -79,6 +84,39 @@ class Layout:
     def only(self, basis: Basis) -> Layout:
         return Layout(None, self.kept[:0], self.whitening[:0, :0], [basis])
 
+    @cached_property
+    def _local_bases(self) -> list[tuple[Basis, Array, int]]:
+        """Each with its table of cells, and its first column among the local ones."""
+        return [
+            (basis, basis.smooth.table, columns.start - self.dense_width)
+            for basis, columns in zip(self.bases, self.slices)
+            if basis.is_local and basis.smooth.table is not None
+        ]
+
+    @cached_property
+    def _together(self) -> Array:
+        """Which pairs of a row's local functions can both be non-zero."""
+        bases = [basis for basis, *_ in self._local_bases]
+        owner = np.arange(len(bases)).repeat([table.shape[1] for _, table, _ in self._local_bases])
+        apart = np.array([[one.excludes(other) for one in bases] for other in bases])
+        return ~apart[np.ix_(owner, owner)]
+
+    def overlaps(self) -> Matrix:
+        """Entries for the local columns that share a cell, whether or not it holds data."""
+        size, found = self.width - self.dense_width, {}
+        rows, columns = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)]
+        for one, table, first in self._local_bases:
+            if one.source not in found:
+                starts = np.arange(len(table) + 1) * table.shape[1]
+                cells = sparse.csr_array((np.ones(table.size, dtype=bool), table.ravel(), starts))
+                found[one.source] = (cells.T @ cells).tocoo()
+            for other, _, second in self._local_bases:
+                if other.source == one.source and not one.excludes(other):
+                    rows.append(found[one.source].row + first)
+                    columns.append(found[one.source].col + second)
+        at = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.ones(len(at[0]), dtype=bool), at), (size, size))
+
     def cells(self, frame: Frame) -> dict[Any, Array]:
         """The cell of each row in each distinct local basis."""
         local = {basis.source: basis for basis in self.bases if basis.is_local}
@@ -106,7 +144,7 @@ class Layout:
                 tables.append(table + columns.start - self.dense_width)
         local = np.ascontiguousarray(values[0]) if len(values) == 1 else np.concatenate(values, 1)
         dense, size = self._dense(padded, real.ravel(), sums), self.width - self.dense_width
-        return LocalDesign(dense, local, np.hstack(tables), size, tiling), sums
+        return LocalDesign(dense, local, np.hstack(tables), size, tiling, self._together), sums
 
     def _dense(self, frame: Frame, real: Array, sums: Array) -> Array:
         matrix = np.empty((frame.size, self.dense_width), order="F")  # twice as fast to multiply

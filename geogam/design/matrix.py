@@ -92,23 +92,32 @@ class DenseDesign:
 
 
 class LocalDesign(DenseDesign):
-    """`matrix` is in padded order, `local` is (tiles, q, width), `table` (groups, q)."""
+    """`matrix` is in padded order, `local` is (tiles, q, width), `table` (groups, q).
+
+    `together` (q, q) marks the pairs of a row's local functions that can both be non-zero.
+    """
 
     def __init__(
-        self, matrix: Array, local: Array, table: Array, size: int, tiling: Tiling
+        self, matrix: Array, local: Array, table: Array, size: int, tiling: Tiling, together: Array
     ) -> None:
         super().__init__(matrix)
         self.local, self.table, self.size, self.tiling = local, table, size, tiling
-        self.columns = table[tiling.group]
+        self.columns, self.together = table[tiling.group], together
         self.tiled = matrix.T.reshape(matrix.shape[1], len(local), tiling.width).transpose(1, 2, 0)
 
     @cached_property
     def _entries(self) -> tuple[Array, Array, Array]:
-        """The pattern's rows and columns, and where each tile's q x q products go in it."""
-        keys = self.table[:, :, None] * self.size + self.table[:, None, :]
+        """The pattern's rows and columns, and where each tile's q x q products go in it.
+
+        Products that are always zero go to one place past the end.
+        """
+        is_new = np.r_[True, (self.table[1:] != self.table[:-1]).any(axis=1)]
+        table, beyond = self.table[is_new], self.size**2
+        keys = np.where(self.together, table[:, :, None] * self.size + table[:, None, :], beyond)
         distinct, place = np.unique(keys, return_inverse=True)
-        rows, columns = np.divmod(distinct, self.size)
-        return rows, columns, place.reshape(keys.shape)[self.tiling.group]
+        rows, columns = np.divmod(distinct[distinct < beyond], self.size)
+        place = place.reshape(keys.shape).astype(np.int32)
+        return rows, columns, place[(is_new.cumsum() - 1)[self.tiling.group]]
 
     @cached_property
     def _scatter(self) -> Matrix:
@@ -119,7 +128,7 @@ class LocalDesign(DenseDesign):
     def _sparse(self, values: Array) -> Matrix:
         rows, columns, _ = self._entries
         starts = np.searchsorted(rows, np.arange(self.size + 1))
-        return sparse.csr_array((values, columns, starts), (self.size, self.size))
+        return sparse.csr_array((values[: len(rows)], columns, starts), (self.size, self.size))
 
     def times(self, coef: Array) -> Array:
         head, tail = coef[: -self.size], coef[-self.size :]
@@ -145,7 +154,7 @@ class LocalDesign(DenseDesign):
 
     def leverages(self, covariance: RawSquare) -> Array:
         rows, columns, place = self._entries
-        spread = covariance.local[rows, columns][place] @ self.local
+        spread = np.r_[covariance.local[rows, columns], 0][place] @ self.local
         if self.matrix.size:
             spread += (2 * covariance.cross)[self.columns] @ self.tiled.transpose(0, 2, 1)
         padded = np.einsum("tqb,tqb->tb", spread, self.local).ravel()

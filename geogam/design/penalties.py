@@ -6,68 +6,88 @@ array stands for a diagonal matrix.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
+from geogam.algebra.factor import DenseFactor, Factor, crossed_traces
+from geogam.algebra.frontal import FEW_COLUMNS, SparseFactoriser
+from geogam.algebra.parts import entries_of, times
+from geogam.algebra.pattern import Pattern
 from geogam.arrays import Array, Matrix, dense
+from geogam.smooths.forms import BENDING, STRETCH, TENSION, Weighting
 from geogam.storage import stored
 
+_REACH = {BENDING: (-25.0, 25.0), TENSION: (-25.0, 25.0), STRETCH: (-3.0, 3.0)}
 
-@dataclass
+
 class PenaltyValue:
+    """A penalty at one ρ. The determinant and its derivatives are found when first asked for."""
+
     matrix: Matrix
     first: list[Matrix]
-    second: dict[tuple[int, int], Matrix]
-    """The non-zero second derivatives, for j <= k."""
-    logdet: float
-    logdet_gradient: Array
-    logdet_hessian: Array
+    """∂S/∂ρ_j."""
+    is_costly = False
+    """Whether `logdet_hessian` costs much more than `logdet_gradient`."""
 
+    @property
+    def second(self) -> dict[tuple[int, int], Matrix]:
+        """The non-zero second derivatives, for j <= k."""
+        return {(j, j): part for j, part in enumerate(self.first)}
 
-def times(penalty: Matrix, values: Array) -> Array:
-    return (penalty * values.T).T if penalty.ndim == 1 else penalty @ values
+    @cached_property
+    def logdet(self) -> float:
+        raise NotImplementedError
 
+    @cached_property
+    def logdet_gradient(self) -> Array:
+        """tr(S⁻¹ S_j)."""
+        raise NotImplementedError
 
-def inner(penalty: Matrix, symmetric: Matrix) -> float:
-    """tr(S A)."""
-    if penalty.ndim == 1:
-        return float(penalty @ symmetric.diagonal())
-    if not sparse.issparse(penalty):
-        return float(np.einsum("ij,ij", penalty, symmetric))
-    entries = penalty.tocoo()
-    return float(entries.data @ symmetric[entries.row, entries.col])
+    @cached_property
+    def logdet_hessian(self) -> Array:
+        """tr(S⁻¹ S_jk) − tr(S⁻¹ S_j S⁻¹ S_k)."""
+        raise NotImplementedError
 
+    def inverse_products(self, coef: Array) -> Array:
+        """b′ S_j S⁻¹ S_k b, for all j and k."""
+        raise NotImplementedError
 
-def _logdet(matrix: Matrix) -> float:
-    if not sparse.issparse(matrix):
-        return float(np.linalg.slogdet(matrix)[1])
-    factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return float(np.log(np.abs(factors.U.diagonal())).sum())
+    def release(self) -> None:
+        """Free any large working storage, which is made again if it is needed."""
 
 
 class Penalty:
     @property
-    def count(self) -> int:
-        """The number of smoothing parameters."""
+    def roles(self) -> list[str]:
+        """What each parameter does; see `geogam.smooths.forms`."""
         raise NotImplementedError
+
+    @property
+    def count(self) -> int:
+        """The number of parameters."""
+        return len(self.roles)
 
     def at(self, rho: Array) -> PenaltyValue:
         raise NotImplementedError
 
     @property
-    def reach(self) -> tuple[float, float]:
-        """How far ρ may go below and above its typical value before rounding spoils S."""
-        return -25.0, 30.0
+    def reach(self) -> Array:
+        """How far each ρ may go below and above its typical value before rounding spoils S."""
+        return np.tile([-25.0, 30.0], (self.count, 1))
 
     def diagonals(self) -> Array:
-        """The diagonal of each derivative at ρ = 0."""
+        """For each parameter, the diagonal of a matrix that is about the size of what it scales."""
         first = self.at(np.zeros(self.count)).first
         return np.array([part if part.ndim == 1 else part.diagonal() for part in first])
+
+    def beyond(self, held: int) -> tuple[Penalty, Array]:
+        """What does not touch the first `held` coefficients, and which parameters that uses."""
+        raise NotImplementedError
 
 
 @stored("diagonal penalty")
@@ -78,92 +98,238 @@ class DiagonalPenalty(Penalty):
     parts: Array
 
     @property
-    def count(self) -> int:
-        return len(self.parts)
+    def roles(self) -> list[str]:
+        return [BENDING] * len(self.parts)
 
     def at(self, rho: Array) -> PenaltyValue:
-        first = np.exp(rho)[:, None] * self.parts
-        total = first.sum(axis=0)
-        shares = first / total
-        gradient = shares.sum(axis=1)
-        second = {(j, j): part for j, part in enumerate(first)}
-        hessian = np.diag(gradient) - shares @ shares.T
-        return PenaltyValue(total, list(first), second, np.log(total).sum(), gradient, hessian)
+        return _DiagonalValue(np.exp(rho)[:, None] * self.parts)
+
+
+class _DiagonalValue(PenaltyValue):
+    def __init__(self, first: Array) -> None:
+        self.matrix, self.first = first.sum(axis=0), list(first)
+        self.shares = first / self.matrix
+        self.logdet = float(np.log(self.matrix).sum())
+        self.logdet_gradient = self.shares.sum(axis=1)
+        self.logdet_hessian = np.diag(self.logdet_gradient) - self.shares @ self.shares.T
+
+    def inverse_products(self, coef: Array) -> Array:
+        return (self.shares * self.matrix * coef**2) @ self.shares.T
 
 
 @stored("matrix penalty")
 @dataclass(eq=False)
 class MatrixPenalty(Penalty):
-    """S = λ `matrix`."""
+    """S = λ `matrix`, which is sparse."""
 
     matrix: Matrix
 
     @property
-    def count(self) -> int:
-        return 1
+    def roles(self) -> list[str]:
+        return [BENDING]
 
     @cached_property
-    def _logdet(self) -> float:
-        return _logdet(self.matrix)
+    def unit_logdet(self) -> float:
+        self.matrix.sum_duplicates()
+        return SparseFactoriser(Pattern(self.matrix))(self.matrix, []).logdet
 
     def at(self, rho: Array) -> PenaltyValue:
-        scaled, rank = np.exp(rho[0]) * self.matrix, self.matrix.shape[0]
-        logdet = self._logdet + rank * rho[0]
-        return PenaltyValue(
-            scaled, [scaled], {(0, 0): scaled}, logdet, np.full(1, rank), np.zeros((1, 1))
-        )
+        return _ScaledValue(self, rho[0])
+
+
+class _ScaledValue(PenaltyValue):
+    def __init__(self, penalty: MatrixPenalty, rho: float) -> None:
+        self.penalty, self.rho, self.matrix = penalty, rho, np.exp(rho) * penalty.matrix
+        self.first = [self.matrix]
+        self.logdet_gradient = np.full(1, self.matrix.shape[0])
+        self.logdet_hessian = np.zeros((1, 1))
+
+    @cached_property
+    def logdet(self) -> float:
+        return self.penalty.unit_logdet + self.matrix.shape[0] * self.rho
+
+    def inverse_products(self, coef: Array) -> Array:
+        return np.full((1, 1), coef @ (self.matrix @ coef))
+
+
+class WeightedPenalty(Penalty):
+    """S = Σ w_m(ρ) A_m for fixed matrices A_m, so that log|S| needs a factorisation."""
+
+    weighting: Weighting
+
+    @property
+    def roles(self) -> list[str]:
+        return self.weighting.roles
+
+    def weighted(self, weights: Array) -> Matrix:
+        """Σ w_m A_m: dense, or on `pattern`."""
+        raise NotImplementedError
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        raise NotImplementedError
+
+    @cached_property
+    def factoriser(self) -> SparseFactoriser:
+        return SparseFactoriser(self.pattern)
+
+    def at(self, rho: Array) -> PenaltyValue:
+        return _WeightedValue(self, rho)
+
+
+class _WeightedValue(PenaltyValue):
+    def __init__(self, penalty: WeightedPenalty, rho: Array) -> None:
+        self.penalty, self.rho = penalty, rho
+        self.matrix = penalty.weighted(penalty.weighting.weights(rho))
+        self.first = [penalty.weighted(slope) for slope in penalty.weighting.slopes(rho)]
+        self.is_costly = sparse.issparse(self.matrix) and self.matrix.shape[0] > FEW_COLUMNS
+
+    @cached_property
+    def second(self) -> dict[tuple[int, int], Matrix]:
+        curves = self.penalty.weighting.curves(self.rho)
+        return {pair: self.penalty.weighted(curve) for pair, curve in curves.items() if curve.any()}
+
+    @cached_property
+    def _factor(self) -> Factor:
+        if sparse.issparse(self.matrix):
+            return self.penalty.factoriser.with_ridge(self.matrix, [])
+        return DenseFactor(self.matrix + np.diag(1e-14 * np.diag(self.matrix)))
+
+    @cached_property
+    def logdet(self) -> float:
+        return self._factor.logdet
+
+    def _trace(self, part: Matrix) -> float:
+        return self._factor.trace((slice(0, part.shape[0]), part), self._factor.selected())
+
+    @cached_property
+    def logdet_gradient(self) -> Array:
+        return np.array([self._trace(part) for part in self.first])
+
+    @cached_property
+    def logdet_hessian(self) -> Array:
+        size = self._factor.size
+        parts = [(slice(0, size), part) for part in self.first]
+        if size <= 1000:
+            inverse = self._factor.inverse()
+            shares = [part @ inverse for part in self.first]
+            hessian = -crossed_traces(parts, shares, shares)
+        else:
+            hessian = -self._factor.pair_traces(parts)
+        for j, k in combinations_with_replacement(range(len(parts)), 2):
+            curved = self._trace(self.second[j, k]) if (j, k) in self.second else 0.0
+            hessian[j, k] = hessian[k, j] = hessian[j, k] + curved
+        return hessian
+
+    def inverse_products(self, coef: Array) -> Array:
+        images = np.column_stack([times(part, coef) for part in self.first])
+        return images.T @ self._factor.solve(images)
+
+    def release(self) -> None:
+        self.__dict__.pop("_factor", None)
+
+
+@stored("sum penalty")
+@dataclass(eq=False)
+class SumPenalty(WeightedPenalty):
+    """A few sparse matrices, such as a surface's bending and gradient energies."""
+
+    parts: list[Matrix]
+    weighting: Weighting
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.of(self.parts[0].shape[0], (entries_of(part)[:2] for part in self.parts))
+
+    @cached_property
+    def _values(self) -> Array:
+        values = np.zeros((len(self.parts), self.pattern.count))
+        for row, (rows, columns, entries) in zip(values, map(entries_of, self.parts)):
+            row[self.pattern.places(rows, columns)] = entries
+        return values
+
+    def weighted(self, weights: Array) -> Matrix:
+        return self.pattern.matrix(weights @ self._values)
+
+    @property
+    def reach(self) -> Array:
+        return np.array([_REACH.get(role, (-18.0, 25.0)) for role in self.roles])
+
+    def diagonals(self) -> Array:
+        own = (self.weighting.loadings.T == 1) * self.weighting.weights(np.zeros(self.count))
+        return own @ np.array([part.diagonal() for part in self.parts])
+
+    def beyond(self, held: int) -> tuple[Self, Array]:
+        kept = np.array([not part[:held].count_nonzero() for part in self.parts])
+        weighting, used = self.weighting.of_parts(kept)
+        parts = [part[held:, held:] for part, keep in zip(self.parts, kept) if keep]
+        return replace(self, parts=parts, weighting=weighting), used
 
 
 @stored("local penalty")
 @dataclass(eq=False)
-class LocalPenalty(Penalty):
+class LocalPenalty(WeightedPenalty):
     """S = R' diag(exp(B ρ)) R, for a `root` R and `loadings` B whose rows sum to one."""
 
     root: Matrix
     loadings: Array
+    named: list[str] = field(default_factory=list, metadata={"since": 2})
+    """The roles of the last parameters. The others are the bending weights at the subknots."""
+
+    @cached_property
+    def weighting(self) -> Weighting:  # type: ignore[override]
+        plain = self.loadings.shape[1] - len(self.named)
+        return Weighting(self.loadings, [BENDING] * plain + self.named)
 
     @property
-    def count(self) -> int:
-        return self.loadings.shape[1]
+    def _is_square(self) -> bool:
+        return bool(self.root.shape[0] == self.root.shape[1])
 
     @property
-    def reach(self) -> tuple[float, float]:
-        return (-18.0, 17.0) if self.root.shape[0] == self.root.shape[1] else (-7.0, 12.0)
+    def reach(self) -> Array:
+        local = (-18.0, 17.0) if self._is_square else (-7.0, 12.0)
+        return np.array([local if role == BENDING else (-20.0, 20.0) for role in self.roles])
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(abs(self.root).T @ abs(self.root))
 
     @cached_property
     def _square_logdet(self) -> float:
-        return 2 * _logdet(dense(self.root))
+        return 2 * float(np.linalg.slogdet(dense(self.root))[1])
 
-    def _weighted(self, weights: Array) -> Matrix:
-        if sparse.issparse(self.root):
-            return sparse.csr_array(self.root.T @ (self.root * weights[:, None]).tocsr())
-        used = weights != 0
-        return (self.root[used].T * weights[used]) @ self.root[used]
+    def weighted(self, weights: Array) -> Matrix:
+        used = np.flatnonzero(weights)
+        rows = self.root if len(used) == len(weights) else self.root[used]
+        if not sparse.issparse(rows):
+            return (rows.T * weights[used]) @ rows
+        scaled = rows.copy()
+        scaled.data *= weights[used].repeat(np.diff(rows.indptr))
+        product, values = sparse.csr_array(rows.T @ scaled), np.zeros(self.pattern.count)
+        values[self.pattern.places(*entries_of(product)[:2])] = product.data
+        return self.pattern.matrix(values)
+
+    def diagonals(self) -> Array:
+        """All subknots start alike, so each is given the whole bending penalty."""
+        plain = self.count - len(self.named)
+        own = self.loadings[:, plain:].T == 1
+        rows = np.vstack([np.tile(~own.any(axis=0), (plain, 1)), own])
+        return (rows * 1.0) @ self.root**2
 
     def at(self, rho: Array) -> PenaltyValue:
-        logs = self.loadings @ rho
-        each = self.loadings.T * np.exp(logs)
-        first = [self._weighted(weights) for weights in each]
-        second = {
-            (j, k): self._weighted(weights)
-            for j in range(self.count)
-            for k in range(j, self.count)
-            if (weights := each[j] * self.loadings[:, k]).any()
-        }
-        total = sum(first[1:], first[0])
-        hessian = np.zeros((self.count, self.count))
-        if self.root.shape[0] == self.root.shape[1]:
-            logdet, gradient = self._square_logdet + logs.sum(), self.loadings.sum(axis=0)
-            return PenaltyValue(total, first, second, logdet, gradient, hessian)
-        whole = dense(total)
-        factor = linalg.cho_factor(whole + np.diag(1e-14 * np.diag(whole)))
-        inverse = linalg.cho_solve(factor, np.eye(total.shape[0]))
-        shares = [part @ inverse for part in first]
-        for j, k in combinations_with_replacement(range(self.count), 2):
-            curved = inner(second[j, k], inverse) if (j, k) in second else 0
-            hessian[j, k] = hessian[k, j] = curved - np.einsum("ij,ji", shares[j], shares[k])
-        logdet, gradient = (
-            2 * np.log(np.diag(factor[0])).sum(),
-            np.array(list(map(np.trace, shares))),
-        )
-        return PenaltyValue(total, first, second, logdet, gradient, hessian)
+        value = super().at(rho)
+        if self._is_square:
+            value.logdet = self._square_logdet + (self.loadings @ rho).sum()
+            value.logdet_gradient = self.loadings.sum(axis=0)
+            value.logdet_hessian = np.zeros((self.count, self.count))
+        return value
+
+    def beyond(self, held: int) -> tuple[LocalPenalty, Array]:
+        used = np.array(self.roles) == BENDING
+        kept = np.flatnonzero(~self.loadings[:, ~used].any(axis=1))
+        return LocalPenalty(self.root[kept][:, held:], self.loadings[kept][:, used]), used
+
+    def made_global(self) -> LocalPenalty:
+        """The same penalty with one bending weight for the whole domain."""
+        plain, named = np.hsplit(self.loadings, [self.count - len(self.named)])
+        return replace(self, loadings=np.column_stack([plain.sum(axis=1).round(), named]))

@@ -16,11 +16,13 @@ from geogam.formula.parse import Call, as_call
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths import REGISTRY, Smooth
-from geogam.smooths.adaptive import AdaptiveSurface
+from geogam.smooths.adaptive import SUBKNOTS, AdaptiveSurface
 from geogam.smooths.base import plain
 from geogam.smooths.factors import MarkovField
+from geogam.smooths.field import MaternField
+from geogam.smooths.meshing import DefaultMesh, mesh_for
 from geogam.smooths.splines import QuantileB
-from geogam.smooths.surface import Surface, mesh_for
+from geogam.smooths.surface import Surface, read_tension
 from geogam.smooths.tensor import Tensor, TensorInteraction
 
 SMOOTH_NAMES = ("s", "te", "ti", "bps", "vc", "matern", "ad")
@@ -37,6 +39,8 @@ class SmoothSpec:
     options: dict[str, Any]
     parts: list[SmoothSpec] = field(default_factory=list)
     coarser: float = 1.0
+    default_mesh: DefaultMesh | None = None
+    """Present if the mesh was left to be fitted to the data."""
 
     @property
     def leaves(self) -> Iterator[SmoothSpec]:
@@ -66,19 +70,27 @@ class SmoothSpec:
         fields = (leaf for leaf in self.leaves if leaf.kind is MarkovField)
         return {leaf.keys[0]: MarkovField.regions(**leaf.options)[0] for leaf in fields}
 
+    @property
+    def surfaces(self) -> list[SmoothSpec]:
+        return [leaf for leaf in self.leaves if issubclass(leaf.kind, Surface)]
+
+    def use_mesh(self, mesh: Triangulation | DefaultMesh) -> None:
+        self.default_mesh = mesh if isinstance(mesh, DefaultMesh) else None
+        self.options["tri"] = mesh.mesh if isinstance(mesh, DefaultMesh) else mesh
+
     def settle_meshes(
-        self, frame: Frame, made: dict[Any, Triangulation]
+        self, frame: Frame, made: dict[Any, Triangulation | DefaultMesh]
     ) -> list[tuple[list[str], Triangulation]]:
         """Replace each surface's mesh options by a mesh, shared with its likes through `made`."""
-        surfaces = [leaf for leaf in self.leaves if leaf.kind is Surface]
-        for leaf in surfaces:
-            asked = [leaf.options.pop(name, None) for name in _MESH_OPTIONS]
-            key = (*leaf.keys, *map(_identity, asked), leaf.coarser)
+        for leaf in self.surfaces:
+            tri, boundary, count = asked = [leaf.options.pop(name, None) for name in _MESH_OPTIONS]
+            graded = count is None and read_tension(leaf.options.get("tension")) != 0
+            key = (*leaf.keys, *map(_identity, asked), leaf.coarser, graded)
             if key not in made:
                 x, y = (frame[name] for name in leaf.keys)
-                made[key] = mesh_for(x, y, asked[0], asked[1], asked[2], leaf.coarser)
-            leaf.options["tri"] = made[key]
-        return [(leaf.keys, leaf.options["tri"]) for leaf in surfaces]
+                made[key] = mesh_for(x, y, tri, boundary, count, leaf.coarser, graded)
+            leaf.use_mesh(made[key])
+        return [(leaf.keys, leaf.options["tri"]) for leaf in self.surfaces]
 
     def build(self, frame: Frame, made: dict[Any, Smooth]) -> Smooth:
         """The smooth; terms that ask for the same one share it through `made`."""
@@ -127,14 +139,16 @@ class TermSpec:
 
     @property
     def unpenalised(self) -> bool:
-        return self.fx or (self.sp is not None and not self.sp.any())
+        given = [leaf.options.get("tension") for leaf in self.smooth.surfaces]
+        return self.fx or (self.sp is not None and not self.sp.any() and not any(given))
 
 
-def read_terms(texts: list[str], evaluate: Evaluator) -> list[TermSpec]:
+def read_terms(texts: list[str], evaluate: Evaluator, select: bool) -> list[TermSpec]:
     terms = []
     for text in texts:
         with about(text):
             terms.append(_read_term(text, evaluate))
+            _settle_tension(terms[-1], select)
     unpenalised = [leaf for term in terms for leaf in term.smooth.leaves if leaf.kind is QuantileB]
     for leaf in unpenalised:
         leaf.options.setdefault("p", len(unpenalised))
@@ -167,6 +181,30 @@ def _read_term(text: str, evaluate: Evaluator) -> TermSpec:
     if (term.sp is not None) + (term.df is not None) + term.fx > 1:
         raise GeogamError("Each of sp=, df= and fx=TRUE fixes the smoothness; give only one.")
     return term
+
+
+def _settle_tension(term: TermSpec, select: bool) -> None:
+    """Options that speak of the papers' spaces, or of their one penalty, turn off the tension."""
+    spec = term.smooth
+    bending = spec.options.get("m", SUBKNOTS) if spec.kind is AdaptiveSurface else len(spec.parts)
+    room = max(bending, 1) + select if isinstance(bending, int | float) else 1
+    fixes_bending = term.sp is not None and (len(term.sp) <= room or not term.sp.any())
+    for leaf in spec.surfaces:
+        options = leaf.options
+        in_papers_space = options.get("d") is not None or options.get("r") is not None
+        is_default = leaf.kind is Surface and options.get("tension") is None
+        if is_default and (in_papers_space or term.fx or term.df is not None or fixes_bending):
+            options["tension"] = 0
+        tension = read_tension(options.get("tension"))
+        if term.unpenalised and (tension or options.get("anisotropy")):
+            raise GeogamError(
+                "Without a penalty there is no tension, range or anisotropy. Use plain bps(), or "
+                "leave out fx= and sp=0."
+            )
+        has_range = isinstance(options.get("range"), int | float)
+        if term.df is not None and tension < 0 and not has_range:
+            name = "tension" if leaf.kind is Surface else "range"
+            raise GeogamError(f"df= fixes only one smoothing parameter. Give {name}= as a number.")
 
 
 def _smoothing_parameters(value: Any) -> Array:
@@ -222,6 +260,10 @@ def _leaf(
     basis: Any, arguments: Any, options: dict[str, Any], evaluate: Evaluator, is_margin: bool
 ) -> SmoothSpec:
     kind = REGISTRY[one_of("bs", basis, REGISTRY)]
+    if basis == "matern" and options.keys() & _MESH_OPTIONS:
+        kind = MaternField
+    elif basis == "matern" and "anisotropy" in options:
+        raise GeogamError("anisotropy= needs a mesh. Give boundary=, tri= or n_triangles=.")
     names = [
         name + part
         for name in arguments
@@ -240,7 +282,9 @@ def _leaf(
         )
     allowed = [p.name for p in parameters if p not in needed and p.kind != p.VAR_POSITIONAL]
     if all(p.kind != p.VAR_KEYWORD for p in parameters):
-        _refuse_unknown(options, [*allowed, *(_MESH_OPTIONS[1:] if kind is Surface else ())])
+        _refuse_unknown(
+            options, [*allowed, *(_MESH_OPTIONS[1:] if issubclass(kind, Surface) else ())]
+        )
     if isinstance(options.get("k"), int) and options["k"] == -1:
         del options["k"]
     if is_margin and "k" in allowed and basis != "mrf" and not {"k", "knots"} & options.keys():

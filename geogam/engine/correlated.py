@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.spatial.distance import squareform
 
+from geogam.algebra.factor import Factoriser, cholesky, cholesky_inverse
 from geogam.arrays import Array
 from geogam.covariance import matern_correlation
 from geogam.engine.criteria import Point, Restricted, coefficient_slopes
-from geogam.engine.factor import DenseFactor, cholesky, cholesky_inverse
 from geogam.engine.likelihood import Expansion
 from geogam.engine.newton import Outcome, difference_hessian, minimise
 from geogam.engine.search import TOLERANCE, Search
@@ -127,7 +127,7 @@ class CorrelatedProblem:
             self.coef, family, products[-1, -1] / 2, -products[-1, :-1], gram, "observed"
         )
         likelihood = self.search.likelihood.quadratic(centre, -logdet)
-        likelihood.factoriser = DenseFactor
+        likelihood.factoriser = Factoriser()
         search = replace(self.search, likelihood=likelihood, near=centre, scale=self.unit)
         return replace(search, rho=self.rho, free=self.free_rho.copy()), lowers, solved
 
@@ -142,6 +142,7 @@ class CorrelatedProblem:
     def _criterion(self, search: Search) -> Restricted:
         criterion = replace(search, method="ML" if self.method == "ML" else "REML").criterion(False)
         assert isinstance(criterion, Restricted)
+        criterion.exact = True
         if self.method == "penalised":
             return _Unintegrated(
                 **{name: getattr(criterion, name) for name in criterion.__dataclass_fields__}
@@ -155,6 +156,9 @@ class CorrelatedProblem:
             return _Point(x, np.inf)
         inner = self._criterion(search).evaluate(x[: self.free_rho.sum()], search.near)
         return _Point(x, inner.score, inner, search, lowers, solved)
+
+    def is_rough(self, point: _Point) -> bool:
+        return False
 
     def _slopes(self, design: Design, x: Array) -> list[Array]:
         """∂C/∂x for each free covariance parameter."""

@@ -2,7 +2,8 @@
 
 The parameters are the free log smoothing parameters, then the family's shape if it is estimated.
 All scores are on the scale of a negative log-likelihood. Gradients are exact. Hessians leave out
-how the weights W change, which affects only the speed of convergence.
+how the weights W change, and for large sparse penalties they are the average information. That
+affects only the speed of convergence.
 """
 
 from __future__ import annotations
@@ -13,13 +14,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from geogam.algebra.factor import DenseFactor, Factor, crossed_traces
+from geogam.algebra.parts import Part, times
 from geogam.arrays import Array, Matrix
 from geogam.design.identify import fixed_effects
-from geogam.design.penalties import inner, times
-from geogam.engine.factor import DenseFactor, crossed_traces
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.passes import STEP
-from geogam.engine.penalty import Part, TotalPenalty
+from geogam.engine.penalty import TotalPenalty
 from geogam.engine.pirls import Mode, pirls, with_fisher_weights
 from geogam.families.base import Family
 
@@ -35,23 +36,26 @@ class Point:
     fisher: Mode | None = None
 
 
-def _traces(parts: list[Part], matrix: Matrix) -> Array:
-    return np.array([inner(part, matrix[own, own]) for own, part in parts])
+def _traces(factor: Factor, parts: list[Part], matrix: Matrix) -> Array:
+    return np.array([factor.trace(part, matrix) for part in parts])
 
 
 def _second_traces(
-    penalty: TotalPenalty, matrix: Matrix, left: Array, right: Array, first: Array
+    mode: Mode, matrix: Matrix, left: Array, first: Array, skip: Array | None = None
 ) -> Array:
-    """tr(S_jk M) + left' S_jk right. `first` holds tr(S_j M), which is often the same trace."""
-    result = np.zeros_like(penalty.logdet_hessian)
-    for (j, k), (own, part) in penalty.second.items():
-        trace = first[j] if part is penalty.first[j][1] else inner(part, matrix[own, own])
-        result[j, k] = result[k, j] = trace + left[own] @ times(part, right[own])
+    """tr(S_jk M) + left' S_jk b. `first` holds tr(S_j M), which is often the same trace."""
+    result = np.zeros((len(first), len(first)))
+    for own, at, value in mode.penalty.values:
+        for (j, k), part in value.second.items() if skip is None or not skip[at.start] else ():
+            same = part is value.first[j]
+            trace = first[at][j] if same else mode.factor.trace((own, part), matrix)
+            trace += left[own] @ times(part, mode.at.coef[own])
+            result[at, at][j, k] = result[at, at][k, j] = trace
     return result
 
 
 def total_edf(mode: Mode) -> float:
-    return inner(mode.at.gram, mode.factor.selected())
+    return mode.factor.trace((slice(0, mode.factor.size), mode.at.gram), mode.factor.selected())
 
 
 def coefficient_slopes(mode: Mode) -> Array:
@@ -69,6 +73,8 @@ class Criterion:
     gamma: float
     scale: float | None
     """None if it is to be estimated."""
+    exact: bool = False
+    """Whether Hessians must be exact even where that needs further factorisations."""
 
     def start(self) -> Array:
         return np.r_[self.rho[self.free], [self.family.shape] * self.free_shape]
@@ -92,6 +98,13 @@ class Criterion:
 
     def derivatives(self, point: Point) -> tuple[Array, Array | None]:
         raise NotImplementedError
+
+    def approximated(self, point: Point) -> Array:
+        """Mark the ρ for which `derivatives` gives the average information."""
+        return np.zeros(len(self.rho), dtype=bool)
+
+    def is_rough(self, point: Point) -> bool:
+        return bool((self.approximated(point) & self.free).any())
 
     def reported(self, point: Point) -> float:
         """The score on its customary scale."""
@@ -143,6 +156,38 @@ class Restricted(Criterion):
         score = (mode.value / np.exp(log_scale) - saturated) / self.gamma + (logdets - constant) / 2
         return Point(x, score, mode, log_scale, less)
 
+    def approximated(self, point: Point) -> Array:
+        marks = super().approximated(point)
+        for own, at, value in [] if self.exact else point.mode.penalty.values:
+            marks[at] = value.is_costly or point.mode.factor.is_costly((own, value.matrix))
+        return marks
+
+    def _curvature(
+        self, point: Point, selected: Matrix, traces: Array, images: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        """The Hessian in ρ, and tr(V S_j V X'WX). `images` are S_j b, and `slopes` are −V S_j b.
+
+        Twice the Hessian is (b'S_jk b − 2 b'S_j V S_k b)/φ + tr(V S_jk) − tr(V S_j V S_k) −
+        ∂²log|S|. For large penalties the traces are replaced by the quadratic forms that have
+        them as means, which leaves the average information b'S_j (S⁻¹ − V) S_k b/φ of Gilmour,
+        Thompson & Cullis (1995).
+        """
+        mode, rough = point.mode, self.approximated(point)
+        penalty, coef = mode.penalty, mode.at.coef
+        precision = np.exp(-point.log_scale) / self.gamma
+        pairs = mode.factor.pair_traces(penalty.first, point.less, rough)
+        crossed = images.T @ slopes * precision
+        doubled = 2 * crossed + _second_traces(mode, selected, coef * precision, traces, rough)
+        doubled = np.where(np.outer(rough, rough), crossed, doubled - pairs)
+        for own, at, value in penalty.values:
+            if rough[at.start]:
+                doubled[at, at] += value.inverse_products(coef[own]) * precision
+            else:
+                doubled[at, at] -= value.logdet_hessian
+            value.release()
+        scaling = self.likelihood.coordinates.scaling
+        return doubled / 2, np.where(rough, -crossed @ scaling, traces - pairs @ scaling)
+
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         mode, count = point.mode, len(self.rho)
         penalty, coef = mode.penalty, mode.at.coef
@@ -150,9 +195,7 @@ class Restricted(Criterion):
         selected = mode.factor.selected(point.less)
         sensitivity = self.likelihood.sensitivities(mode.at, lambda: selected)
         images = penalty.slopes_times(coef)
-        slopes, traces = -mode.factor.solve(images), _traces(penalty.first, selected)
-        pairs = mode.factor.pair_traces(penalty.first, selected)
-        curved = _second_traces(penalty, selected, coef * precision, coef, traces)
+        slopes, traces = -mode.factor.solve(images), _traces(mode.factor, penalty.first, selected)
 
         # Rows and columns: every ρ, the shape, the log scale.
         gradient, hessian = np.zeros(count + 2), np.zeros((count + 2, count + 2))
@@ -160,9 +203,7 @@ class Restricted(Criterion):
         gradient[:count] = (
             roughness + (traces - penalty.logdet_gradient + sensitivity.pull @ slopes) / 2
         )
-        hessian[:count, :count] = (
-            images.T @ slopes * precision + (curved - pairs - penalty.logdet_hessian) / 2
-        )
+        hessian[:count, :count], informed = self._curvature(point, selected, traces, images, slopes)
         hessian[-1, :count] = -roughness
         if self.free_shape:
             assert sensitivity.shape_gradient is not None and sensitivity.shape_sums is not None
@@ -178,9 +219,7 @@ class Restricted(Criterion):
             )
             # The shape is taken to change all the weights by one common factor.
             common = trace_slope / trace if trace > 0 else 0.0
-            hessian[-2, :count] = (
-                slope @ images * precision - common * (traces - pairs.sum(axis=1)) / 2
-            )
+            hessian[-2, :count] = slope @ images * precision - common * informed / 2
             hessian[-2, -2] = (loss_curve + sensitivity.shape_gradient @ slope) * precision
             hessian[-2, -2] -= (sides[:, 0].sum() - 2 * middle) / STEP**2
             hessian[-1, -2] = -loss_slope * precision - (rises[-1] - rises[0]) / STEP
@@ -247,7 +286,7 @@ class Prediction(Criterion):
         sampling = factor.sandwich((slice(0, len(coef)), fisher.at.gram))
         slopes, pressure = coefficient_slopes(mode), penalty.times(coef)
         pull = self.likelihood.sensitivities(fisher.at, lambda: selected - sampling).pull
-        traces = _traces(penalty.first, sampling)
+        traces = _traces(factor, penalty.first, sampling)
         loss_slope, edf_slope = -pressure @ slopes, pull @ slopes - traces
         loss, room = self._loss(mode), count - self.gamma * total_edf(fisher)
         per_loss = count / (2 * loss) if self.scale is None else 1 / self.scale
@@ -261,9 +300,7 @@ class Prediction(Criterion):
         hessian = per_loss * (slopes.T @ (mode.at.gram @ slopes) + mixed + mixed.T)
         left, right = ([times(s, m[own]) for own, s in penalty.first] for m in (selected, sampling))
         hessian += 2 * per_edf * crossed_traces(penalty.first, left, right)
-        hessian -= per_edf * _second_traces(
-            penalty, sampling, -solved * per_loss / per_edf, coef, traces
-        )
+        hessian -= per_edf * _second_traces(mode, sampling, -solved * per_loss / per_edf, traces)
         if self.scale is None:
             hessian += per_edf * self.gamma / room * np.outer(edf_slope, edf_slope)
             hessian -= per_loss / loss * np.outer(loss_slope, loss_slope)

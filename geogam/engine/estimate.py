@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from geogam.algebra.factor import DenseFactor
 from geogam.arrays import Array, Matrix
-from geogam.design.penalties import inner
+from geogam.design.coordinates import Coordinates
 from geogam.engine import passes
 from geogam.engine.criteria import Restricted, coefficient_slopes
 from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
-from geogam.engine.pirls import with_fisher_weights
+from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
 from geogam.errors import warn
 from geogam.families import NegBin, Tweedie
 from geogam.families.base import Family
 from geogam.storage import stored
+
+_EXACT_WORK = 1e7
 
 
 @stored("estimate")
@@ -26,8 +29,8 @@ from geogam.storage import stored
 class Estimate:
     family: Family
     coef: Array
-    covariance: Array
-    """The Bayesian covariance φ (X'WX + S)⁻¹, with Fisher weights W."""
+    covariance: Array | None
+    """The Bayesian covariance φ (X'WX + S)⁻¹, with Fisher weights W; None if `gram` is sparse."""
     gram: Matrix
     rho: Array
     free: Array
@@ -52,16 +55,21 @@ class Estimate:
     trace: Array
 
 
+def term_edf(coordinates: Coordinates, mode: Mode) -> Array:
+    """Each term's size less tr(V S), for its own part of S."""
+    used = np.zeros(coordinates.size)
+    for part in mode.penalty.blocks:
+        used[part[0].start] = mode.factor.trace(part, mode.factor.selected())
+    return np.array([own.stop - own.start - used[own].sum() for own in coordinates.columns])
+
+
 def finish(search: Search, outcome: Outcome) -> Estimate:
     likelihood, point = search.likelihood, outcome.point
     coordinates, survey, mode = likelihood.coordinates, likelihood.survey, point.mode
     family, coef = mode.at.family, mode.at.coef
     fisher = with_fisher_weights(likelihood, mode)
-    inverse = fisher.factor.inverse()
-    used = np.zeros(len(coef))
-    for own, penalty in mode.penalty.blocks:
-        used[own.start] = inner(penalty, inverse[own, own])
-    edf = len(coef) - used.sum()
+    by_term = term_edf(coordinates, fisher)
+    edf = coordinates.parametric.stop + by_term.sum()
 
     raw, raw_step = coordinates.to_raw(coef), coordinates.to_raw(mode.step)
     work = partial(passes.goodness, raw=raw, family=family, raw_step=raw_step)
@@ -85,23 +93,20 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
                 partial(passes.log_likelihood, raw=raw, family=family, scale=likeliest)
             )[0]
         log_evidence = -restricted.score(point.x, mode, point.log_scale or None).score
-    hessian = outcome.hessian
-    if hessian is None:
-        criterion = search.criterion(False)
-        hessian = difference_hessian(criterion, point, criterion.derivatives(point)[0], slice(None))
     converged, reason = _verdict(family, outcome, drifting, deviance / survey.count)
     null_deviance, spread = _null_fit(likelihood, family)
-    inverse *= scale
     return Estimate(
         family=family,
         coef=coef,
-        covariance=inverse,
+        covariance=fisher.factor.inverse() * scale
+        if isinstance(fisher.factor, DenseFactor)
+        else None,
         gram=fisher.at.gram,
         rho=mode.penalty.rho,
         free=search.free,
         coef_slopes=coefficient_slopes(mode)[:, search.free],
-        hessian=hessian,
-        term_edf=np.array([own.stop - own.start - used[own].sum() for own in coordinates.columns]),
+        hessian=_final_hessian(search, outcome),
+        term_edf=by_term,
         edf=edf,
         scale=float(scale),
         scale_estimated=not family.scale_known,
@@ -119,6 +124,27 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
         reason=reason,
         trace=np.array(outcome.trace).reshape(-1, 2),
     )
+
+
+def _final_hessian(search: Search, outcome: Outcome) -> Array:
+    """The score's Hessian; exact unless the model is large, where the search's own must serve."""
+    point = outcome.point
+    criterion = search.criterion(len(point.x) > search.free.sum())
+    if outcome.hessian is None:
+        return difference_hessian(criterion, point, outcome.gradient, slice(None))
+    if not criterion.is_rough(point):
+        return outcome.hessian
+    rough = criterion.approximated(point)[search.free]
+    if (
+        not isinstance(point.mode.factor, DenseFactor)
+        and rough.sum() * search.likelihood.work > _EXACT_WORK
+    ):
+        # Where a weight has faded out, all the curvature is in the gradient's own decay.
+        fading = np.abs(outcome.gradient) * np.pad(rough, (0, len(point.x) - len(rough)))
+        return outcome.hessian + np.diag(fading)
+    hessian = replace(criterion, exact=True).derivatives(point)[1]
+    assert hessian is not None
+    return hessian
 
 
 def _about_mean(sums: Array, count: int) -> float:

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from geogam.arrays import Array, Matrix
+from geogam.algebra.factor import Factoriser
+from geogam.algebra.frontal import SparseFactoriser
+from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import Rows
 from geogam.design.coordinates import Coordinates
 from geogam.design.matrix import RawSquare
 from geogam.engine import passes
-from geogam.engine.banded import Band
-from geogam.engine.factor import DenseFactor, Factoriser
-from geogam.engine.penalty import TotalPenalty, add_parts
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
-BANDED_FROM = (1500, 8)
-"""The size, and the saving in arithmetic, above which the banded factor pays for its overhead."""
+SPARSE_FROM = (350, 2.5)
+"""The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""
 MAX_DENSE = 8000
-MAX_COEFFICIENTS = 20_000
+MAX_COEFFICIENTS = 500_000
+MAX_FACTOR_ENTRIES = 200_000_000
 
 
 @dataclass
@@ -82,32 +83,36 @@ class Likelihood:
 
     @cached_property
     def factoriser(self) -> Factoriser:
-        """Banded where the model is large and mostly local; otherwise dense."""
-        coordinates, survey = self.coordinates, self.survey
-        band = None
-        if (
-            BANDED_FROM[0] < coordinates.size <= MAX_COEFFICIENTS
-            and coordinates.is_sparse.mean() > 0.6
-        ):
-            ones = RawSquare(survey.gram.dense, survey.gram.cross, survey.pattern)
-            count = sum(penalty.count for _, penalty in coordinates.penalties)
-            blocks = TotalPenalty(coordinates.penalties, np.zeros(count)).blocks
-            pattern = add_parts(
-                abs(coordinates.gram(ones, True)), [(own, abs(s)) for own, s in blocks]
-            )
-            band = Band(pattern, ~coordinates.is_sparse)
-        if band is not None and band.saving > BANDED_FROM[1]:
-            return band
-        if coordinates.size > MAX_DENSE:
+        """Sparse where the model is large and mostly local; otherwise dense."""
+        coordinates, size = self.coordinates, self.coordinates.size
+        border = len(coordinates.border)
+        if size > SPARSE_FROM[0] and border < 0.4 * size and border * size < MAX_FACTOR_ENTRIES:
+            analysis = SparseFactoriser(coordinates.pattern(self.survey.pattern))
+            if (
+                analysis.entries < MAX_FACTOR_ENTRIES
+                and size**3 / 3 > SPARSE_FROM[1] * analysis.work
+            ):
+                return analysis
+        if size > MAX_DENSE:
             raise GeogamError(
-                f"The model has {coordinates.size:,} coefficients; the limit is {MAX_DENSE:,}, or "
-                f"{MAX_COEFFICIENTS:,} if most belong to default bps() terms. Lower k or "
-                "n_triangles."
+                f"The model has {size:,} coefficients; the limit is {MAX_DENSE:,}, unless most "
+                f"belong to local terms such as bps() and the factor has under "
+                f"{MAX_FACTOR_ENTRIES:,} entries. Lower k or n_triangles."
             )
-        return DenseFactor
+        return Factoriser()
 
-    def _gram(self, raw: RawSquare) -> Matrix:
-        return self.coordinates.gram(raw, self.factoriser is not DenseFactor)
+    @property
+    def work(self) -> float:
+        """The floating-point operations of one factorisation."""
+        if isinstance(self.factoriser, SparseFactoriser):
+            return self.factoriser.work
+        return self.coordinates.size**3 / 3
+
+    @cached_property
+    def _gram(self) -> Callable[[RawSquare], Matrix]:
+        if isinstance(self.factoriser, SparseFactoriser):
+            return self.coordinates.sparse_gram(self.factoriser.pattern)
+        return self.coordinates.gram
 
     def start(self, family: Family) -> tuple[Expansion, Array]:
         """The first working problem, and the right-hand side that gives a constant mean."""
@@ -128,10 +133,13 @@ class Likelihood:
         gram = near.gram if gram is None else self._gram(gram)
         return Expansion(coef, family, loss, self.coordinates.from_raw(gradient), gram, curvature)
 
-    def sensitivities(self, at: Expansion, matrix: Any) -> Sensitivities:
+    def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         """`matrix` returns M when called, since it is not always needed."""
-        coordinates = self.coordinates
-        inner = None if matrix is None else coordinates.covariance(matrix(), self.survey.pattern)
+        coordinates, whole = self.coordinates, matrix()
+        edge = whole if len(coordinates.border) == len(at.coef) else whole[coordinates.border]
+        inner = coordinates.covariance(
+            dense(edge).T, lambda rows, columns: dense(whole[rows, columns]), self.survey.pattern
+        )
         raw = coordinates.to_raw(at.coef)
         pull, gradient, sums = self.rows.total(
             partial(
@@ -179,7 +187,7 @@ class Quadratic(Likelihood):
             coef, family, loss + 1e-26 * self.survey.loss, gradient, centre.gram, "observed"
         )
 
-    def sensitivities(self, at: Expansion, matrix: Any) -> Sensitivities:
+    def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         return Sensitivities(np.zeros(len(at.coef)))
 
     def saturated(self, family: Family, log_scales: list[float], shapes: bool = False) -> Array:

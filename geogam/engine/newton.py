@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -21,10 +22,14 @@ class Objective(Protocol):
     def derivatives(self, point: Any) -> tuple[Array, Array | None]:
         """The exact gradient, and the Hessian or an approximation if one is at hand."""
 
+    def is_rough(self, point: Any) -> bool:
+        """Whether that Hessian is the average information."""
+
 
 @dataclass
 class Outcome:
     point: Any
+    gradient: Array
     hessian: Array | None
     converged: bool
     reason: str
@@ -50,6 +55,37 @@ def _newton_step(gradient: Array, hessian: Array) -> Array:
     return -vectors @ (slopes / np.maximum(np.abs(values), np.abs(slopes) / _LONGEST_STEP + 1e-300))
 
 
+class _Secant:
+    """Learns what the average information lacks from how the gradient changed over recent steps."""
+
+    def __init__(self) -> None:
+        self.last: tuple[Array, Array, Array] | None = None
+        self.lessons: deque[tuple[Array, Array]] = deque(maxlen=6)
+        """Steps, each with the change in the gradient that the information did not predict."""
+
+    def corrected(self, x: Array, gradient: Array, information: Array) -> Array:
+        """The information, with a damped BFGS update for each lesson (Powell 1978)."""
+        if self.last is not None:
+            step, short = x - self.last[0], np.abs(x - self.last[0]) < 1.5
+            surprise = gradient - self.last[1] - (information + self.last[2]) @ step / 2
+            gains = np.abs(step * self.last[1])
+            # A long step teaches nothing local, unless it was in a weight that no longer matters.
+            if gains.sum() < 2 and gains[~short].sum() < 0.3 * gains.sum():
+                self.lessons.append((step * short, surprise * short))
+        self.last = x, gradient, information
+        # Where a weight is fading out the information vanishes, but the curvature is the gradient.
+        values, vectors = np.linalg.eigh(information + np.diag(np.abs(gradient).clip(0, 1)) / 4)
+        model = base = (vectors * np.abs(values)) @ vectors.T
+        for step, surprise in self.lessons:
+            expected, seen = model @ step, base @ step + surprise
+            if (curve := step @ expected) > 1e-12:
+                if step @ seen < 0.1 * curve:
+                    seen = expected + (seen - expected) * 0.9 * curve / (curve - step @ seen)
+                model = model + np.outer(seen, seen) / (step @ seen)
+                model -= np.outer(expected, expected) / curve
+        return model
+
+
 def minimise(
     objective: Objective,
     point: Any,
@@ -58,20 +94,30 @@ def minimise(
     tolerance: float,
     noise: float,
     report: Callable[[], Any] = lambda: None,
+    slack: float = 0.0,
+    paused: Outcome | None = None,
 ) -> Outcome:
-    """Stop when no gradient exceeds `tolerance`. Rises in the score under `noise` are rounding."""
-    trace: list[tuple[float, float]] = []
+    """Stop when no gradient exceeds `tolerance`, or a step would gain less than `slack`.
+
+    Rises in the score under `noise` are rounding. `paused` is an earlier outcome at this point.
+    """
+    trace = paused.trace[:-1] if paused else []
     if not len(point.x):
-        return Outcome(point, np.zeros((0, 0)), True, "no parameters to choose", trace)
+        return Outcome(point, np.zeros(0), np.zeros((0, 0)), True, "no parameters to choose", trace)
+    secant = _Secant() if objective.is_rough(point) else None
     previous, stretch = np.zeros(len(point.x)), np.ones(len(point.x))
     while True:
-        x, (gradient, hessian) = point.x, objective.derivatives(point)
+        if paused:
+            gradient, hessian, paused = paused.gradient, paused.hessian, None
+        else:
+            gradient, hessian = objective.derivatives(point)
+        x = point.x
         free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
         largest = float(np.abs(gradient[free]).max(initial=0))
         trace.append((float(point.score), largest))
         report()
         if largest < tolerance:
-            return Outcome(point, hessian, True, "the gradient is zero", trace)
+            return Outcome(point, gradient, hessian, True, "the gradient is zero", trace)
         stalled = len(trace) > 8 and trace[-6][0] - point.score < 10 * noise
         if (
             len(trace) > MAX_ITERATIONS
@@ -79,16 +125,24 @@ def minimise(
             or not np.isfinite(largest)
         ):
             break
-        if hessian is None or len(trace) > 20:
-            hessian = difference_hessian(objective, point, gradient, slice(None))
-        free &= (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(hessian)) > 3 * tolerance)
+        model = hessian
+        if hessian is None or len(trace) > (30 if secant else 20):
+            model = hessian = difference_hessian(objective, point, gradient, slice(None))
+        elif secant:
+            model = secant.corrected(x, gradient, hessian)
+        assert model is not None
+        free &= (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(model)) > 3 * tolerance)
         step = np.zeros(len(x))
-        step[free] = _newton_step(gradient[free], hessian[np.ix_(free, free)])
+        step[free] = _newton_step(gradient[free], model[np.ix_(free, free)])
+        if np.abs(gradient * step).sum() < slack:
+            return Outcome(point, gradient, hessian, True, "no further gain is possible", trace)
         # On an exponential tail Newton's steps never shorten, so lengthen them.
         marching = (step * previous > 0) & (
             np.abs(step) > np.maximum(0.75 * np.abs(previous), 0.35)
         )
         stretch = np.where(marching & (step * gradient < 0), np.minimum(2 * stretch, 4), 1)
+        if secant:  # its steps on a tail are long already
+            stretch[np.abs(step) > 1.5] = 1
         stretched = np.clip(step * stretch, -_LONGEST_STEP, _LONGEST_STEP)
         candidates = [stretched] * bool((stretch > 1).any()) + [step / 2**k for k in range(6)]
         candidates += [-gradient * free / largest / 4**k for k in range(1, 7)]
@@ -101,6 +155,8 @@ def minimise(
             break
         point, previous = trial, step
     if largest < 100 * tolerance:
-        return Outcome(point, hessian, True, "the score is flat to rounding error", trace)
+        return Outcome(point, gradient, hessian, True, "the score is flat to rounding error", trace)
     cause = "the iteration limit was reached" if len(trace) > MAX_ITERATIONS else "no step helped"
-    return Outcome(point, hessian, False, f"{cause}, with a gradient of {largest:.2g}", trace)
+    return Outcome(
+        point, gradient, hessian, False, f"{cause}, with a gradient of {largest:.2g}", trace
+    )

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geogam.algebra.factor import Factor
 from geogam.arrays import Array, Matrix
-from geogam.engine.factor import Factor
 from geogam.engine.likelihood import Expansion, Likelihood
-from geogam.engine.penalty import TotalPenalty, add_parts
+from geogam.engine.penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
@@ -40,18 +40,13 @@ def objective(at: Expansion, penalty: TotalPenalty) -> float:
 
 def factor_with_ridge(likelihood: Likelihood, gram: Matrix, penalty: TotalPenalty) -> Factor:
     """Factor G + S, adding the least ridge that overcomes rounding."""
-    for ridge in (0, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3):
-        hessian = add_parts(gram, penalty.blocks)
-        if ridge:
-            hessian = add_parts(hessian, [(slice(0, gram.shape[0]), hessian.diagonal())], ridge)
-        try:
-            return likelihood.factoriser(hessian)
-        except np.linalg.LinAlgError:
-            continue
-    raise GeogamError(
-        "The model cannot be solved: the data hold no information on some coefficients. Simplify "
-        "the model, or try another link."
-    )
+    try:
+        return likelihood.factoriser.with_ridge(gram, penalty.blocks)
+    except np.linalg.LinAlgError:
+        raise GeogamError(
+            "The model cannot be solved: the data hold no information on some coefficients. "
+            "Simplify the model, or try another link."
+        ) from None
 
 
 def _factored(
@@ -60,7 +55,7 @@ def _factored(
     """Where the observed Hessian is not positive definite, use the expected one."""
     if at.curvature != "expected" and at.family.link != at.family.canonical:
         try:
-            return at, likelihood.factoriser(add_parts(at.gram, penalty.blocks))
+            return at, likelihood.factoriser(at.gram, penalty.blocks)
         except np.linalg.LinAlgError:
             at = likelihood.expand(at.coef, at.family, "expected", at)
     return at, factor_with_ridge(likelihood, at.gram, penalty)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
+from geogam.algebra.frontal import SparseFactoriser
 from geogam.arrays import Array, Matrix, dense
 from geogam.design.coordinates import Coordinates
-from geogam.design.penalties import DiagonalPenalty, inner
+from geogam.design.penalties import DiagonalPenalty
 from geogam.engine import passes
 from geogam.engine.criteria import CRITERIA, Criterion, Point, total_edf
 from geogam.engine.likelihood import Expansion, Likelihood
@@ -33,11 +34,11 @@ def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
             penalty.diagonals(),
             np.maximum(diagonal[own], 1e-12 * diagonal[own].max() + 1e-300),
         )
-        if diagonal_penalty := isinstance(penalty, DiagonalPenalty):
-            share = np.clip(3 / np.sqrt(len(data)), 0.15, 0.5)
-        else:
-            share, parts = 0.1, parts.sum(axis=0, keepdims=True).repeat(len(parts), axis=0)
+        diagonal_penalty = isinstance(penalty, DiagonalPenalty)
         for part in parts:
+            share = coordinates.typical_shares[len(found) - 1]
+            if diagonal_penalty:
+                share = np.clip(3 / np.sqrt(len(data)), 0.15, 0.5)
             logs = np.log(data[part > 0] / part[part > 0]) if part.any() else np.zeros(1)
             used = np.flatnonzero(part > 0)
             small = diagonal_penalty and 1 < len(used) <= 300
@@ -51,7 +52,7 @@ def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
             trial = logs.min() - 3 + (np.ptp(logs) + 6) * grid
             left = (1 / (1 + np.exp(np.minimum(trial[:, None] - logs, 100)))).mean(axis=1)
             found.append(np.interp([-share], -left, trial))
-    return np.concatenate(found)
+    return np.concatenate(found) * coordinates.scaling
 
 
 @dataclass
@@ -68,6 +69,8 @@ class Search:
     near: Expansion
     scale: float | None
     report: Callable[[], Any] = lambda: None
+    paused: Outcome | None = field(default=None, init=False)
+    """Where `run` stopped, if it was given slack."""
 
     @classmethod
     def begin(
@@ -91,28 +94,33 @@ class Search:
         search = cls(
             likelihood, family, method, gamma, first, sp < 0, typical, working, scale, report
         )
+        is_sparse = isinstance(likelihood.factoriser, SparseFactoriser)
         if family.link == family.canonical == "identity":
             search._become_quadratic()
         else:
             search._take_first_step(level)
-            if likelihood.survey.count > max(20_000, coordinates.size**3 / 2000):
+            if likelihood.survey.count > 20_000 and (search._rows_dominate or is_sparse):
                 search._iterate_working_model()
         return search
 
     @property
     def bounds(self) -> Array:
         """The least and greatest values of each ρ."""
-        reaches = [
-            p.reach for _, p in self.likelihood.coordinates.penalties for _ in range(p.count)
-        ]
-        return self.typical + np.reshape(reaches, (-1, 2)).T
+        reaches = [penalty.reach for _, penalty in self.likelihood.coordinates.penalties]
+        return self.typical + np.vstack([np.zeros((0, 2)), *reaches]).T
+
+    @property
+    def _rows_dominate(self) -> bool:
+        """Whether a pass over the data costs more than a factorisation."""
+        return self.likelihood.survey.count > self.likelihood.work / 700
 
     def _penalty(self, rho: Array) -> TotalPenalty:
         return TotalPenalty(self.likelihood.coordinates.penalties, rho)
 
     def _become_quadratic(self) -> None:
         """Expand about a close fit, so that small residual sums suffer no cancellation."""
-        penalty = self._penalty(np.minimum(self.rho, self.typical - 12))
+        scaling = self.likelihood.coordinates.scaling
+        penalty = self._penalty(np.minimum(self.rho, self.typical - 12 * scaling))
         coef = factor_with_ridge(self.likelihood, self.near.gram, penalty).solve(
             -self.near.gradient
         )
@@ -138,18 +146,23 @@ class Search:
         )
 
     def _iterate_working_model(self) -> None:
-        """With many rows, first choose ρ for each step's working model (Wood et al. 2015)."""
+        """With many rows, first choose ρ for each step's working model (Wood et al. 2015).
+
+        Where factorisations are the dearer part, that is worth doing only roughly.
+        """
+        slack, settled = (0.0, 0.5) if self._rows_dominate else (2.0, 50.0)
         for _ in range(10):
             working = self.likelihood.quadratic(self.near)
             near = working.expand(self.near.coef, self.family, None, self.near)
-            mode = replace(self, likelihood=working, near=near).optimise(False, 0.01).point.mode
+            search = replace(self, likelihood=working, near=near)
+            mode = search.optimise(False, 0.01, slack).point.mode
             step = mode.at.coef - self.near.coef
             at = descend(self.likelihood, self.near, mode.penalty, step, "observed", False)
             if at is None:
                 return
             gain = objective(self.near, mode.penalty) - objective(at, mode.penalty)
             self.rho, self.near = mode.penalty.rho, at
-            if gain < 0.5 * (self.scale or 2 * at.loss / self.likelihood.survey.count):
+            if gain < settled * (self.scale or 2 * at.loss / self.likelihood.survey.count):
                 return
 
     def criterion(self, free_shape: bool) -> Criterion:
@@ -158,10 +171,15 @@ class Search:
             self.likelihood, self.family, self.rho, self.free, free_shape, self.gamma, self.scale
         )
 
-    def optimise(self, free_shape: bool, tolerance: float = TOLERANCE) -> Outcome:
+    def optimise(
+        self, free_shape: bool, tolerance: float = TOLERANCE, slack: float = 0.0
+    ) -> Outcome:
         """Minimise the criterion, and move this search to the optimum."""
         criterion, count = self.criterion(free_shape), self.likelihood.survey.count
-        point = criterion.evaluate(criterion.start(), self.near)
+        paused, self.paused = self.paused, None
+        if paused and not np.array_equal(paused.point.x, criterion.start()):
+            paused = None
+        point = paused.point if paused else criterion.evaluate(criterion.start(), self.near)
         for _ in range(10):
             if np.isfinite(point.score) or not self.free.any():
                 break
@@ -171,31 +189,48 @@ class Search:
             for bound, limit in zip(self.bounds, self.family.shape_bounds)
         )
         tolerance, noise = tolerance + 2e-10 * count, 2e-6 + 1e-12 * count
-        outcome = minimise(criterion, point, lower, upper, tolerance, noise, self.report)
+        if criterion.is_rough(point):
+            # A large penalty is known so closely that its gradient is a needlessly strict test.
+            slack = max(
+                slack, np.clip(2e-12 * point.mode.factor.size**2 + 2e-9 * count, 1e-7, 1e-2)
+            )
+        outcome = minimise(
+            criterion, point, lower, upper, tolerance, noise, self.report, slack, paused
+        )
         mode = outcome.point.mode
         self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
         return outcome
 
-    def run(self) -> Outcome:
-        """Optimise, alternating with any parameters that equations fix: `df=`, or Pearson's θ."""
+    def run(self, slack: float = 0.0) -> Outcome:
+        """Optimise, alternating with any parameters that equations fix: `df=`, or Pearson's θ.
+
+        With `slack` it stops about that far above the least score, and can be run again.
+        """
         by_pearson = self.family.shape is not None and (
             self.method == "GCV" or getattr(self.family, "estimate", "") == "pearson"
         )
         coordinates = self.likelihood.coordinates
         targets = [place for place, term in enumerate(coordinates.terms) if term.df is not None]
         for place in targets:
-            self.free[coordinates.sp_slices[place]] = False
+            self.free &= ~self._scaled_by_df(place)
         if targets:
             self._meet_df(targets, False)
         for _ in range(40):
-            outcome = self.optimise(self.family.shape is not None and not by_pearson)
+            outcome = self.optimise(self.family.shape is not None and not by_pearson, slack=slack)
             moves = [self._meet_df(targets, True)] if targets else []
             moves += [self._meet_pearson(outcome.point)] if by_pearson else []
-            if max(moves, default=0) < 2e-4:
+            if slack or max(moves, default=0) < 2e-4:
+                self.paused = outcome if slack and outcome.converged and not moves else None
                 return outcome
         return replace(
             outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
         )
+
+    def _scaled_by_df(self, place: int) -> Array:
+        """The smoothing parameters of a term that its options have not fixed."""
+        coordinates, marks = self.likelihood.coordinates, np.zeros(len(self.rho), dtype=bool)
+        marks[coordinates.sp_slices[place]] = coordinates.terms[place].sp < 0
+        return marks & coordinates.scaling
 
     def _meet_df(self, targets: list[int], strict: bool) -> float:
         """Scale each term's smoothing parameters to give its df in the working model."""
@@ -205,16 +240,15 @@ class Search:
             gram = self.likelihood.expand(self.near.coef, self.family, "expected", self.near).gram
         for place in targets:
             term, own = coordinates.terms[place], coordinates.columns[place]
-            direction = np.zeros(len(self.rho))
-            direction[coordinates.sp_slices[place]] = 1
+            direction = self._scaled_by_df(place) * 1.0
 
             def excess(
                 shift: float, term: Any = term, own: slice = own, direction: Array = direction
             ) -> float:
                 penalty = self._penalty(self.rho + shift * direction)
-                selected = factor_with_ridge(self.likelihood, gram, penalty).selected()
+                factor = factor_with_ridge(self.likelihood, gram, penalty)
                 inside = [(at, s) for at, s in penalty.blocks if own.start <= at.start < own.stop]
-                return term.size - sum(inner(s, selected[at, at]) for at, s in inside) - term.df
+                return term.size - sum(factor.trace(s, factor.selected()) for s in inside) - term.df
 
             ends = [(bound - self.rho) @ direction / direction.sum() for bound in self.bounds]
             here = excess(0.0)

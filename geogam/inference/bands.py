@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from geogam.arrays import Array, Matrix, chunks, covariance_root
+from geogam.arrays import chunks
 from geogam.errors import GeogamError, number_between, one_of, seed_sequence, warn, whole_number
 from geogam.inference import backfit
 from geogam.inference.effects import Contrast
 from geogam.model.fitted import FittedModel
+from geogam.model.posterior import Covariance
 
 _MOST_POINTS = 3000
 
@@ -35,7 +35,7 @@ class BandOptions:
 
 def band(
     contrast: Contrast,
-    covariance: Array,
+    covariance: Covariance,
     options: BandOptions,
     working: backfit.WorkingRows | None = None,
 ) -> pd.DataFrame:
@@ -63,27 +63,10 @@ def band(
     return table
 
 
-def _root_at_points(matrix: Array, covariance: Array) -> Array:
-    """A root of L V L', by way of whichever of V and L V L' is smaller."""
-    if len(covariance) <= len(matrix):
-        return matrix @ covariance_root(covariance)
-    # A local basis is sparse but for the one row that centres it.
-    shift = np.median(matrix[:: max(1, len(matrix) // 50)], axis=0)
-    local: Matrix = matrix - shift
-    if np.count_nonzero(local) < 0.03 * local.size:
-        local = sparse.csr_array(local)
-    image = local @ covariance + shift @ covariance
-    return covariance_root(local @ image.T + image @ shift)
-
-
-def _simulated(contrast: Contrast, covariance: Array, options: BandOptions) -> pd.DataFrame:
+def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions) -> pd.DataFrame:
     """Scale the standard errors by a quantile of the largest standardised posterior deviation."""
     fit, se = contrast.moments(covariance)
-    matrix, block = (
-        contrast.matrix(_MOST_POINTS),
-        covariance[np.ix_(contrast.columns, contrast.columns)],
-    )
-    root = _root_at_points(matrix, block)
+    root = contrast.root(covariance, _MOST_POINTS)
     lengths = np.linalg.norm(root, axis=1)
     floor = 1e-7 * lengths.max(initial=0)
     root = (root[lengths > floor] / lengths[lengths > floor, None]).astype(np.float32)
@@ -139,9 +122,7 @@ def band_tests(model: FittedModel) -> pd.DataFrame:
             rows.append((np.nan, "", None))
             continue
         own = replace(options, n_sim=2000) if term.size > 100 else options
-        found = band(
-            Contrast.read(model, term.label, None), model.estimate.covariance, own, working
-        ).attrs
+        found = band(Contrast.read(model, term.label, None), model.covariance, own, working).attrs
         rows.append((found["p_value"], found["method"], found.get("note")))
     return pd.DataFrame(
         rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]

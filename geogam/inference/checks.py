@@ -13,11 +13,15 @@ from scipy.spatial import KDTree
 from geogam.arrays import Array
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
+from geogam.formula.variables import Frame
 from geogam.inference.residuals import checking_kind, plain_residuals, residuals
+from geogam.inference.significance import leading_directions
 from geogam.model.fitted import FittedModel
+from geogam.model.resolution import full_share
 
 MOST_ROWS = 5000
 MOST_COEFFICIENTS = 3000
+_DIRECTIONS = 200
 
 
 def some_rows(model: FittedModel, limit: int = MOST_ROWS) -> Array:
@@ -64,10 +68,9 @@ def basis_check(model: FittedModel) -> pd.DataFrame:
     for term, edf in zip(model.terms, model.estimate.term_edf):
         ratio, p_value = _neighbour_ratio(model, term, rows, values)
         triangles = sum(len(mesh.triangles) for _, mesh in term.basis.smooth.meshes())
-        # A local basis holds many functions that no data reach, so its ceiling comes sooner.
-        full = edf / max(term.size, 1) / (0.4 if triangles else 0.7)
-        tight = (full > 1.25 and term.penalty is not None and not np.isnan(ratio)) or (
-            full > 0.8 and p_value < 0.05
+        full = edf / max(term.size, 1) / full_share(term)
+        tight = (full > 1 and term.penalty is not None and not np.isnan(ratio)) or (
+            full > 0.64 and p_value < 0.05
         )
         advice = ("raise n_triangles" if triangles else "raise k") if tight else ""
         found.append((term.size, edf, ratio, p_value, triangles or np.nan, advice))
@@ -75,33 +78,55 @@ def basis_check(model: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(found, [term.label for term in model.terms], columns)
 
 
+def has_concurvity(model: FittedModel) -> bool:
+    """Whether the model is small enough, once its large terms are cut down."""
+    sizes = [min(term.size, _DIRECTIONS) for term in model.terms]
+    return len(model.layout.kept) + sum(sizes) <= MOST_COEFFICIENTS
+
+
+def _columns_to_compare(model: FittedModel, term: Term, frame: Frame) -> tuple[Array, Array]:
+    """A term's columns and their coefficients.
+
+    In a large model, a large term is cut down to its estimate and its least-shrunk directions.
+    """
+    coef = model.estimate.coef[model.coordinates.of(term)]
+    if model.coordinates.size <= MOST_COEFFICIENTS or term.size <= _DIRECTIONS:
+        return model.term_matrix(term, frame), coef
+    directions = np.column_stack([coef, leading_directions(model, term, _DIRECTIONS - 1)])
+    columns = model.uncentred_matrix(term, frame) @ directions
+    columns -= 0 if term.means is None else term.means @ directions
+    return columns, np.eye(directions.shape[1])[0]
+
+
 def concurvity(model: FittedModel) -> pd.DataFrame:
     """The share of each smooth that the other terms could reproduce: at worst, and as fitted."""
-    if model.coordinates.size > MOST_COEFFICIENTS:
+    if not has_concurvity(model):
         raise GeogamError(
-            f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients. Check it on a "
-            "coarser mesh."
+            f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients, counting at most "
+            f"{_DIRECTIONS} for each smooth. Check it on fewer terms."
         )
     frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS))
     blocks = [model.parametric.matrix(frame)[:, model.layout.kept] @ model.layout.whitening]
+    coefs = []
     for term in model.terms:
-        by = term.basis.multiplier(frame)
-        blocks.append(model.term_matrix(term, frame) * (1 if by is None else by[:, None]))
+        by, (block, coef) = term.basis.multiplier(frame), _columns_to_compare(model, term, frame)
+        blocks.append(block * (1 if by is None else by[:, None]))
+        coefs.append(coef)
     matrix, owner = (
         np.hstack(blocks),
         np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks]),
     )
     gram, found = matrix.T @ matrix, []
-    for place, own in enumerate(model.coordinates.columns, 1):
+    for place, coef in enumerate(coefs, 1):
         (mine, to_mine), (rest, to_rest) = (
             _orthonormal(gram, np.flatnonzero(keep)) for keep in (owner == place, owner != place)
         )
         shared = (
             linalg.solve_triangular(to_rest, gram[np.ix_(rest, owner == place)], trans="T")
             if len(rest)
-            else np.zeros((0, own.stop - own.start))
+            else np.zeros((0, len(coef)))
         )
-        coef, local = model.estimate.coef[own], mine - np.argmax(owner == place)
+        local = mine - np.argmax(owner == place)
         cosines = (
             linalg.solve_triangular(to_mine, shared[:, local].T, trans="T") if len(mine) else shared
         )

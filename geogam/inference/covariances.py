@@ -10,29 +10,27 @@ from geogam.arrays import Array, evenly_thinned
 from geogam.design.coordinates import Coordinates
 from geogam.design.penalties import LocalPenalty
 from geogam.engine.estimate import finish
+from geogam.engine.penalty import TotalPenalty
 from geogam.errors import GeogamError, collecting_notes, one_of
 from geogam.inference.refit import Refitter, draw
-from geogam.inference.smoothing_uncertainty import correction
+from geogam.inference.smoothing_uncertainty import correction_root
 from geogam.model.fitted import FittedModel, moments
+from geogam.model.posterior import Covariance, posterior_covariance
 from geogam.parallel import numerics
 
 KINDS = ("bayesian", "corrected", "frequentist", "conservative", "kass-steffey")
 _BOOTSTRAP_SAMPLES = 25
 
 
-def covariance_of(model: FittedModel, kind: str) -> Array:
-    bayesian, estimate = model.estimate.covariance, model.estimate
+def covariance_of(model: FittedModel, kind: str) -> Covariance:
     if one_of("covariance", kind, KINDS) == "bayesian":
-        return bayesian
-    if kind == "corrected":
-        return bayesian + correction(model)
+        return model.covariance
     if kind == "frequentist":
-        return bayesian @ (estimate.gram @ bayesian) / estimate.scale
-    return (
-        bayesian * _global_ratio(model)
-        if kind == "conservative"
-        else bayesian + _bootstrap_part(model)
-    )
+        return model.sampling_covariance
+    if kind == "conservative":
+        return model.covariance.changed(factor=_global_ratio(model))
+    root = correction_root(model) if kind == "corrected" else _bootstrap_root(model)
+    return model.covariance.changed(root=root)
 
 
 def _global_ratio(model: FittedModel) -> float:
@@ -40,8 +38,8 @@ def _global_ratio(model: FittedModel) -> float:
     terms = []
     for term in model.terms:
         if isinstance(term.penalty, LocalPenalty) and term.basis.smooth.local_penalty() is not None:
-            rest = term.penalty.count - 1
-            single = LocalPenalty(term.penalty.root, np.ones((len(term.penalty.loadings), 1)))
+            single = term.penalty.made_global()
+            rest = term.penalty.count - single.count
             term = replace(
                 term, penalty=single, sp=term.sp[rest:], penalty_scales=term.penalty_scales[rest:]
             )
@@ -58,15 +56,15 @@ def _global_ratio(model: FittedModel) -> float:
         flat = finish(*found)
     frame = model.observations.frame
     frame = frame.take(evenly_thinned(np.arange(frame.size), 20_000))
+    covariance = posterior_covariance(flat, TotalPenalty(coordinates.penalties, flat.rho))
     wide, own = (
-        moments(coordinates, frame, flat.coef, e.covariance)[1].mean()
-        for e in (flat, model.estimate)
+        moments(coordinates, frame, flat.coef, v)[1].mean() for v in (covariance, model.covariance)
     )
     return max(1.0, wide / own)
 
 
-def _bootstrap_part(model: FittedModel) -> Array:
-    """J Cov(log λ̂) J', with the covariance from a small parametric bootstrap (equation 17.9)."""
+def _bootstrap_root(model: FittedModel) -> Array:
+    """A root of J Cov(log λ̂) J', with the covariance from a small bootstrap (equation 17.9)."""
     estimate, refitter = model.estimate, Refitter.of(model, "covariance='kass-steffey'")
     random, found = np.random.default_rng(0), []
     for _ in range(_BOOTSTRAP_SAMPLES):
@@ -75,5 +73,4 @@ def _bootstrap_part(model: FittedModel) -> Array:
         found.append(search.rho[estimate.free])
     # Past a thousandfold change in λ the fit has stopped responding, and a line would overstate it.
     moves = np.clip(np.array(found) - np.median(found, axis=0), -np.log(1000), np.log(1000))
-    root = estimate.coef_slopes @ (moves - moves.mean(axis=0)).T / np.sqrt(_BOOTSTRAP_SAMPLES - 1)
-    return root @ root.T
+    return estimate.coef_slopes @ (moves - moves.mean(axis=0)).T / np.sqrt(_BOOTSTRAP_SAMPLES - 1)

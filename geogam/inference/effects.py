@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from geogam.arrays import Array, chunks, evenly_thinned, row_dots
+from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, evenly_thinned, row_dots
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing, whole_number
 from geogam.formula.table import Table
@@ -17,6 +19,7 @@ from geogam.formula.variables import Frame
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
+from geogam.model.posterior import Covariance
 from geogam.model.predict import interval_table, normal_quantile, usable_rows
 from geogam.model.recipe import refuse_infinities
 
@@ -114,7 +117,9 @@ class Contrast:
                 if isinstance(at, Frame)
                 else _read_points(model, term, at)
             )
-        usable = usable_rows(model, [term, *filter(None, [other])], frame)
+        # Our own grids overhang the coast on purpose.
+        remedy = None if at is None or isinstance(at, Frame) else ""
+        usable = usable_rows(model, [term, *filter(None, [other])], frame, remedy)
         return cls(model, term, frame, index, usable, deriv, other, about_mean)
 
     @property
@@ -122,44 +127,65 @@ class Contrast:
         terms = [self.term, *filter(None, [self.other])]
         return np.r_[tuple(self.model.coordinates.of(term) for term in terms)]
 
-    def _matrix(self, frame: Frame) -> Array:
-        matrix = self.model.term_matrix(self.term, frame, self.deriv)
+    def _matrix(self, frame: Frame) -> Matrix:
+        matrix = self.model.uncentred_matrix(self.term, frame, self.deriv)
         if self.other is None:
             return matrix
-        return np.hstack([matrix, -self.model.term_matrix(self.other, frame, self.deriv)])
+        both = [matrix, -self.model.uncentred_matrix(self.other, frame, self.deriv)]
+        if not any(map(sparse.issparse, both)):
+            return np.hstack(both)
+        return sparse.hstack(list(map(sparse.csr_array, both)), format="csr")
 
-    def _mean_row(self) -> Array:
+    @cached_property
+    def _shift(self) -> Array:
+        """What to subtract from every row of `_matrix`."""
         if not self.about_mean:
-            return np.zeros(len(self.columns))
+            signed = [(self.term, 1), *([(self.other, -1)] if self.other else [])]
+            return np.concatenate(
+                [np.zeros(t.size) if t.means is None else sign * t.means for t, sign in signed]
+            )
         data = self.model.observations.frame
         rows = evenly_thinned(np.arange(data.size), 20_000)
         return sum(
             self._matrix(data.take(rows[part])).sum(axis=0) for part in chunks(len(rows), 2000)
         ) / len(rows)
 
-    def matrix(self, limit: int) -> Array:
-        """The function as a matrix on `columns`, at no more than `limit` of the usable points."""
-        rows = np.flatnonzero(self.usable)
+    def _images(self, covariance: Covariance, matrix: Matrix) -> Iterator[tuple[slice, Array]]:
+        """V L′ for the shifted rows L of a matrix, some of them at a time."""
+        shared = covariance.times_within(self.columns, self._shift[:, None])
+        for part in chunks(matrix.shape[0], 4_000_000 // len(self.columns)):
+            yield part, covariance.times_within(self.columns, matrix[part].T) - shared
+
+    def root(self, covariance: Covariance, limit: int) -> Array:
+        """A root of the covariance L V L′ at no more than `limit` of the usable points."""
+        rows, columns = np.flatnonzero(self.usable), self.columns
         if len(rows) > limit:
             rows = np.random.default_rng(0).choice(rows, limit, replace=False)
-        return self._matrix(self.frame.take(rows)) - self._mean_row()
+        matrix = self._matrix(self.frame.take(rows))
+        if len(columns) <= len(rows):
+            root = covariance_root(covariance.block(columns, columns))
+            return matrix @ root - self._shift @ root
+        images = self._images(covariance, matrix)
+        return covariance_root(np.hstack([matrix @ v - self._shift @ v for _, v in images]))
 
-    def moments(self, covariance: Array) -> tuple[Array, Array]:
+    def moments(self, covariance: Covariance) -> tuple[Array, Array]:
         """The estimate and standard error at every point; NaN where it is not usable."""
         model, rows = self.model, np.flatnonzero(self.usable)
         fit, variance = np.full((2, self.frame.size), np.nan)
-        if not (self.deriv or self.other or self.about_mean):
+        if not (self.deriv or self.other):
             fit[rows], variance[rows] = model.term_moments(
-                self.term, self.frame.take(rows), covariance
+                self.term,
+                self.frame.take(rows),
+                covariance,
+                self._shift if self.about_mean else None,
             )
             return fit, np.sqrt(variance)
-        columns, mean = self.columns, self._mean_row()
-        block = covariance[np.ix_(columns, columns)]
-        for part in chunks(len(rows), 2_000_000 // len(columns)) if len(rows) else []:
-            matrix = self._matrix(self.frame.take(rows[part])) - mean
-            fit[rows[part]] = matrix @ model.estimate.coef[columns]
-            variance[rows[part]] = np.maximum(row_dots(matrix @ block, matrix), 0)
-        return fit, np.sqrt(variance)
+        for some in (rows[part] for part in chunks(len(rows), 5000)) if len(rows) else []:
+            matrix, coef = self._matrix(self.frame.take(some)), model.estimate.coef[self.columns]
+            fit[some] = matrix @ coef - self._shift @ coef
+            for part, image in self._images(covariance, matrix):
+                variance[some[part]] = row_dots(dense(matrix[part]) - self._shift, image.T)
+        return fit, np.sqrt(np.maximum(variance, 0))
 
     def table(self, fit: Array, se: Array, multiple: float) -> pd.DataFrame:
         variables, results = self.model.recipe.variables, interval_table(fit, se, multiple)
@@ -171,7 +197,7 @@ class Contrast:
         }
         return pd.DataFrame(shown | results).set_axis(self.index)
 
-    def pointwise(self, covariance: Array, level: float) -> pd.DataFrame:
+    def pointwise(self, covariance: Covariance, level: float) -> pd.DataFrame:
         return self.table(*self.moments(covariance), normal_quantile(level))
 
 
@@ -211,4 +237,4 @@ def local_penalty(model: FittedModel, label: Any) -> pd.DataFrame:
         name: variable.display(values)
         for name, variable, values in zip(term.names, variables, smooth.places.T)
     }
-    return pd.DataFrame(places | {"log_lambda": smooth.loadings @ rho[: term.penalty.count]})
+    return pd.DataFrame(places | {"log_lambda": smooth.loadings @ rho[: smooth.loadings.shape[1]]})

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, whole_number
 from geogam.formula.variables import Frame
 from geogam.inference.effects import Contrast, lattice, surface_of
 from geogam.model.fitted import FittedModel
+from geogam.model.posterior import Covariance
 
 
 def surface_grid(
-    model: FittedModel, label: Any, cells: int, covariance: Array, level: float
+    model: FittedModel, label: Any, cells: int, covariance: Covariance, level: float
 ) -> tuple[pd.DataFrame, Any]:
     """The effect on a rectangular grid, x fastest and NaN outside the domain; and the domain."""
     term = model.term(label)

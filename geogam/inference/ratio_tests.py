@@ -136,17 +136,21 @@ def ratio_test(
     )
     if not terms:
         raise GeogamError("The model has no smooth to test.")
+    # Tension shrinks planes too, and is a second variance: two of the tests must do without it.
+    releases = null == "linear" or method == "mixture"
+    tested = [term in terms for term in model.terms]
+    whole = [t.released() if t in terms and releases else t for t in model.terms]
     restricted = [
-        t.keeping(_kept_columns(model, t, null)) if t in terms else t for t in model.terms
+        t.keeping(_kept_columns(model, t, null)) if test else t for t, test in zip(whole, tested)
     ]
-    full, reduced = model.coordinates, Coordinates(model.layout, restricted)
+    full, reduced = Coordinates(model.layout, whole), Coordinates(model.layout, restricted)
     if not reduced.size:
         raise GeogamError("The null model would have no coefficients. Keep the intercept.")
     fixed_lost = int(full.unpenalised.sum() - reduced.unpenalised.sum())
     # Restricted likelihoods can be compared only between models with the same fixed effects.
     criterion = "ML" if fixed_lost or model.settings.method == "ML" else "REML"
     criterion = model.settings.method if null == "constant" else criterion
-    data, rho = model.observations, model.estimate.rho
+    data, rho = model.observations, model.estimate.rho if whole == model.terms else None
     experiment = _Experiment(
         Refitter.of(model, "test()"),
         criterion,
@@ -167,7 +171,7 @@ def ratio_test(
     )
     description = f"{name} statistic for {', '.join(term.label for term in terms)} being {null}"
     if method == "mixture":
-        variances = len(rho) - sum(len(term.sp) for term in restricted)
+        variances = len(full.roles) - len(reduced.roles)
         if null == "constant" or variances != 1 or any((t.sp > 0).any() or t.df for t in terms):
             raise GeogamError(
                 "method='mixture' is for null='linear' or 'zero' and one estimated smoothing "
@@ -184,7 +188,7 @@ def ratio_test(
             f"½χ²({fixed_lost}) + ½χ²({fixed_lost + 1})",
         )
 
-    _aim_at_null(experiment, model, terms, *fits[1])
+    _aim_at_null(experiment, model, tested, *fits[1])
     if method == "wild":
         experiment.wild_residuals = data.y - model.mu
     else:
@@ -214,7 +218,11 @@ def ratio_test(
 
 
 def _aim_at_null(
-    experiment: _Experiment, model: FittedModel, terms: list[Term], search: Search, outcome: Outcome
+    experiment: _Experiment,
+    model: FittedModel,
+    tested: list[bool],
+    search: Search,
+    outcome: Outcome,
 ) -> None:
     """Draw from the fitted null model, and start both fits from its smoothing parameters."""
     data, reduced, mode = model.observations, experiment.reduced[0], outcome.point.mode
@@ -225,8 +233,9 @@ def _aim_at_null(
     if not family.scale_known:
         pearson = data.weights @ ((data.y - experiment.mu) ** 2 / family.variance(experiment.mu))
         experiment.scale = float(pearson) / (model.estimate.count - total_edf(mode))
-    start = np.full(len(model.estimate.rho), np.inf)
-    for term, old, new in zip(model.terms, model.coordinates.sp_slices, reduced.sp_slices):
-        if term not in terms:
+    full = experiment.full[0]
+    start = np.where(full.scaling, np.inf, 0)
+    for test, old, new in zip(tested, full.sp_slices, reduced.sp_slices):
+        if not test:
             start[old] = search.rho[new]
-    experiment.full, experiment.reduced = (model.coordinates, start), (reduced, search.rho)
+    experiment.full, experiment.reduced = (full, start), (reduced, search.rho)

@@ -13,12 +13,13 @@ from geogam.model.fitted import FittedModel
 
 _EXACT_SIZE = 2000
 _LARGEST_RANK = 500
+_PROBES = 50
 
 
 def parametric_table(model: FittedModel) -> pd.DataFrame:
     mapping, estimate = model.parametric_map, model.estimate
     coef = mapping @ estimate.coef
-    se = np.sqrt(np.einsum("ij,ij->i", mapping @ estimate.covariance, mapping))
+    se = np.sqrt(np.einsum("ij,ij->i", model.covariance.times(mapping.T).T, mapping))
     law = stats.t(model.residual_df) if estimate.scale_estimated else stats.norm
     columns = {
         "estimate": coef,
@@ -31,10 +32,9 @@ def parametric_table(model: FittedModel) -> pd.DataFrame:
 
 def reference_df(model: FittedModel) -> Array:
     """Each term's share of tr(2F - F²), where F = I - V S maps unpenalised to penalised fits."""
-    estimate = model.estimate
-    shrinkage = model.penalty.times(estimate.covariance)
-    shrinkage /= estimate.scale
-    squares = np.einsum("ij,ji->i", shrinkage, shrinkage)
+    estimate, squares = model.estimate, np.zeros(model.coordinates.size)
+    traces = model.covariance.squared_traces(model.penalty, estimate.gram)
+    squares[[own.start for own, _ in model.penalty.blocks]] = traces / estimate.scale**2
     return np.array(
         [own.stop - own.start - squares[own].sum() for own in model.coordinates.columns]
     )
@@ -46,7 +46,7 @@ def smooth_table(model: FittedModel, ref_df: Array) -> pd.DataFrame:
     for term, edf, rank in zip(model.terms, model.estimate.term_edf, ref_df):
         if term.size == 0:
             statistic, rank, p_value = np.nan, 0, np.nan
-        elif term.size > _EXACT_SIZE and rank > _LARGEST_RANK:
+        elif term.held or (term.size > _EXACT_SIZE and rank > _LARGEST_RANK):
             statistic, rank, p_value = _moment_matched(model, term)
         elif term.unpenalised.any() or model.coordinates.size > _EXACT_SIZE:
             statistic, rank, p_value = _wald(model, term, rank)
@@ -71,31 +71,36 @@ def _root(gram: Array) -> Array:
     return np.triu(upper[:rank])[:, np.argsort(pivots)] * scale
 
 
-def _leading_root(gram: Array, covariance: Array, count: int) -> Array:
-    """`_root` within the span of the term's least-shrunk directions, by subspace iteration."""
-    block = np.random.default_rng(0).standard_normal(
-        (len(gram), min(len(gram), int(1.3 * count) + 40))
-    )
+def leading_directions(model: FittedModel, term: Term, count: int) -> Array:
+    """About `count` of a large term's least-shrunk directions, by subspace iteration.
+
+    They are orthonormal over the data.
+    """
+    block = np.random.default_rng(0).standard_normal((term.size, min(term.size, count)))
     for _ in range(3):
-        block = linalg.qr(covariance @ (gram @ block), mode="economic")[0]
-    image = gram @ block
-    values, vectors = linalg.eigh(block.T @ image)
+        image = model.term_gram_times(term, block)
+        block = model.covariance.times_within(model.numbers(term), image)
+        block = linalg.qr(block, mode="economic", check_finite=False)[0]
+    values, vectors = linalg.eigh(block.T @ model.term_gram_times(term, block))
     kept = values > 1e-13 * values[-1]
-    return (image @ (vectors[:, kept] / np.sqrt(values[kept]))).T
+    return block @ (vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, float]:
     """f' V_f^(r-) f, with a pseudo-inverse of fractional rank r."""
-    estimate, own = model.estimate, model.coordinates.of(term)
-    gram, covariance = model.term_gram(term), estimate.covariance[own, own]
-    root = _root(gram) if term.size <= _EXACT_SIZE else _leading_root(gram, covariance, int(rank))
+    estimate, own = model.estimate, model.numbers(term)
+    if term.size <= _EXACT_SIZE:
+        root = _root(model.term_gram_times(term, np.eye(term.size)))
+    else:
+        root = model.term_gram_times(term, leading_directions(model, term, int(1.3 * rank) + 40)).T
     rank = min(rank, len(root))
     if not len(root):
         return np.nan, 0, np.nan
     whole, part = int(rank + 1e-7), max(rank - int(rank + 1e-7), 0)
     count = min(max(whole + (part > 1e-7), 1), len(root))
     values, vectors = linalg.eigh(
-        root @ covariance @ root.T, subset_by_index=[len(root) - count, len(root) - 1]
+        root @ model.covariance.times_within(own, root.T),
+        subset_by_index=[len(root) - count, len(root) - 1],
     )
     scores = (root @ estimate.coef[own] @ vectors / np.sqrt(np.maximum(values, 1e-300)))[::-1]
     residual_df = model.residual_df if estimate.scale_estimated else None
@@ -118,25 +123,40 @@ def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, fl
 def _moment_matched(model: FittedModel, term: Term) -> tuple[float, float, float]:
     """f'Wf against the scaled chi-squared law that has its null mean and variance.
 
-    The two traces are estimated from random probes, since the term is too large to decompose.
+    This is for terms too large to decompose, and for those under tension: Wald's test has
+    almost no power when most of a term's directions are heavily shrunk.
     """
-    estimate, own = model.estimate, model.coordinates.of(term)
-    gram, rows = model.term_gram(term), estimate.covariance[own]
-    probes = images = np.random.default_rng(0).choice([-1.0, 1.0], (term.size, 200))
-    traces = []
-    for _ in range(2):
-        images = gram @ (rows @ (estimate.gram @ (rows.T @ images))) / estimate.scale
-        traces.append((probes * images).sum() / 200)
-    df = traces[0] ** 2 / traces[1]
-    statistic = float(estimate.coef[own] @ gram @ estimate.coef[own]) * traces[0] / traces[1]
+    estimate, own = model.estimate, model.numbers(term)
+    traces = _null_traces(model, term)
+    df, coef = traces[0] ** 2 / traces[1], estimate.coef[own, None]
+    statistic = float(np.vdot(coef, model.term_gram_times(term, coef))) * traces[0] / traces[1]
     residual_df = model.residual_df if estimate.scale_estimated else None
     return statistic, df, upper_tail(statistic, 1, df, residual_df)
+
+
+def _null_traces(model: FittedModel, term: Term) -> tuple[float, float]:
+    """tr(G C) and tr(G C G C), for the term's X'WX and sampling covariance C.
+
+    For a large term they are estimated from random probes, to within about 3%.
+    """
+    own, sampling = model.numbers(term), model.sampling_covariance
+    if model.coordinates.size <= _EXACT_SIZE:
+        product = model.term_gram_times(term, sampling.block(own, own))
+        return float(np.trace(product)), float(np.vdot(product, product.T))
+    random, sums, count = np.random.default_rng(0), np.zeros(2), 0
+    while not count or (sums[0] ** 2 < 2000 * sums[1] and count < 1000):
+        probes = random.choice([-1.0, 1.0], (term.size, _PROBES))
+        images = model.term_gram_times(term, sampling.times_within(own, probes))
+        turned = sampling.times_within(own, model.term_gram_times(term, probes))
+        sums, count = sums + [np.vdot(probes, images), np.vdot(turned, images)], count + _PROBES
+    return sums[0] / count, sums[1] / count
 
 
 def _variance_component(model: FittedModel, term: Term) -> tuple[float, float, float]:
     """b' V⁻¹ b, for a term that can shrink to nothing, with other random effects integrated out."""
     estimate, own = model.estimate, model.coordinates.of(term)
-    gram, inverse = dense(estimate.gram), estimate.covariance / estimate.scale
+    every = np.arange(model.coordinates.size)
+    gram, inverse = dense(estimate.gram), model.covariance.block(every, every) / estimate.scale
     root = linalg.inv(covariance_root(inverse[own, own]))
     image = root @ inverse[own] @ gram
     sampling = image @ (root @ inverse[own]).T

@@ -7,8 +7,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from geogam.arrays import Array, covariance_root, dense
-from geogam.design.penalties import inner, times
+from geogam.algebra.parts import times
+from geogam.arrays import Array, covariance_root
 from geogam.model.fitted import FittedModel
 
 _SECOND_ORDER_WORK = 3e9
@@ -22,24 +22,28 @@ def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
     return ((vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T)[:count, :count]
 
 
-def correction(model: FittedModel) -> Array:
-    """J V_ρ J', plus the term from the posterior's own dependence on ρ where that is affordable."""
-    estimate = model.estimate
-    extra = estimate.coef_slopes @ rho_covariance(model) @ estimate.coef_slopes.T
+def correction_root(model: FittedModel) -> Array:
+    """U such that U U' is J V_ρ J', plus the term from the posterior's own dependence on ρ where
+    that is affordable.
+    """
+    estimate, every = model.estimate, np.arange(model.coordinates.size)
+    extra = estimate.coef_slopes @ covariance_root(rho_covariance(model))
     parts = [part for part, free in zip(model.penalty.first, estimate.free) if free]
     if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
         return extra
     # b = b̂ + L z with L L' = V. With H = R'R and L = R⁻¹, dL = -L Φ(L' S_j L), where Φ keeps the
     # upper triangle and half the diagonal.
     plain = _plain_coordinates(model)
-    covariance = np.linalg.solve(plain, np.linalg.solve(plain, estimate.covariance).T)
+    covariance = np.linalg.solve(
+        plain, np.linalg.solve(plain, model.covariance.block(every, every)).T
+    )
     root = plain @ covariance_root(covariance[::-1, ::-1] / estimate.scale)[::-1, ::-1]
     halves = []
     for own, part in parts:
         turned = root[own].T @ times(part, root[own])
         halves.append(np.triu(turned) - np.diag(np.diag(turned)) / 2)
     mixtures = np.tensordot(covariance_root(rho_covariance(model, 0.1)).T, halves, 1)
-    return extra + estimate.scale * root @ sum(mixture @ mixture.T for mixture in mixtures) @ root.T
+    return np.hstack([extra, *(np.sqrt(estimate.scale) * root @ mixture for mixture in mixtures)])
 
 
 def _plain_coordinates(model: FittedModel) -> Array:
@@ -49,9 +53,11 @@ def _plain_coordinates(model: FittedModel) -> Array:
     """
     plain = np.eye(model.coordinates.size)
     for term, own in zip(model.terms, model.coordinates.columns):
-        columns = np.hstack([term.flat, dense(term.wiggly)])
+        if term.held or sparse.issparse(term.wiggly):
+            continue
+        columns = np.hstack([term.flat, term.wiggly])
         lost = len(columns) - term.size
-        if lost < 2 and term.size and not sparse.issparse(term.wiggly):
+        if lost < 2 and term.size:
             constraint = np.linalg.qr(columns, mode="complete")[0][:, -1:]
             allowed = (
                 np.linalg.qr(constraint, mode="complete")[0][:, 1:] if lost else np.eye(term.size)
@@ -65,4 +71,5 @@ def corrected_edf(model: FittedModel, ceiling: float) -> float:
     estimate = model.estimate
     if model.settings.method == "GCV":
         return estimate.edf
-    return min(estimate.edf + inner(estimate.gram, correction(model)) / estimate.scale, ceiling)
+    root = correction_root(model)
+    return min(estimate.edf + float(np.vdot(root, estimate.gram @ root)) / estimate.scale, ceiling)

@@ -1,41 +1,97 @@
-"""Smoothing parameters as the variance components of a mixed model."""
+"""Smoothing parameters as variance components, and as each term's own parameters."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from geogam.arrays import Array, row_dots
 from geogam.errors import GeogamError
 from geogam.inference.smoothing_uncertainty import rho_covariance
 from geogam.model.fitted import FittedModel
 from geogam.model.predict import normal_quantile
+from geogam.smooths.forms import ROLES
+
+_STEP = 1e-6
+
+
+@dataclass
+class _LogScale:
+    """log φ as the likelihood estimates it: its slopes in ρ, and its variance given ρ."""
+
+    value: float
+    slopes: Array
+    variance: float
+
+    @classmethod
+    def of(cls, model: FittedModel) -> _LogScale:
+        estimate, method = model.estimate, model.settings.method
+        if not estimate.scale_estimated or model.correlation is not None or method == "GCV":
+            return cls(np.log(estimate.scale), np.zeros(len(estimate.rho)), 0.0)
+        roughness = estimate.coef @ model.penalty.slopes_times(estimate.coef)
+        freedom = estimate.count - model.coordinates.unpenalised.sum() * (method == "REML")
+        total = estimate.deviance + roughness @ model.coordinates.scaling
+        scale = total / freedom if estimate.family.normal_constant else estimate.scale
+        return cls(np.log(scale), roughness / total, 2 / freedom)
+
+    def standard_errors(self, model: FittedModel, in_rho: Array, in_scale: Array) -> Array:
+        """The delta method, for quantities with these derivatives in ρ and in log φ."""
+        slopes = (in_rho + np.outer(in_scale, self.slopes))[:, model.estimate.free]
+        variances = row_dots(slopes @ rho_covariance(model, 1e-8), slopes)
+        return np.sqrt(variances + in_scale**2 * self.variance)
+
+
+def _reach(level: float, spread: Array) -> Array:
+    """The factor from an estimate to its limits, given the standard error of its log."""
+    return np.exp(np.where(spread < 15, normal_quantile(level) * spread, np.inf))
 
 
 def variance_components(model: FittedModel, level: float) -> pd.DataFrame:
     """σ² = φ / λ for each penalty, with intervals for σ from normality of log σ."""
-    estimate, method = model.estimate, model.settings.method
-    if method == "GCV":
+    if model.settings.method == "GCV":
         raise GeogamError(
             "Variance components come from a likelihood. Fit with method='REML' or 'ML'."
         )
-    roughness = estimate.coef @ model.penalty.slopes_times(estimate.coef)
-    scale, scale_variance, scale_slopes = estimate.scale, 0.0, np.zeros(len(roughness))
-    profiled = estimate.scale_estimated and model.correlation is None
-    if profiled:
-        freedom = estimate.count - model.coordinates.unpenalised.sum() * (method == "REML")
-        total = estimate.deviance + roughness.sum()
-        scale = total / freedom if estimate.family.normal_constant else scale
-        scale_variance, scale_slopes = 2 / freedom, roughness / total
+    scale, logs = _LogScale.of(model), model.estimate.rho + model.coordinates.log_scales
     labels = [label for term in model.terms for label in term.sp_labels]
-    units = np.concatenate([np.zeros(0), *(term.penalty_scales for term in model.terms)])
-    variances = np.r_[scale / (np.exp(estimate.rho) * units), [scale] * profiled]
-    slopes = (scale_slopes - np.eye(len(variances), len(labels)))[:, estimate.free]
-    spread = np.sqrt(
-        np.einsum("ij,ij->i", slopes @ rho_covariance(model, 1e-8), slopes) + scale_variance
-    )
-    reach = np.exp(np.where(spread < 30, normal_quantile(level) * spread / 2, np.inf))
+    variances = np.exp(scale.value - np.r_[logs, 0])
+    halves = np.full(len(variances), 0.5)
+    reach = _reach(level, scale.standard_errors(model, -np.eye(len(halves), len(logs)) / 2, halves))
     sd = np.sqrt(variances)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"variance": variances, "sd": sd, "lower": sd / reach, "upper": sd * reach},
-        labels + ["residual"] * profiled,
+        [*labels, "residual"],
     )
+    return table[np.r_[model.coordinates.scaling, scale.variance > 0]]
+
+
+def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """Limits come from normality of each one's log, or of the angle itself."""
+    scale = _LogScale.of(model)
+
+    def described(point: Array) -> dict[tuple[str, str], float]:
+        found: dict[tuple[str, str], float] = {}
+        for term, own in zip(model.terms, model.coordinates.sp_slices):
+            logs = {role: iter(point[own][np.array(term.roles, str) == role]) for role in ROLES}
+            named = term.basis.smooth.hyperparameters(logs, np.exp(point[-1]))
+            found |= {(term.label, name): value for name, value in named.items()}
+        return found
+
+    point = np.r_[model.estimate.rho + model.coordinates.log_scales, scale.value]
+    named = described(point)
+    index = pd.MultiIndex.from_tuples(list(named), names=["term", "parameter"])
+    kinds, values = index.get_level_values(1), np.array(list(named.values()))
+    is_angle, slopes = kinds == "angle", np.zeros((len(values), len(point)))
+    for j, step in enumerate(_STEP * np.eye(len(point))):
+        moved = np.array(list(described(point + step).values()))
+        change = np.where(is_angle, (moved - values + 90) % 180 - 90, np.log(moved / values))
+        slopes[:, j] = change / _STEP
+    spread = scale.standard_errors(model, slopes[:, :-1], slopes[:, -1])
+    spread[spread == 0] = np.nan
+    reach, turn = _reach(level, spread), np.minimum(normal_quantile(level) * spread, 90)
+    lower = np.where(is_angle, values - turn, np.maximum(values / reach, kinds == "ratio"))
+    upper = np.where(is_angle, values + turn, values * reach)
+    limits = np.where(np.isnan(spread), np.nan, [lower, upper])
+    return pd.DataFrame({"estimate": values, "lower": limits[0], "upper": limits[1]}, index)

@@ -81,19 +81,21 @@ def _derivative(degree: int, slopes: Array) -> Array:
     return degree * matrix
 
 
-def energy_roots(degree: int, corners: Array) -> Array:
-    """R for each triangle such that |R c|² is exactly ∫ f_xx² + 2 f_xy² + f_yy²."""
-    if degree < 2:
-        return np.zeros((len(corners), 0, 3))
-    along_x, along_y = np.moveaxis(gradients(corners), 2, 0)
-    mass_root = np.linalg.cholesky(_mass(degree - 2)).T
-    parts = [
-        weight * mass_root @ _derivative(degree - 1, second) @ _derivative(degree, first)
-        for weight, first, second in [
-            (1, along_x, along_x),
-            (np.sqrt(2), along_x, along_y),
-            (1, along_y, along_y),
-        ]
-    ]
+def derivative_roots(degree: int, corners: Array, order: int) -> Array:
+    """Matrices R_a with (R_a c)·(R_b c) = ∫ f_a f_b exactly, on each triangle.
+
+    a runs over the derivatives of one order: f; f_x, f_y; or f_xx, f_xy, f_yy. The shape is
+    (derivatives, triangles, rows, polynomials).
+    """
+    if degree < order:
+        return np.zeros((order + 1, len(corners), 1, len(exponents(degree))))
+    along = np.moveaxis(gradients(corners), 2, 0)
     areas = cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
-    return np.concatenate(parts, axis=1) * np.sqrt(areas)[:, None, None]
+    mass_root = np.linalg.cholesky(_mass(degree - order)).T * np.sqrt(areas)[:, None, None]
+    roots = []
+    for in_y in range(order + 1):
+        root = mass_root
+        for step in range(order):
+            root = root @ _derivative(degree - order + step + 1, along[int(step < in_y)])
+        roots.append(root)
+    return np.array(roots)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from geogam.arrays import Array, Matrix
+from geogam.arrays import Array, Matrix, chunks
 from geogam.errors import GeogamError
 from geogam.mesh import bernstein
 from geogam.mesh.triangulation import Triangulation, linked_groups, pieces, shared_sides
 from geogam.storage import stored
 
 MAX_DENSE_ENTRIES = 150_000_000
+_MULTIPLICITIES = ([1], [1, 1], [1, 2, 1])
+"""The energies of order 0, 1 and 2 are ∫f², ∫f_x² + f_y² and ∫f_xx² + 2f_xy² + f_yy²."""
 
 
 @stored("spline space")
@@ -41,46 +45,88 @@ class SplineSpace:
         return len(self.flat)
 
     @cached_property
-    def _slopes(self) -> Array:
-        return bernstein.gradients(self.corners)
-
-    def locate(self, x: Array, y: Array) -> Array:
-        """The cell of each point, or -1."""
-        triangle = self.mesh.locate(x, y)
-        if len(self.corners) == len(self.mesh.triangles):
-            return triangle
-        # In the first third, the coordinates of the two outer corners say which third it is.
-        cell = 3 * triangle
-        _, second, third = bernstein.barycentric(
-            self.corners[cell, 0], self._slopes[cell], x[:, None], y[:, None]
-        )
-        which = np.where((second >= 0) & (third >= 0), 0, np.where(second < third, 1, 2))
-        return np.where(triangle < 0, -1, cell + which[:, 0])
-
-    def values(self, cells: Array, x: Array, y: Array) -> Array:
-        """The local functions at (t, B) points in t cells: (t, q, B)."""
-        coordinates = bernstein.barycentric(self.corners[cells, 0], self._slopes[cells], x, y)
-        values = bernstein.polynomials(self.degree, coordinates)
-        return values if self.weights is None else self.weights[cells] @ values
+    def triangle_table(self) -> Array:
+        """The local functions of each triangle, which its cells share."""
+        return self.table[:: len(self.table) // len(self.mesh.triangles)].copy()
 
     @cached_property
-    def energy_root(self) -> Matrix:
-        """R, with equally many rows for each cell, such that |R b|² is the thin-plate energy."""
-        roots = bernstein.energy_roots(self.degree, self.corners)
-        if self.weights is not None:
-            roots = roots @ self.weights.transpose(0, 2, 1)
-        cells, rows, width = roots.shape
-        columns = np.broadcast_to(self.table[:, None, :], roots.shape)
-        return sparse.csr_array(
-            (roots.ravel(), columns.ravel(), np.arange(cells * rows + 1) * width),
-            shape=(cells * rows, self.table.max() + 1),
+    def _frames(self) -> tuple[Array, Array]:
+        """Each triangle's first corner, and the gradients of its barycentric coordinates."""
+        corners = self.mesh.vertices[self.mesh.triangles]
+        return corners[:, 0], bernstein.gradients(corners)
+
+    def values(self, triangles: Array, x: Array, y: Array) -> Array:
+        """The local functions at (t, B) points in t triangles: (t, q, B)."""
+        origins, slopes = self._frames
+        a, b, c = bernstein.barycentric(origins[triangles], slopes[triangles], x, y)
+        if self.weights is None:
+            return bernstein.polynomials(self.degree, (a, b, c))
+        # A point is in the third that faces the corner whose coordinate is least.
+        least = np.minimum(np.minimum(a, b), c)
+        first = a == least
+        second = (b == least) & ~first
+        start, end = (
+            np.where(first, p, np.where(second, q, r)) for p, q, r in ((b, c, a), (c, a, b))
         )
+        values = bernstein.polynomials(self.degree, (3 * least, start - least, end - least))
+        result = self.weights[3 * triangles + 2] @ values
+        for third, inside in enumerate((first, second)):
+            np.copyto(result, self.weights[3 * triangles + third] @ values, where=inside[:, None])
+        return result
+
+    def _roots(self, order: int) -> Iterator[Array]:
+        """`bernstein.derivative_roots` for the local functions, some triangles at a time."""
+        count = len(self.mesh.triangles)
+        each = len(self.corners) // count
+        for part in chunks(count, 2000):
+            cells = slice(each * part.start, each * part.stop)
+            roots = bernstein.derivative_roots(self.degree, self.corners[cells], order)
+            if self.weights is not None:
+                roots = roots @ self.weights[cells].transpose(0, 2, 1)
+            yield roots.reshape(order + 1, part.stop - part.start, -1, self.table.shape[1])
+
+    def energy_root(self, order: int) -> Matrix:
+        """R, with equally many rows for each triangle, such that |R c|² is the energy of an order.
+
+        c holds the coefficients of the local functions.
+        """
+        weights = np.sqrt(_MULTIPLICITIES[order])[:, None, None, None]
+        stacks = (np.concatenate(weights * roots, axis=1) for roots in self._roots(order))
+        roots = np.concatenate([np.linalg.qr(stack, mode="r") for stack in stacks])
+        count, rows, width = roots.shape
+        columns = np.broadcast_to(self.triangle_table[:, None, :], roots.shape)
+        return sparse.csr_array(
+            (roots.ravel(), columns.ravel(), np.arange(count * rows + 1) * width),
+            shape=(count * rows, self.table.max() + 1),
+        )
+
+    def _assembled(self, elements: Array) -> Matrix:
+        """Add up the triangles' (q, q) matrices, as a form in the space's coefficients."""
+        table = self.triangle_table.astype(np.int32)
+        rows, columns = np.broadcast_arrays(table[:, :, None], table[:, None, :])
+        local = sparse.csr_array((elements.ravel(), (rows.ravel(), columns.ravel())))
+        return local if self.mix is None else self.mix.T @ (local @ self.mix)
+
+    def energy_of(self, order: int, weights: Array | None = None) -> Matrix:
+        """The energy of an order as a quadratic form, with each triangle's share weighted."""
+        multiples = np.array(_MULTIPLICITIES[order])[:, None, None, None]
+        elements = np.concatenate(
+            [((multiples * roots).mT @ roots).sum(axis=0) for roots in self._roots(order)]
+        )
+        return self._assembled(elements if weights is None else elements * weights[:, None, None])
+
+    def energy_terms(self, order: int) -> list[Matrix]:
+        """∫ f_a f_b for each pair a <= b of the derivatives of an order, doubled where a < b."""
+        pairs = list(combinations_with_replacement(range(order + 1), 2))
+        products = np.hstack([[r[a].mT @ r[b] for a, b in pairs] for r in self._roots(order)])
+        return [
+            self._assembled(own if a == b else own + own.mT) for (a, b), own in zip(pairs, products)
+        ]
 
     @cached_property
     def energy(self) -> Matrix:
-        """The thin-plate energy as a quadratic form in the space's coefficients."""
-        local = sparse.csr_array(self.energy_root.T @ self.energy_root)
-        return local if self.mix is None else self.mix.T @ (local @ self.mix)
+        """The thin-plate energy."""
+        return self.energy_of(2)
 
 
 def _merged_points(mesh: Triangulation, degree: int) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import Observations, partition
@@ -22,6 +23,7 @@ from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
 from geogam.model.correlation import Matern
 from geogam.model.fitting import Solution
+from geogam.model.posterior import Covariance, posterior_covariance
 from geogam.model.prepare import Prepared, Settings
 from geogam.model.recipe import Recipe
 from geogam.parallel import in_threads
@@ -80,6 +82,19 @@ class FittedModel:
     @cached_property
     def penalty(self) -> TotalPenalty:
         return TotalPenalty(self.coordinates.penalties, self.estimate.rho)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The Bayesian covariance of the coefficients."""
+        return posterior_covariance(self.estimate, self.penalty)
+
+    @cached_property
+    def sampling_covariance(self) -> Covariance:
+        return self.covariance.sampling(self.estimate.gram / self.estimate.scale)
+
+    def numbers(self, term: Term) -> Array:
+        """The positions of a term's coefficients."""
+        return np.r_[self.coordinates.of(term)]
 
     @cached_property
     def eta(self) -> Array:
@@ -145,8 +160,11 @@ class FittedModel:
             [self.parametric_map @ values, *(values[own] for own in self.coordinates.columns)]
         )
 
-    def term_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Array:
-        """The centred smooth at some rows, before any `by`, as a matrix on its own coefficients."""
+    def uncentred_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Matrix:
+        """A smooth at some rows, before any `by`, as a matrix on its own coefficients.
+
+        It is sparse for a sparse term, whose `means` must then be subtracted from each row.
+        """
         if deriv:
             (x,) = term.basis.columns(frame)
             span = float(np.ptp(self.observations.frame[term.basis.keys[0]]))
@@ -154,39 +172,46 @@ class FittedModel:
                 [term.flat, term.wiggly]
             )
         alone = _alone(self.layout, term)
-        matrix = alone.matrix(alone.layout.design(frame)[0])
+        design = alone.layout.design(frame)[0]
+        if not sparse.issparse(term.wiggly):
+            return alone.matrix(design)
+        local = design.explicit()[1]
+        parts = [sparse.csr_array(local @ term.flat), local @ term.wiggly]
+        return sparse.hstack(parts, format="csr")
+
+    def term_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Array:
+        """The centred smooth, in full."""
+        matrix = dense(self.uncentred_matrix(term, frame, deriv))
         return matrix if term.means is None else matrix - term.means
 
     def term_moments(
-        self, term: Term, frame: Frame, covariance: Array | None, coef: Array | None = None
+        self, term: Term, frame: Frame, covariance: Covariance | None, shift: Array | None = None
     ) -> tuple[Array, Array]:
-        """The value and variance of what `term_matrix` describes, without forming it."""
-        own, alone = self.coordinates.of(term), _alone(self.layout, term)
-        coef = (self.estimate.coef if coef is None else coef)[own]
-        block = None if covariance is None else covariance[own, own]
-        values, variances = moments(alone, frame, coef, block)
-        if term.means is not None:
-            values = values - term.means @ coef
-            if block is not None:
-                shared = block @ term.means
-                variances += term.means @ shared - 2 * moments(alone, frame, shared)[0]
-        return values, np.maximum(variances, 0)
+        """The value and variance of each row of `term_matrix`, or of `uncentred_matrix` less a
+        `shift`, without forming it.
+        """
+        shift = term.means if shift is None else shift
+        extras = [] if shift is None else [(np.full(frame.size, -1.0), self.padded(term, shift))]
+        alone = _alone(self.layout, term)
+        return partial_moments(
+            alone, self.numbers(term), frame, self.estimate.coef, covariance, extras
+        )
 
-    def term_gram(self, term: Term) -> Array:
-        """X'WX of the centred term."""
-        gram, own, fixed = (
-            self.estimate.gram,
-            self.coordinates.of(term),
-            self.coordinates.parametric,
-        )
-        block = dense(gram[own, own])
+    def padded(self, term: Term, values: Array) -> Array:
+        """Values for a term's coefficients, with zeros for all the others."""
+        whole = np.zeros((self.coordinates.size, *values.shape[1:]))
+        whole[self.coordinates.of(term)] = values
+        return whole
+
+    def term_gram_times(self, term: Term, values: Array) -> Array:
+        """X'WX of the centred term, times some columns."""
+        own, fixed = self.coordinates.of(term), self.coordinates.parametric
         if term.means is None or term.absorber is None:
-            return block
-        shared = dense(gram[own, fixed]) @ term.absorber
-        shared = (
-            shared - term.means * (term.absorber @ dense(gram[fixed, fixed]) @ term.absorber) / 2
-        )
-        return block - np.column_stack([shared, term.means]) @ np.vstack([term.means, shared])
+            return self.estimate.gram[own, own] @ values
+        whole = self.padded(term, values)
+        whole[fixed] = -np.outer(term.absorber, term.means @ values)
+        image = self.estimate.gram @ whole
+        return image[own] - np.outer(term.means, term.absorber @ image[fixed])
 
 
 def _alone(layout: Layout, term: Term) -> Coordinates:
@@ -195,19 +220,53 @@ def _alone(layout: Layout, term: Term) -> Coordinates:
 
 
 def moments(
-    coordinates: Coordinates, frame: Frame, coef: Array, covariance: Matrix | None = None
+    coordinates: Coordinates,
+    frame: Frame,
+    coef: Array,
+    covariance: Covariance | None = None,
+    numbers: Array | None = None,
 ) -> tuple[Array, Array]:
-    """X b and diag(X V X') for rows inside every mesh, a block at a time."""
+    """X b and diag(X V X') for rows inside every mesh, a block at a time.
+
+    If `coordinates` has only some of a model's coefficients, `numbers` says which.
+    """
     values, variances = np.zeros(frame.size), np.zeros(frame.size)
-    raw = coordinates.to_raw(coef)
+    at = np.arange(coordinates.size) if numbers is None else numbers
+    raw = coordinates.to_raw(coef[at])
+    edge = None if covariance is None else covariance.block(at, at[coordinates.border])
 
     def fill(part: tuple[Array, dict[Any, Array]]) -> None:
         rows, cells = part
         design = coordinates.layout.design(frame.take(rows), cells)[0]
         values[rows] = design.times(raw)
-        if covariance is not None:
-            variances[rows] = design.leverages(coordinates.covariance(covariance, design.pattern()))
+        if covariance is not None and edge is not None:
+            inner = coordinates.covariance(
+                edge, lambda i, j: covariance.entries(at[i], at[j]), design.pattern()
+            )
+            variances[rows] = design.leverages(inner)
 
     if frame.size:
         list(in_threads(fill, partition(coordinates.layout, frame)))
+    return values, np.maximum(variances, 0)
+
+
+def partial_moments(
+    coordinates: Coordinates,
+    numbers: Array,
+    frame: Frame,
+    coef: Array,
+    covariance: Covariance | None,
+    extras: list[tuple[Array, Array]],
+) -> tuple[Array, Array]:
+    """`moments` of X b + Σ w (m·b), where each extra pair (w, m) has a weight for each row.
+
+    This is how a sparse term's mean, which involves all its coefficients, is added or removed.
+    """
+    values, variances = moments(coordinates, frame, coef, covariance, numbers)
+    for weights, functional in extras:
+        values += weights * (functional @ coef)
+        if covariance is not None:
+            shared = covariance.times(functional)
+            across = 2 * moments(coordinates, frame, shared, None, numbers)[0]
+            variances += weights * (across + sum(w * (m @ shared) for w, m in extras))
     return values, np.maximum(variances, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +18,33 @@ from geogam.engine.likelihood import MAX_COEFFICIENTS, Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError, about, collecting_notes
+from geogam.families.base import Family
 from geogam.model.correlation import Matern, fit_correlated
 from geogam.model.prepare import Prepared, Settings
+from geogam.model.resolution import CLEAR_GAIN, finer_meshes, note_resolution
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.base import Trial
+
+
+def _run_roughly(search: Search) -> Outcome:
+    return search.run(slack=max(0.5, search.likelihood.coordinates.size / 1000))
+
+
+@dataclass
+class _Start:
+    """What a fit on one mesh hands to the next: its family, and ρ in the penalties' own units."""
+
+    family: Family
+    logs: Array
+
+    @classmethod
+    def of(cls, search: Search) -> _Start:
+        return cls(search.family, search.rho + search.likelihood.coordinates.log_scales)
+
+    def rho_for(self, coordinates: Coordinates) -> Array | None:
+        fits = len(self.logs) == len(coordinates.log_scales)
+        return self.logs - coordinates.log_scales if fits else None
 
 
 @dataclass
@@ -48,14 +71,48 @@ class Fitter:
         if self.triangle is None:
             self.triangle = parametric_triangle(prepared.parametric, prepared.observations.frame)
         with progress("Fitting") as bar, numerics():
-            self._tune(self.report or bar.update)
-            search, outcome = self._search(self.report or bar.update)
-            coordinates, rows = search.likelihood.coordinates, prepared.observations
+            report = self.report or bar.update
+            self._tune(report)
+            # Correlated errors carry the fine detail themselves.
+            search = self._begin(report) if errors else self._on_best_meshes(report)
+            outcome, coordinates = search.run(), search.likelihood.coordinates
             if errors is None or not designs:
-                return Solution(coordinates, finish(search, outcome), None)
-            return Solution(coordinates, *fit_correlated(search, outcome, rows, errors, designs))
+                solution = Solution(coordinates, finish(search, outcome), None)
+            else:
+                found = fit_correlated(search, outcome, prepared.observations, errors, designs)
+                solution = Solution(coordinates, *found)
+            note_resolution(
+                coordinates, solution.estimate, None if errors else prepared.observations
+            )
+        return solution
 
-    def _search(self, report: Callable[[], Any]) -> tuple[Search, Outcome]:
+    def _on_best_meshes(self, report: Callable[[], Any]) -> Search:
+        """Refine the default meshes for as long as they limit the fit and finer ones score better.
+
+        Each is searched only closely enough to decide that. The last is kept even if it scores no
+        better, as it is nearer to the surface that the penalty describes; but not if its fit fails.
+        """
+        prepared, search = self.prepared, self._begin(report)
+        if not prepared.default_meshes():
+            return search
+        outcome = _run_roughly(search)
+        while finer := finer_meshes(prepared, search, outcome):
+            score, start = outcome.point.score, _Start.of(search)
+            del search, outcome  # a large model's rows should not be held twice
+            prepared.swap_meshes(finer)
+            with suppress(GeogamError):
+                search = self._begin(report, start)
+                outcome = _run_roughly(search)
+                if outcome.converged and outcome.point.score < score - CLEAR_GAIN:
+                    continue
+                if outcome.converged:
+                    break
+                del search, outcome
+            prepared.swap_meshes({new: old for old, new in finer.items()})
+            return self._begin(report, start)
+        return search
+
+    def _begin(self, report: Callable[[], Any], start: _Start | None = None) -> Search:
         prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
         assert self.triangle is not None
         if (size := sum(basis.smooth.size for basis, *_ in bases)) > MAX_COEFFICIENTS:
@@ -82,10 +139,10 @@ class Fitter:
         if not coordinates.size:
             raise GeogamError("No coefficient can be estimated. Keep the intercept.")
         likelihood = Likelihood(rows, coordinates, survey)
-        search = Search.begin(
-            likelihood, settings.family, settings.method, settings.gamma, report=report
+        family, rho = (
+            (start.family, start.rho_for(coordinates)) if start else (settings.family, None)
         )
-        return search, search.run()
+        return Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
 
     def _tune(self, report: Callable[[], Any]) -> None:
         """Let each smooth settle the options that need whole fits to compare."""
@@ -96,7 +153,8 @@ class Fitter:
                 def trial(options: dict[str, Any], leaf: Any = leaf) -> Trial:
                     leaf.options = options
                     with collecting_notes():
-                        search, outcome = self._search(report)
+                        search = self._begin(report)
+                        outcome = search.run()
                     count, mode = search.likelihood.survey.count, outcome.point.mode
                     return Trial(
                         outcome.point.score,

@@ -11,10 +11,11 @@ from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import distances
 from geogam.model.fitted import FittedModel, moments
+from geogam.model.posterior import Covariance
 
 
 def kriged(
-    model: FittedModel, frame: Frame, mean: Array, covariance: Array | None
+    model: FittedModel, frame: Frame, mean: Array, covariance: Covariance | None
 ) -> tuple[Array, Array, float]:
     """Universal kriging of the mean plus the spatial error; also returns the nugget."""
     errors, rows, coordinates = model.correlation, model.observations, model.coordinates
@@ -47,6 +48,6 @@ def kriged(
                 if covariance is not None:
                     left = coordinates.matrix(model.layout.design(frame.take(at))[0]) - shares @ old
                     variance[at] = (sigma2 - row_dots(shares, shared)) * unit + row_dots(
-                        left @ covariance, left
+                        covariance.times(left.T).T, left
                     )
     return mean, np.maximum(variance, 0), nugget

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import stats
 
 from geogam.arrays import Array, chunks, row_dots
 from geogam.design.coordinates import Coordinates
@@ -17,10 +18,12 @@ from geogam.errors import GeogamError, number_between, one_of, warn
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.table import Table
 from geogam.formula.variables import Frame
-from geogam.model.fitted import FittedModel, moments
+from geogam.model.fitted import FittedModel, moments, partial_moments
 from geogam.model.kriging import kriged
+from geogam.model.nearest import at_nearest_points
+from geogam.model.posterior import Covariance
 from geogam.model.recipe import OFFSET
-from geogam.smooths.surface import outside_message
+from geogam.smooths.meshing import outside_message
 
 MAX_MATRIX_ENTRIES = 500_000_000
 _DRAWS = 4000
@@ -34,8 +37,13 @@ def interval_table(fit: Array, se: Array, multiple: float) -> dict[str, Array]:
     return {"fit": fit, "se": se, "lower": fit - multiple * se, "upper": fit + multiple * se}
 
 
-def usable_rows(model: FittedModel, terms: Sequence[Term], frame: Frame) -> Array:
-    """The complete rows inside the terms' meshes. Warns of rows that seem to be in other units."""
+def usable_rows(
+    model: FittedModel, terms: Sequence[Term], frame: Frame, remedy: str | None = None
+) -> Array:
+    """The complete rows inside the terms' meshes.
+
+    Rows outside are counted in a warning that ends with the `remedy`, if one is given.
+    """
     usable = frame.complete()
     complete = frame if usable.all() else frame.take(usable)
     inside, checked = np.ones(complete.size, dtype=bool), []
@@ -49,11 +57,10 @@ def usable_rows(model: FittedModel, terms: Sequence[Term], frame: Frame) -> Arra
             pair = basis.keys[first : first + 2]
             x, y = (complete[key] for key in pair)
             found = mesh.contains(x, y)
-            message = "" if found.all() else outside_message(mesh, x, y, (~found).sum())
-            if found.mean() < 0.02 or "swapped" in message:
+            if remedy is not None and not found.all():
                 warn(
                     f"{term.label}: {(~found).sum():,} of {len(x):,} rows are outside the mesh "
-                    f"and get NaN. {message}"
+                    f"and get NaN. {outside_message(mesh, x, y, (~found).sum())}{remedy}"
                 )
             inside &= found
             unbounded = [key for key in unbounded if key not in pair]
@@ -85,6 +92,8 @@ class NewRows:
     index: pd.Index
     usable: Array
     offset: Array
+    model: FittedModel
+    """The model, made to read each surface at the nearest point of its mesh if that was asked."""
 
     @classmethod
     def read(
@@ -95,6 +104,7 @@ class NewRows:
         offset: Any,
         with_offset: bool,
         kriging: bool,
+        nearest: bool,
     ) -> NewRows:
         recipe, rows = model.recipe, model.observations
         if new is None:
@@ -102,7 +112,9 @@ class NewRows:
                 raise GeogamError(
                     "Pass the rows to predict; offset= and large bam() fits need them."
                 )
-            return cls(rows.frame, model.index, np.ones(len(rows.y), dtype=bool), rows.offset)
+            return cls(
+                rows.frame, model.index, np.ones(len(rows.y), dtype=bool), rows.offset, model
+            )
         table = Table(new)
         keys = [
             *model.parametric.example.columns,
@@ -122,12 +134,17 @@ class NewRows:
             table, dict.fromkeys([*keys, *offsets, *(errors.keys if errors else [])])
         )
         total = sum((frame[key] for key in offsets), per_row(model, offset, table, "offset", 0.0))
-        usable = usable_rows(model, terms, replace(frame, columns={**frame.columns, OFFSET: total}))
+        if nearest:
+            live = [term in terms for term in model.terms]
+            model, frame = at_nearest_points(model, terms, frame)
+            terms = list(compress(model.terms, live))
+        whole = replace(frame, columns={**frame.columns, OFFSET: total})
+        usable = usable_rows(model, terms, whole, " outside='nearest' fills such rows.")
         # A period that was not fitted is allowed: it has the mean, and the full variance.
         frame.columns.update(recipe.frame(table, periods, periods).columns)
         assert table.index is not None
         return cls(
-            frame if usable.all() else frame.take(usable), table.index, usable, total[usable]
+            frame if usable.all() else frame.take(usable), table.index, usable, total[usable], model
         )
 
     def spread(self, values: Array) -> Array:
@@ -161,13 +178,14 @@ def predict(
     model: FittedModel,
     new: Any,
     kind: str,
-    covariance: Array | None,
+    covariance: Covariance | None,
     interval: str | None,
     level: float,
     offset: Any,
     weights: Any,
     exclude: Sequence[str],
     kriging: bool,
+    outside: str | None,
 ) -> pd.Series | pd.DataFrame:
     """`covariance` is None if standard errors are not wanted."""
     one_of("type", kind, ("response", "link", "terms", "lpmatrix"))
@@ -179,8 +197,12 @@ def predict(
             "kriging=True needs a fit with correlation=Matern(...) and type='response'."
         )
     left_out = [model.term(label) for label in ([exclude] if isinstance(exclude, str) else exclude)]
-    terms = [term for term in model.terms if term not in left_out]
-    rows = NewRows.read(model, new, terms, offset, kind in ("response", "link"), kriging)
+    live = [term not in left_out for term in model.terms]
+    nearest = one_of("outside", outside, (None, "nearest")) is not None
+    with_offset = kind in ("response", "link")
+    terms = list(compress(model.terms, live))
+    rows = NewRows.read(model, new, terms, offset, with_offset, kriging, nearest)
+    model, terms = rows.model, list(compress(rows.model.terms, live))
     if kind == "lpmatrix":
         return pd.DataFrame(
             rows.spread(_reported_matrix(model, terms, rows.frame)),
@@ -228,24 +250,22 @@ def _feasible(model: FittedModel, eta: Array) -> Array:
 
 
 def _linear_predictor(
-    model: FittedModel, terms: list[Term], frame: Frame, covariance: Array | None
+    model: FittedModel, terms: list[Term], frame: Frame, covariance: Covariance | None
 ) -> tuple[Array, Array]:
     coef = model.estimate.coef
     if len(terms) == len(model.terms):
         return moments(model.coordinates, frame, coef, covariance)
     fewer = Coordinates(replace(model.layout, bases=[term.basis for term in terms]), terms)
-    # A sparse term is fitted uncentred, so leaving it out must leave its mean behind.
-    mapping = np.zeros((fewer.size, len(coef)))
-    mapping[fewer.parametric] = linalg.solve(model.layout.whitening, model.parametric_map)
+    numbers = np.arange(fewer.size)
     for term, own in zip(terms, fewer.columns):
-        mapping[fewer.parametric, model.coordinates.of(term)] = 0
-        mapping[own, model.coordinates.of(term)] = np.eye(term.size)
-    return moments(
-        fewer,
-        frame,
-        mapping @ coef,
-        None if covariance is None else mapping @ covariance @ mapping.T,
-    )
+        numbers[own] = model.numbers(term)
+    # A sparse term is fitted uncentred, so leaving it out must leave its mean behind.
+    extras = []
+    for term in model.terms:
+        if term not in terms and term.means is not None and term.absorber is not None:
+            constant = np.pad(term.absorber, (0, fewer.size - len(term.absorber)))
+            extras.append((moments(fewer, frame, constant)[0], model.padded(term, term.means)))
+    return partial_moments(fewer, numbers, frame, coef, covariance, extras)
 
 
 def _multiplier(term: Term, frame: Frame) -> Array:
@@ -274,7 +294,11 @@ def _reported_matrix(model: FittedModel, terms: list[Term], frame: Frame) -> Arr
 
 
 def _by_term(
-    model: FittedModel, terms: list[Term], rows: NewRows, covariance: Array | None, level: float
+    model: FittedModel,
+    terms: list[Term],
+    rows: NewRows,
+    covariance: Covariance | None,
+    level: float,
 ) -> pd.DataFrame:
     frame, coef, kept = rows.frame, model.estimate.coef, model.layout.kept
     parts: dict[str, tuple[Array, Array]] = {}
@@ -284,7 +308,7 @@ def _by_term(
     for label, columns in model.parametric.slices.items():
         live = (kept >= columns.start) & (kept < columns.stop)
         own, mapping = matrix[:, kept[live]], model.parametric_map[live]
-        spread = own * 0 if covariance is None else own @ (mapping @ covariance @ mapping.T)
+        spread = own * 0 if covariance is None else own @ (mapping @ covariance.times(mapping.T))
         parts[label] = own @ (mapping @ coef), row_dots(spread, own)
     for term in terms:
         (values, variances), by = (

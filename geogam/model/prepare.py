@@ -14,8 +14,8 @@ import pandas as pd
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
 from geogam.design.layout import Basis
-from geogam.design.specs import SMOOTH_NAMES, TermSpec, read_terms
-from geogam.errors import GeogamError, about, listing, note, number_between, one_of
+from geogam.design.specs import SMOOTH_NAMES, SmoothSpec, TermSpec, read_terms
+from geogam.errors import GeogamError, about, listing, note, number_between, one_of, warn
 from geogam.families import NegBin, as_family
 from geogam.families.base import Family
 from geogam.formula.evaluate import Evaluator, Memory
@@ -24,7 +24,7 @@ from geogam.formula.parse import Formula, parse_formula
 from geogam.formula.table import Table
 from geogam.formula.variables import Frame, gaps
 from geogam.mesh.boundary import crs_of
-from geogam.mesh.sites import could_be_degrees
+from geogam.mesh.sites import bounding_box, could_be_degrees, stray_sites
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern
 from geogam.model.recipe import (
@@ -36,7 +36,7 @@ from geogam.model.recipe import (
     learn_variables,
 )
 from geogam.smooths.base import Smooth
-from geogam.smooths.surface import outside_message
+from geogam.smooths.meshing import DefaultMesh, outside_message
 from geogam.storage import stored
 
 
@@ -103,6 +103,20 @@ class Prepared:
                     )
         return found
 
+    def default_meshes(self) -> dict[DefaultMesh, list[tuple[TermSpec, SmoothSpec]]]:
+        """Each mesh that is fitted to the data, with the terms and the surfaces that use it."""
+        users: dict[DefaultMesh, list[tuple[TermSpec, SmoothSpec]]] = {}
+        for spec in self.specs:
+            for leaf in spec.smooth.surfaces:
+                if leaf.default_mesh is not None:
+                    users.setdefault(leaf.default_mesh, []).append((spec, leaf))
+        return users
+
+    def swap_meshes(self, replacements: Mapping[DefaultMesh, DefaultMesh]) -> None:
+        for old, users in self.default_meshes().items():
+            for _, leaf in users:
+                leaf.use_mesh(replacements.get(old, old))
+
     def _levels(self, spec: TermSpec) -> Sequence[tuple[int | None, str]]:
         if spec.by is None:
             return [(None, "")]
@@ -129,7 +143,7 @@ def prepare(
     formula: str,
     data: Any,
     scope: Mapping[str, Any],
-    family: Family,
+    settings: Settings,
     weights: Any,
     offset: Any,
     correlation: Matern | None = None,
@@ -140,7 +154,7 @@ def prepare(
     named = [value for value in (weights, offset) if isinstance(value, str)]
     parsed = parse_formula(formula, SMOOTH_NAMES, [n for n in table.names if n not in named])
     evaluate = Evaluator(table, Memory(), scope)
-    specs = read_terms(parsed.smooths, evaluate)
+    specs = read_terms(parsed.smooths, evaluate, settings.select)
     if not (specs or parsed.parametric or parsed.intercept):
         raise GeogamError(f"{formula!r} has no terms. Keep at least the intercept.")
     if (parsed.response,) in parsed.parametric or any(
@@ -177,11 +191,12 @@ def prepare(
     drop_unused_levels(frame, variables, levels)
     # Copies, so that later edits to the user's data cannot reach the fit.
     frame = replace(frame, columns={k: c.copy() for k, c in frame.columns.items()})
-    observations = recipe.observations(frame, family)
+    observations = recipe.observations(frame, settings.family)
     _require_variation(observations, recipe.response)
     parametric = Parametric.build(parsed.intercept, parsed.parametric, frame, evaluate.memory)
     assert table.index is not None
     index = table.index if len(positions) == len(table.index) else table.index[positions]
+    _name_strays(specs, frame, index)
     return Prepared(
         recipe,
         specs,
@@ -236,7 +251,7 @@ def _settle_meshes(
     dropped: list[tuple[str, bool]],
 ) -> Array:
     """Give every surface its mesh, and find the rows that lie in all of them."""
-    made: dict[Any, Triangulation] = {}
+    made: dict[Any, Triangulation | DefaultMesh] = {}
     labels: dict[tuple[str, str, Triangulation], str] = {}
     for spec in specs:
         with about(spec.label):
@@ -257,6 +272,22 @@ def _settle_meshes(
             share = f"{label}: {outside.sum():,} of {frame.size:,}"
             dropped.append((f"{share} rows lie outside the mesh and were dropped. {where}", True))
     return inside
+
+
+def _name_strays(specs: list[TermSpec], frame: Frame, index: pd.Index) -> None:
+    """Warn of sites far from all the others, which are usually miscoded."""
+    spatial = (leaf for spec in specs for leaf in spec.smooth.leaves if leaf.kind.spatial)
+    for keys in dict.fromkeys(tuple(leaf.keys) for leaf in spatial):
+        x, y = (frame[key] for key in keys)
+        if x.ndim == y.ndim == 1 and len(rows := stray_sites(x, y)):
+            sites = "; ".join(
+                f"index {listing(index[[row]])} at ({x[row]:.7g}, {y[row]:.7g})" for row in rows[:5]
+            )
+            warn(
+                f"{len(rows):,} stray site(s) in {' and '.join(keys)}: {sites}. The others span "
+                f"{bounding_box(np.delete(x, rows), np.delete(y, rows))}. They were kept; correct "
+                "or drop them if they are miscoded."
+            )
 
 
 def _require_variation(observations: Observations, name: str) -> None:

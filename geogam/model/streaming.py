@@ -241,9 +241,7 @@ def fit_streaming(
             if len(source.names) < 200
             else sample.rows
         )
-        prepared = prepare(
-            formula, table, scope, settings.family, weights, offset, is_sample=sampled
-        )
+        prepared = prepare(formula, table, scope, settings, weights, offset, is_sample=sampled)
         recipe = prepared.recipe
         if sampled and recipe.memory.learned:
             note(
@@ -253,8 +251,7 @@ def fit_streaming(
         meshes = [
             (leaf.keys, leaf.options["tri"])
             for spec in prepared.specs
-            for leaf in spec.smooth.leaves
-            if "tri" in leaf.options
+            for leaf in spec.smooth.surfaces
         ]
         stream = Stream(source, _Reader(recipe, settings.family, meshes), bar.update)
         counts, triangle = source.fold(

@@ -23,6 +23,7 @@ from geogam.model.predict import usable_rows
 from geogam.model.prepare import Prepared, Settings
 from geogam.parallel import numerics
 from geogam.progress import progress
+from geogam.smooths.meshing import DefaultMesh
 
 
 @dataclass(repr=False)
@@ -69,10 +70,20 @@ def assign_folds(prepared: Prepared, folds: Any, blocks: int | None, seed: int |
 
 
 def _fresh(spec: SmoothSpec) -> SmoothSpec:
-    """A copy whose options can be tuned anew; the meshes stay shared."""
+    """A copy whose options can be tuned anew."""
     return replace(
         spec, options=copy.copy(spec.options), parts=[_fresh(part) for part in spec.parts]
     )
+
+
+def _remesh(training: Prepared) -> None:
+    """Fit each default mesh to the training rows, on the domain that holds all the rows."""
+    frame = training.observations.frame
+    remade = {
+        old: DefaultMesh.start(old.region, old.coarser, *(frame[key] for key in users[0][1].keys))
+        for old, users in training.default_meshes().items()
+    }
+    training.swap_meshes(remade)
 
 
 def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> Array:
@@ -100,6 +111,7 @@ def run_folds(
             specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
             training = replace(prepared, specs=specs, observations=data.take(codes != code))
             with about(f"Fold {label}"), collecting_notes(), numerics():
+                _remesh(training)
                 model = FittedModel.assemble(
                     training, settings, Fitter(training, settings, correlation).fit(), []
                 )

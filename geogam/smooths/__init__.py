@@ -1,6 +1,6 @@
 """Bases and their penalties. Importing this registers the built-in ones."""
 
-from geogam.smooths import adaptive, factors, kriging, splines, surface, tensor, thinplate
+from geogam.smooths import adaptive, factors, field, kriging, splines, surface, tensor, thinplate
 from geogam.smooths.base import REGISTRY, Smooth, register_smooth
 
 __all__ = [
@@ -8,6 +8,7 @@ __all__ = [
     "Smooth",
     "adaptive",
     "factors",
+    "field",
     "kriging",
     "register_smooth",
     "splines",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +15,15 @@ from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, note, one_of, whole_number
 from geogam.mesh.triangulation import Triangulation, shared_sides
 from geogam.smooths.base import Smooth, Trial, basis_size, register_smooth
+from geogam.smooths.forms import BENDING, TENSION, Energy, Weighting
 from geogam.smooths.piecewise import Curve, quantiles
 from geogam.smooths.splines import b_splines, clamped, interior_knots
 from geogam.smooths.surface import Surface
 from geogam.storage import stored
 
 _SEARCH_STEPS = ((10, 2), (20, 3), (40, 4), (80, 6), (120, 6))
+SUBKNOTS = 8
+"""The default for a surface."""
 
 
 @register_smooth("ad")
@@ -97,29 +101,60 @@ def _wanted_search(options: dict[str, Any]) -> str | None:
 @stored("adaptive surface")
 @dataclass(eq=False)
 class AdaptiveSurface(Surface):
-    """A `bps` surface whose energy on each triangle is weighted by λ(triangle).
+    """A `bps` surface whose energies on each triangle are weighted by λ(triangle).
 
     log λ is a weighted mean of its values at m spread subknots. The weights fall with distance
-    through the domain, so the penalty does not leak across gaps either.
+    through the domain, so the penalty does not leak across gaps either. The tension varies in
+    proportion, and its parameter is its geometric mean over the triangles.
     """
 
     places: Array
     loadings: Array
 
     @classmethod
-    def around(cls, inner: Smooth, *, m: Any = 8) -> Self:
+    def around(cls, inner: Smooth, *, m: Any = SUBKNOTS) -> Self:
         if type(inner) is not Surface or inner.space.degree < 2:
             raise GeogamError(
                 "ad() adapts one variable, as ad(x), or a curved surface, as ad(bps(x, y))."
             )
+        if inner.anisotropy:
+            raise GeogamError("ad() cannot be combined with anisotropy=True. Use one of the two.")
         mesh = inner.space.mesh
         m = whole_number("m", m, 1, min(30, len(mesh.triangles)))
         centres = mesh.vertices[mesh.triangles].mean(axis=1)
-        return cls(inner.space, centres, _geodesic_weights(mesh, centres, m))
+        return cls(inner.space, centres, _geodesic_weights(mesh, centres, m), tension=inner.tension)
 
     def local_penalty(self) -> tuple[Matrix, Array]:
-        root = self.space.energy_root
+        root = self._bending_root
         return root, self.loadings.repeat(root.shape[0] // len(self.loadings), axis=0)
+
+    @cached_property
+    def _bending_root(self) -> Matrix:
+        return self.space.energy_root(2)
+
+    def _rooted(self, root: Matrix, loadings: Array, roles: list[str], sp: Array) -> Energy:
+        """An energy from its root on the local functions, and one row of loadings a triangle."""
+        rows = loadings.repeat(root.shape[0] // len(loadings), axis=0)
+        root = root if self.mix is None else sparse.csr_array(root @ self.mix)
+        return Energy([root], Weighting(rows, roles), sp, as_roots=True)
+
+    def _derivative_energies(self) -> Energy:
+        count = self.loadings.shape[1]
+        roles, sp = [BENDING] * count, np.full(count, -1.0)
+        energy = self._rooted(self._bending_root, self.loadings, roles, sp)
+        if self.tension:
+            root, ones = self.space.energy_root(1), np.ones((len(self.loadings), 1))
+            energy = energy.plus(self._rooted(root, ones, [TENSION], np.array([self.tension])))
+            departures = self.loadings - self.loadings.mean(axis=0)
+            energy.weighting.loadings[-root.shape[0] :, :count] = departures.repeat(
+                root.shape[0] // len(ones), axis=0
+            )
+        return energy
+
+    def _mean_squares(self, role: str, areas: Array) -> Energy:
+        root = self.space.energy_root(0)
+        root.data /= np.sqrt(areas).repeat(len(root.data) // len(areas))
+        return self._rooted(root, np.ones((len(areas), 1)), [role], np.full(1, -1.0))
 
 
 def _geodesic_weights(mesh: Triangulation, centres: Array, count: int) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
@@ -14,10 +14,13 @@ from scipy import linalg, sparse
 from geogam.arrays import Array, Matrix, dense
 from geogam.errors import GeogamError, warn, whole_number
 from geogam.mesh.triangulation import Triangulation
+from geogam.smooths.forms import BENDING, SELECT, Energy, PenaltyForm, Weighting
 from geogam.storage import stored
 
 MAX_BASIS = 2000
 REGISTRY: dict[str, type[Smooth]] = {}
+Logs = Mapping[str, Iterator[float]]
+"""A term's parameters ρ by their roles."""
 _SmoothClass = TypeVar("_SmoothClass", bound="type[Smooth]")
 
 
@@ -74,6 +77,30 @@ class Smooth:
     def local_penalty(self) -> tuple[Matrix, Array] | None:
         """(R, B) for a penalty R' diag(exp(B ρ)) R that replaces the single one of `penalties`."""
         return None
+
+    @property
+    def needs_form(self) -> bool:
+        """Whether the penalty has more to it than `penalties` says."""
+        return False
+
+    def penalty_form(self) -> PenaltyForm:
+        """The whole penalty, as sparse matrices."""
+        parts, unbent = [sparse.csr_array(part) for part in self.penalties()], self.null_space()
+        weighting = Weighting(np.eye(len(parts)), [BENDING] * len(parts))
+        return PenaltyForm(
+            Energy(parts, weighting, np.full(len(parts), -1.0)),
+            unbent,
+            np.ones(unbent.shape[1], dtype=bool),
+            self._ridge,
+        )
+
+    def _ridge(self) -> Energy:
+        return Energy.single(sparse.eye_array(self.size, format="csr"), SELECT)
+
+    def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
+        """What the penalty's parameters mean in the data's units. Takes its own from `logs`."""
+        next(logs[BENDING], None)
+        return {}
 
     def derivative(self, order: int, x: Array, span: float) -> Array:
         """The basis of a one-variable smooth, differentiated."""

@@ -13,9 +13,20 @@ from geogam.arrays import Array, chunks, evenly_thinned
 from geogam.covariance import MAX_SMOOTHNESS, matern_correlation
 from geogam.errors import GeogamError, note, number_between, one_of, whole_number
 from geogam.mesh import sites as geometry
-from geogam.smooths.base import MAX_BASIS, Smooth, Trial, basis_size, knot_points, register_smooth
+from geogam.smooths.base import (
+    MAX_BASIS,
+    Logs,
+    Smooth,
+    Trial,
+    basis_size,
+    knot_points,
+    register_smooth,
+)
+from geogam.smooths.forms import BENDING
+from geogam.smooths.surface import ESTIMATE
 
-_ESTIMATE = ("REML", "estimate")
+_MOST_SPACINGS = 200
+"""At a range of more knot spacings than this, rounding hides the differences between neighbours."""
 
 
 @register_smooth("matern")
@@ -60,11 +71,12 @@ class LowRankKriging(Smooth):
             raise GeogamError("Give k or knots, not both.")
         knots = geometry.distinct_sites(knot_points(knots, 2))
         whole_number("the number of knots", len(knots), 2, MAX_BASIS)
+        apart = geometry.distances(knots, knots, distance)
         if range is None or isinstance(range, str):
-            one_of("range", range, (None, *_ESTIMATE))
-            range = geometry.diameter(sites, distance)
+            one_of("range", range, (None, *ESTIMATE))
+            range = _default_range(geometry.diameter(sites, distance), apart)
         range = number_between("range", range, 0)
-        among_knots = matern_correlation(geometry.distances(knots, knots, distance) / range, nu)
+        among_knots = matern_correlation(apart / range, nu)
         values, vectors = linalg.eigh(among_knots)
         kept = values > 1e-12 * values[-1]
         root = vectors[:, kept] / np.sqrt(values[kept])
@@ -89,6 +101,12 @@ class LowRankKriging(Smooth):
     def null_space(self) -> Array:
         return np.eye(self.root.shape[1] + 3, 3)
 
+    def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
+        return {
+            "range": self.range,
+            "sd": np.sqrt(scale) * np.exp(-next(logs[BENDING], -np.inf) / 2),
+        }
+
     @classmethod
     def tune(
         cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
@@ -108,6 +126,19 @@ class LowRankKriging(Smooth):
         at_limit = ", the limit of the search" if np.abs(found - grid[[0, -1]]).min() < 0.01 else ""
         note(f"The range was estimated as {widest * np.exp(found):.5g}{at_limit}.")
         return {**options, "range": widest * np.exp(found)}
+
+
+def _default_range(diameter: float, apart: Array) -> float:
+    """The paper's largest distance, unless the knots lie in clusters far smaller than that."""
+    spacing = float(np.median(np.partition(apart, 1, axis=1)[:, 1]))
+    if diameter <= _MOST_SPACINGS * spacing:
+        return diameter
+    longest = 20 * spacing  # about the largest distance among 150 evenly spread knots
+    note(
+        f"The sites are in clusters far apart, so the default range is {longest:.5g} rather than "
+        f"the largest distance, {diameter:.5g}."
+    )
+    return longest
 
 
 def _unwrapped(longitude: Array, centre: float) -> Array:

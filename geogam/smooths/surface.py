@@ -1,108 +1,111 @@
-"""Bivariate penalised splines on a triangulation (Yu et al. 2020)."""
+"""Bivariate penalised splines on a triangulation (Yu et al. 2020), with tension."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
-import shapely
+from scipy import sparse
 
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, collecting_notes, warn, whole_number
-from geogam.mesh.boundary import read_boundary
-from geogam.mesh.generate import triangulate
-from geogam.mesh.sites import bounding_box, require_planar_spread
+from geogam.errors import GeogamError, number_between, one_of, warn, whole_number
+from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
-from geogam.mesh.triangulation import Triangulation, pieces, submesh
-from geogam.smooths.base import Smooth, register_smooth
+from geogam.mesh.triangulation import Triangulation, pieces, submesh, triangle_areas
+from geogam.smooths import forms
+from geogam.smooths.base import Logs, Smooth, register_smooth
+from geogam.smooths.forms import Energy, PenaltyForm, Weighting
 
 MAX_DEGREE = 9
+ESTIMATE = ("REML", "estimate")
+"""The values of an option that ask for it to be estimated."""
 
 
-def mesh_for(
-    x: Array, y: Array, tri: Any, boundary: Any, n_triangles: Any, coarser: float
-) -> Triangulation:
-    """The mesh that a `bps` term's options ask for."""
-    if tri is not None:
-        if boundary is not None or n_triangles is not None:
-            raise GeogamError("tri= is a finished mesh; leave out boundary= and n_triangles=.")
-        if not isinstance(tri, Triangulation):
-            raise GeogamError(
-                f"tri= needs a Triangulation, not {type(tri).__name__} ({tri!r:.40}). Make one "
-                "with triangulate(), or pass a polygon as boundary=."
-            )
-        return tri
-    if isinstance(boundary, Triangulation):
-        return mesh_for(x, y, boundary, None, n_triangles, coarser)
-    if n_triangles is None:
-        wanted = np.clip(5 * np.sqrt(len(x)), 40, 500)
-        n_triangles = int((wanted + 2 * min(_corners_of(boundary), wanted)) / coarser)
-    if boundary is None:
-        return triangulate(points=np.column_stack([x, y]), n_triangles=n_triangles)
-    return triangulate(boundary, n_triangles)
-
-
-def _corners_of(boundary: Any) -> int:
-    """How many vertices it takes to follow a boundary closely. Coasts need finer meshes."""
-    if boundary is None:
-        return 0
-    with collecting_notes():
-        domain = read_boundary(boundary).normalize()
-    return int(
-        shapely.get_num_coordinates(
-            domain.simplify(0.004 * np.sqrt(domain.area), preserve_topology=False)
-        )
-    )
-
-
-def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:
-    """Both bounding boxes, and the likeliest reason that points miss a mesh."""
-    cause = ""
-    if mesh.contains(y[:10_000], x[:10_000]).mean() > 1.3 - outside / len(x):
-        cause = " The two coordinates seem to be swapped."
-    elif outside == len(x):
-        cause = " Check the units, the order of the coordinates and the CRS."
-    return f"The rows span {bounding_box(x, y)}; the mesh, {bounding_box(*mesh.vertices.T)}.{cause}"
-
-
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=2)
 def _space(mesh: Triangulation, degree: int | None, smoothness: int) -> SplineSpace:
     if degree is None:
         return clough_tocher_space(mesh)
     return bernstein_space(mesh, degree, smoothness)
 
 
+def checked_space(x: Array, y: Array, tri: Triangulation, d: Any, r: Any) -> SplineSpace:
+    """The space that `d=` and `r=` ask for, on the pieces of the mesh that hold data."""
+    if r is not None:
+        r = whole_number("r", r, 0, MAX_DEGREE - 2 if d is None else MAX_DEGREE - 1)
+        d = r + 2 if d is None else d
+    if d is not None:
+        d = whole_number("d", d, 1, MAX_DEGREE)
+        r = whole_number("r", min(1, d - 1) if r is None else r, 0, d - 1)
+    require_planar_spread(x, y)
+    piece = pieces(tri)
+    if piece.max() > 0:
+        occupied = np.unique(piece[tri.locate(x, y)])
+        if empty := piece.max() + 1 - len(occupied):
+            warn(
+                f"{empty} of the mesh's {piece.max() + 1} separate pieces hold no data. They "
+                "are left out, and predictions there are NaN."
+            )
+            tri = submesh(tri, np.isin(piece, occupied))
+    return _space(tri, d, r)
+
+
+def read_tension(tension: Any) -> float:
+    """The value of `tension=` as a weight, or -1 if it is to be estimated."""
+    if tension is None or tension is True:
+        return -1.0
+    if isinstance(tension, str):
+        return -float(bool(one_of("tension", tension, ESTIMATE)))
+    if np.ndim(tension) == 0 and tension == 0:
+        return 0.0
+    try:
+        return number_between("tension", tension, 0)
+    except GeogamError:
+        raise GeogamError(
+            f"tension={tension!r} must be a number, zero or more, or 'REML' to estimate it."
+        ) from None
+
+
 @register_smooth("bps")
 @dataclass(eq=False)
 class Surface(Smooth):
-    """Piecewise polynomials on a mesh, penalised by their thin-plate energy over the mesh alone."""
+    """Piecewise polynomials on a mesh, penalised over the mesh alone by
+
+        λ₂ ∫ (f_xx² + 2 f_xy² + f_yy²) + λ₁ ∫ |∇f|² + λ₀ Σ_pieces mean (f − μ)².
+
+    λ₁ is the tension. The last sum is there only under tension and with several pieces, whose
+    levels it draws towards a free common one, μ.
+    """
 
     space: SplineSpace
+    tension: float = field(default=0.0, kw_only=True, metadata={"since": 2})
+    """λ₁, or -1 if it is estimated."""
+    anisotropy: bool = field(default=False, kw_only=True, metadata={"since": 2})
 
     natural_penalty = True
     spatial = True
 
     @classmethod
-    def build(cls, x: Array, y: Array, *, tri: Triangulation, d: Any = None, r: Any = None) -> Self:
-        if r is not None:
-            r = whole_number("r", r, 0, MAX_DEGREE - 2 if d is None else MAX_DEGREE - 1)
-            d = r + 2 if d is None else d
-        if d is not None:
-            d = whole_number("d", d, 1, MAX_DEGREE)
-            r = whole_number("r", min(1, d - 1) if r is None else r, 0, d - 1)
-        require_planar_spread(x, y)
-        piece = pieces(tri)
-        if piece.max() > 0:
-            occupied = np.unique(piece[tri.locate(x, y)])
-            if empty := piece.max() + 1 - len(occupied):
-                warn(
-                    f"{empty} of the mesh's {piece.max() + 1} separate pieces hold no data. They "
-                    "are left out, and predictions there are NaN."
-                )
-                tri = submesh(tri, np.isin(piece, occupied))
-        return cls(_space(tri, d, r))
+    def build(
+        cls,
+        x: Array,
+        y: Array,
+        *,
+        tri: Triangulation,
+        d: Any = None,
+        r: Any = None,
+        tension: Any = None,
+        anisotropy: Any = False,
+    ) -> Self:
+        surface = cls(
+            checked_space(x, y, tri, d, r),
+            tension=read_tension(tension),
+            anisotropy=bool(one_of("anisotropy", anisotropy, (True, False))),
+        )
+        if surface.needs_form and surface.space.degree == 1:
+            raise GeogamError("With d=1 nothing bends, so tension= and anisotropy= do not apply.")
+        return surface
 
     @property
     def size(self) -> int:
@@ -110,14 +113,14 @@ class Surface(Smooth):
 
     @property
     def table(self) -> Array:
-        return self.space.table
+        return self.space.triangle_table
 
     @property
     def mix(self) -> Array | None:
         return self.space.mix
 
     def locate(self, *columns: Array) -> Array:
-        return self.space.locate(*columns)
+        return self.space.mesh.locate(*columns)
 
     def values(self, cells: Array, *columns: Array) -> Array:
         return self.space.values(cells, *columns)
@@ -130,3 +133,76 @@ class Surface(Smooth):
 
     def meshes(self) -> list[tuple[int, Triangulation]]:
         return [(0, self.space.mesh)]
+
+    @property
+    def needs_form(self) -> bool:
+        return bool(self.tension) or self.anisotropy
+
+    @property
+    def _has_levels(self) -> bool:
+        return bool(self.tension and pieces(self.space.mesh).any())
+
+    def penalty_form(self) -> PenaltyForm:
+        mesh, unbent = self.space.mesh, self.space.flat
+        energy, areas, piece = self._derivative_energies(), triangle_areas(mesh), pieces(mesh)
+        if self._has_levels:
+            energy = energy.plus(self._mean_squares(forms.LEVELS, np.bincount(piece, areas)[piece]))
+        free = np.arange(unbent.shape[1]) < (1 if self.tension else np.inf)
+        whole = np.full(len(areas), areas.sum())
+        return PenaltyForm(energy, unbent, free, lambda: self._mean_squares(forms.SELECT, whole))
+
+    @staticmethod
+    def _sparse(matrix: Matrix) -> Matrix:
+        return sparse.csr_array(matrix)
+
+    def _energy_parts(self, order: int) -> tuple[list[Matrix], tuple[int, ...]]:
+        """The matrices of an energy, and the stretch factor that goes with each."""
+        if not self.anisotropy:
+            return [self._sparse(self.space.energy if order == 2 else self.space.energy_of(1))], (
+                0,
+            )
+        factors = forms.BENDING_FACTORS if order == 2 else forms.GRADIENT_FACTORS
+        return list(map(self._sparse, self.space.energy_terms(order))), factors
+
+    def _stretched(self, energy: Energy, factors: list[int]) -> Energy:
+        """Add the two parameters of the metric, if there is one."""
+        if not self.anisotropy:
+            return energy
+        weighting = Weighting(
+            np.pad(energy.weighting.loadings, [(0, 0), (0, 2)]),
+            [*energy.weighting.roles, forms.STRETCH, forms.STRETCH],
+            np.array(factors),
+        )
+        return replace(energy, weighting=weighting, sp=np.r_[energy.sp, -1, -1])
+
+    def _derivative_energies(self) -> Energy:
+        count = 1 + bool(self.tension)
+        found = [self._energy_parts(order) for order in (2, 1)[:count]]
+        loadings = np.eye(count).repeat([len(parts) for parts, _ in found], axis=0)
+        energy = Energy(
+            [part for parts, _ in found for part in parts],
+            Weighting(loadings, [forms.BENDING, forms.TENSION][:count]),
+            np.array([-1.0, self.tension][:count]),
+        )
+        return self._stretched(energy, [factor for _, factors in found for factor in factors])
+
+    def _mean_squares(self, role: str, areas: Array) -> Energy:
+        """∫ f², with each triangle's share divided by the area given for it."""
+        return Energy.single(self._sparse(self.space.energy_of(0, 1 / areas)), role)
+
+    def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
+        found = super().hyperparameters(logs, scale)
+        if self.tension:
+            found["tension"] = np.exp(next(logs[forms.TENSION]))
+        if self._has_levels:
+            found["level_sd"] = np.sqrt(scale) * np.exp(-next(logs[forms.LEVELS]) / 2)
+        return found | self._direction(logs)
+
+    def _direction(self, logs: Logs) -> dict[str, float]:
+        """The direction of slowest change, in degrees anticlockwise from the first coordinate's
+        axis, and how many times longer features are along it than across it.
+        """
+        if not self.anisotropy:
+            return {}
+        a, b = next(logs[forms.STRETCH]), next(logs[forms.STRETCH])
+        return {"angle": np.degrees(np.arctan2(b, a)) / 2 % 180, "ratio": np.exp(np.hypot(a, b))}

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
 from math import prod
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
-from geogam.arrays import Array, Matrix
+from geogam.arrays import Array, Matrix, dense
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
-from geogam.smooths.base import Smooth, typical_rows
+from geogam.smooths.base import Logs, Smooth, typical_rows
+from geogam.smooths.forms import STRETCH, Energy, PenaltyForm
 from geogam.smooths.splines import CubicRegression, CyclicCubic
 from geogam.storage import stored
 
 MAX_SIZE = 6000
+MAX_LOCAL_SIZE = 300_000
+MAX_LOCAL_FACTOR = 100
+"""A product stays sparse if its other margins have at most this many functions together."""
 
 
 @stored("margin")
@@ -26,6 +30,8 @@ class Margin:
     smooth: Smooth
     variables: slice
     transform: Array | None
+    spectrum: Array | None = field(default=None, metadata={"since": 2})
+    """The penalty, if `transform` makes it diagonal."""
 
     @classmethod
     def build(cls, smooth: Smooth, variables: slice, columns: list[Array], centre: bool) -> Self:
@@ -54,10 +60,48 @@ class Margin:
         return basis if self.transform is None else basis @ self.transform
 
     def penalty(self) -> Matrix:
-        (penalty,) = self.smooth.penalties()
+        if self.spectrum is not None:
+            return sparse.diags_array(self.spectrum, format="csr")
+        return self._transformed(self.smooth.penalties()[0])
+
+    def _transformed(self, penalty: Matrix) -> Matrix:
         return penalty if self.transform is None else self.transform.T @ (penalty @ self.transform)
 
+    def axes(self) -> tuple[Array, Array]:
+        """The penalty's eigenvalues and orthonormal eigenvectors, the null space first."""
+        if self.spectrum is not None:
+            return self.spectrum, np.eye(self.size)
+        flat = self.null_space()
+        whole = linalg.qr(flat)[0] if flat.size else np.eye(self.size)
+        rest = whole[:, flat.shape[1] :]
+        values, vectors = np.linalg.eigh(rest.T @ dense(self.penalty()) @ rest)
+        whole[:, flat.shape[1] :] = rest @ vectors
+        return np.r_[np.zeros(flat.shape[1]), np.maximum(values, 1e-17 * values[-1:])], whole
+
+    def diagonalised(self) -> Margin:
+        """Rotating leaves the product's model as it is, but splits its penalty into one block for
+        each of this margin's functions, and makes the null space exact.
+        """
+        values, vectors = self.axes()
+        transform = vectors if self.transform is None else self.transform @ vectors
+        return replace(self, transform=transform, spectrum=values)
+
+    def form(self, is_first: bool) -> PenaltyForm:
+        """The margin's share of the product's form. Every function of a later, plain margin
+        counts as unbent, since its product with a plane has no bending across the map.
+        """
+        if not (is_first or self.smooth.needs_form):
+            values, vectors = self.axes()
+            energy = Energy.single(sparse.csr_array(self.penalty()))
+            return PenaltyForm(energy, vectors, values == 0, None)
+        form, unbent = self.smooth.penalty_form(), self.null_space()
+        parts = [sparse.csr_array(self._transformed(part)) for part in form.energy.parts]
+        free = form.free if self.transform is None else np.full(unbent.shape[1], form.free.all())
+        return PenaltyForm(replace(form.energy, parts=parts), unbent, free, None)
+
     def null_space(self) -> Array:
+        if self.spectrum is not None:
+            return np.eye(self.size)[:, self.spectrum == 0]
         flat = self.smooth.null_space()
         if self.transform is None or not flat.size:
             return flat[: self.size]
@@ -78,9 +122,12 @@ class Tensor(Smooth):
     @classmethod
     def of(cls, parts: list[tuple[Smooth, list[Array]]]) -> Self:
         size = prod(smooth.size for smooth, _ in parts)
-        if size > MAX_SIZE:
+        local = next((smooth for smooth, _ in parts if smooth.table is not None), None)
+        stays_sparse = cls.centred and local is not None and local.mix is None
+        stays_sparse = stays_sparse and local is not None and size <= MAX_LOCAL_FACTOR * local.size
+        if size > (limit := MAX_LOCAL_SIZE if stays_sparse else MAX_SIZE):
             raise GeogamError(
-                f"The product has {size:,} coefficients; the limit is {MAX_SIZE:,}. Lower k or "
+                f"The product has {size:,} coefficients; the limit is {limit:,}. Lower k or "
                 "n_triangles in the margins."
             )
         margins, first = [], 0
@@ -88,7 +135,10 @@ class Tensor(Smooth):
             variables = slice(first, first := first + len(columns))
             margins.append(Margin.build(smooth, variables, columns, not cls.centred))
         ordered = sorted(margins, key=lambda margin: margin.smooth.table is None)
-        return cls(ordered, [ordered.index(margin) for margin in margins])
+        order = [ordered.index(margin) for margin in margins]
+        if any(margin.smooth.needs_form for margin in margins):
+            ordered[1:] = [m if m.smooth.needs_form else m.diagonalised() for m in ordered[1:]]
+        return cls(ordered, order)
 
     @property
     def size(self) -> int:
@@ -103,13 +153,42 @@ class Tensor(Smooth):
     def basis(self, *columns: Array) -> Array:
         return self._product(self.margins, columns)
 
-    def penalties(self) -> list[Matrix]:
-        def along(place: int) -> Matrix:
-            factors = [sparse.eye_array(margin.size) for margin in self.margins]
-            factors[place] = sparse.csr_array(self.margins[place].penalty())
-            return sparse.csr_array(reduce(sparse.kron, factors))
+    def _along(self, place: int, penalty: Matrix) -> Matrix:
+        factors = [sparse.eye_array(margin.size, format="csr") for margin in self.margins]
+        factors[place] = sparse.csr_array(penalty)
+        return sparse.csr_array(reduce(partial(sparse.kron, format="csr"), factors))
 
-        return [along(place) for place in self.order]
+    def penalties(self) -> list[Matrix]:
+        return [self._along(place, self.margins[place].penalty()) for place in self.order]
+
+    @property
+    def needs_form(self) -> bool:
+        return any(margin.smooth.needs_form for margin in self.margins)
+
+    def penalty_form(self) -> PenaltyForm:
+        forms = [margin.form(place == 0) for place, margin in enumerate(self.margins)]
+        energies = [
+            replace(own, parts=[self._along(place, part) for part in own.parts])
+            for place in self.order
+            for own in [forms[place].energy]
+        ]
+        if sum(STRETCH in energy.weighting.roles for energy in energies) > 1:
+            raise GeogamError("Only one margin of a product can have anisotropy=True.")
+        return PenaltyForm(
+            reduce(Energy.plus, energies),
+            reduce(np.kron, (form.unbent for form in forms)),
+            reduce(np.kron, (form.free for form in forms)),
+            self._ridge,
+        )
+
+    def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
+        """The margins' own, but for standard deviations, which belong to the whole product."""
+        found: dict[str, float] = {}
+        for place in self.order:
+            for name, value in self.margins[place].smooth.hyperparameters(logs, scale).items():
+                if not name.endswith("sd"):
+                    found[f"{name}{place + 1}" if name in found else name] = value
+        return found
 
     def null_space(self) -> Array:
         return reduce(np.kron, (margin.null_space() for margin in self.margins))

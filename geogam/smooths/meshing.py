@@ -1,0 +1,91 @@
+"""Which mesh a surface gets, and what to say of sites that miss it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError
+from geogam.mesh.generate import Region, triangulate
+from geogam.mesh.graded import distinct_unit_sites, graded_mesh
+from geogam.mesh.sites import bounding_box
+from geogam.mesh.triangulation import Triangulation
+
+GROWTH = 4
+"""Each refinement halves the triangles' sides."""
+_MOST_REFINED = 80_000
+_TRIANGLES_A_SITE = 2
+"""That is a vertex for each site; finer detail could not be told from noise."""
+
+
+@dataclass(eq=False)
+class DefaultMesh:
+    """A mesh that follows the sites, and that can be made again for other rows, or finer."""
+
+    region: Region
+    coarser: float
+    sites: Array
+    count: int
+    """The number of triangles in its lattice."""
+    mesh: Triangulation
+
+    @classmethod
+    def start(cls, region: Region, coarser: float, x: Array, y: Array) -> DefaultMesh:
+        sites = distinct_unit_sites(region, x, y)
+        wanted = min(np.clip(4 * np.sqrt(len(sites)), 200, 2000), _TRIANGLES_A_SITE * len(sites))
+        count = max(round(wanted / coarser), 20)
+        return cls(region, coarser, sites, count, graded_mesh(region, sites, count))
+
+    def next_count(self, most: float) -> int | None:
+        """The next mesh's, at most `most`; None if that would not be twice as many."""
+        count = min(GROWTH * self.count, most, _TRIANGLES_A_SITE * len(self.sites), _MOST_REFINED)
+        return round(count) if count >= 2 * self.count else None
+
+    def with_count(self, count: int) -> DefaultMesh:
+        return replace(self, count=count, mesh=graded_mesh(self.region, self.sites, count))
+
+
+def mesh_for(
+    x: Array, y: Array, tri: Any, boundary: Any, n_triangles: Any, coarser: float, graded: bool
+) -> Triangulation | DefaultMesh:
+    """The mesh that a surface's options ask for.
+
+    The default is `graded` under tension. Without it, a fine mesh lets the surface overshoot in
+    gaps, so the mesh is even and modest.
+    """
+    if tri is not None:
+        if boundary is not None or n_triangles is not None:
+            raise GeogamError("tri= is a finished mesh; leave out boundary= and n_triangles=.")
+        if not isinstance(tri, Triangulation):
+            raise GeogamError(
+                f"tri= needs a Triangulation, not {type(tri).__name__} ({tri!r:.40}). Make one "
+                "with triangulate(), or pass a polygon as boundary=."
+            )
+        return tri
+    if isinstance(boundary, Triangulation):
+        return mesh_for(x, y, boundary, None, n_triangles, coarser, graded)
+    points = np.column_stack([x, y]) if boundary is None else None
+    if n_triangles is not None:
+        return triangulate(boundary, n_triangles, points=points)
+    region = Region.read(boundary, points)
+    if graded:
+        return DefaultMesh.start(region, coarser, x, y)
+    wanted = np.clip(5 * np.sqrt(len(x)), 40, 500)
+    return region.even_mesh(int((wanted + 2 * min(region.corners, wanted)) / coarser))
+
+
+def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:
+    """Both bounding boxes, and the likeliest reason that points miss a mesh."""
+    cause = ""
+    low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
+    in_box = np.mean((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
+    # Rows in a bay are inside the box, and a few of them would be on land if swapped by chance.
+    telling = in_box < 0.7 or outside >= 20
+    if telling and mesh.contains(y[:10_000], x[:10_000]).mean() > 1.3 - outside / len(x):
+        cause = " The two coordinates seem to be swapped."
+    elif in_box == 0:
+        cause = " Check the units, the order of the coordinates and the CRS."
+    return f"The rows span {bounding_box(x, y)}; the mesh, {bounding_box(*mesh.vertices.T)}.{cause}"
