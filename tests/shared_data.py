@@ -26,6 +26,13 @@ def table(name):
     return pd.read_csv(FOLDER / f"{name}.txt", sep=r"\s+")
 
 
+def survey(name):
+    """A table from the surveys folder. The two images lose the pixels that have no value."""
+    (path,) = (FOLDER / "surveys").glob(f"{name}.csv*")
+    data = pd.read_csv(path)
+    return data.dropna(ignore_index=True) if name in ("aral", "satellite") else data
+
+
 def tampa():
     """The paper's rows, and the formula without its spatial term."""
     data = pd.read_csv(FOLDER / "crashes" / "tampa_crash.csv").query("in_mesh == 1")

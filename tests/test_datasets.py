@@ -52,6 +52,15 @@ def test_the_boundary_stops_leakage():
     )
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["Boston", "wheat", *(pytest.param(n, marks=shared_data.needed) for n in accuracy.SURVEYS)],
+)
+def test_the_default_surface_predicts_real_fields(name):
+    error, required, _ = accuracy.field_error(name)
+    assert error <= required
+
+
 @shared_data.needed
 def test_florida_is_the_authors_fit():
     data, formula = shared_data.florida("d=2, r=1, sp=1e-3")
@@ -84,4 +93,4 @@ def test_tampa_with_defaults():
     assert fit.converged and fit.nobs == 1761 and len(fit.plot().axes) == 13
     assert smooths.scb_p_value.between(0, 1).all() and (smooths.scb_method[:12] == "sbl").all()
     assert (smooths.scb_p_value[["s(log.VMT)", "s(log.Population.)"]] < 0.01).all()
-    assert cross_validate(formula, data, **options).mspe <= 137
+    assert cross_validate(formula, data, **options).mspe <= 134.5

@@ -1,4 +1,4 @@
-"""Time geogam and mgcv on the same data and threads, each in a process of its own.
+"""Time geogam and its rivals on the same data and threads, each in a process of its own.
 
     python -m tests.benchmarks [CASE ...] [--threads N] [--without-mgcv]
 
@@ -7,6 +7,7 @@ peak, data included. The error is the root mean square of the linear predictor l
 """
 
 import argparse
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -39,15 +40,13 @@ def time_geogam(name, folder):
     for _ in range(case.repeats):
         fit, start = None, time.perf_counter()
         fit = case.fit(data)
+        error = case.error(fit, data) if case.error else np.nan
         seconds.append(time.perf_counter() - start)
     assert fit.converged
     if streamed:
         data = next(pyarrow.parquet.ParquetFile(path).iter_batches(250_000)).to_pandas()
-    error = (
-        np.sqrt(np.mean((fit.predict(data, "link") - data.truth) ** 2))
-        if "truth" in data
-        else np.nan
-    )
+    if "truth" in data:
+        error = np.sqrt(np.mean((fit.predict(data, "link") - data.truth) ** 2))
     print(np.median(seconds), error)
 
 
@@ -66,15 +65,23 @@ def measure(command, threads):
     )
 
 
-def run(name, threads, with_mgcv):
+def run(name, threads, with_rivals, times):
+    """Print a case's row, add its seconds to `times`, and say whether it met its requirements."""
     case, me = CASES[name], [sys.executable, "-m", "tests.benchmarks"]
     with tempfile.TemporaryDirectory() as folder:
         measure([*me, name, "--write", folder], threads)
         seconds, error, memory = measure([*me, name, "--time", folder], threads)
         met, rival = seconds < case.seconds and memory < case.megabytes, ["-"] * 6
-        if with_mgcv and case.rival:
+        met &= not error > case.most_error
+        times[name] = seconds
+        if case.baseline and case.baseline[0] in times:
+            met &= seconds <= case.baseline[1] * times[case.baseline[0]]
+        if with_rivals and case.rival:
             script = Path(__file__).with_name("mgcv.R")
-            theirs = measure(["Rscript", script, name, folder, str(case.repeats)], threads)
+            command = ["Rscript", script, name, folder, str(case.repeats)]
+            if case.rival == "GPBoost":
+                command = [sys.executable, "-m", "tests.benchmarks.gpboost_rival", folder]
+            theirs = measure(command, threads)
             met &= theirs[0] / seconds >= case.required
             rival = [
                 case.rival,
@@ -102,7 +109,7 @@ def main():
     )
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
     parser.add_argument("--threads", type=int, default=os.cpu_count())
-    parser.add_argument("--without-mgcv", action="store_true")
+    parser.add_argument("--without-mgcv", action="store_true", help="or any other rival")
     parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--time", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -112,18 +119,21 @@ def main():
         return (write_data if options.write else time_geogam)(
             options.cases[0], options.write or options.time
         )
+    wants_gpboost = "satellite" in (options.cases or CASES) and shared_data.FOLDER.is_dir()
+    if wants_gpboost and not (options.without_mgcv or importlib.util.find_spec("gpboost")):
+        parser.error("the satellite case needs `pip install gpboost`; or pass --without-mgcv")
     if not (options.without_mgcv or shutil.which("Rscript")):
         parser.error("mgcv needs R (Debian: r-cran-mgcv and libopenblas0); or pass --without-mgcv")
     print(
-        "| model | seconds | MB | error | mgcv | seconds | MB | error | speed-up | required | met |"
+        "| model | seconds | MB | error | rival | seconds | MB | error | ratio | required | met |"
     )
     print("|---" * 11 + "|")
-    results = []
+    results, times = [], {}
     for name in options.cases or CASES:
         if CASES[name].shared and not shared_data.FOLDER.is_dir():
             print(f"| {CASES[name].title} | skipped: {shared_data.ABSENT} |")
         else:
-            results.append(run(name, options.threads, not options.without_mgcv))
+            results.append(run(name, options.threads, not options.without_mgcv, times))
     sys.exit(not all(results))
 
 

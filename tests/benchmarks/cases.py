@@ -1,10 +1,12 @@
 """The benchmark's models. mgcv.R has mgcv's side under the same names."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from geogam import Matern, NegBin, bam, datasets, gam, triangulate
 from tests import shared_data
@@ -22,6 +24,11 @@ class Case:
     megabytes: float = np.inf
     repeats: int = 1
     shared: bool = False
+    error: Callable | None = None
+    """Of the fit and the data, if it is a prediction error; it is then timed with the fit."""
+    most_error: float = np.inf
+    baseline: tuple[str, float] | None = None
+    """Another case, and how many times as long as that this one may take."""
 
 
 def additive_data(n):
@@ -70,9 +77,23 @@ def correlated(data):
     return gam("y ~ s(east) + s(north)", data, correlation=Matern("east", "north", by="year"))
 
 
-def fine_mesh(data):
-    mesh = triangulate(datasets.horseshoe_boundary(), 5900)
-    assert len(mesh.vertices) >= 3000
+def satellite(data):
+    box = shapely.box(data.lon.min(), data.lat.min(), data.lon.max(), data.lat.max())
+    return gam("temp ~ bps(lon, lat, boundary=B)", data[data.train == 1], scope={"B": box})
+
+
+def under_the_clouds(fit, data):
+    new = data[data.train == 0]
+    table = fit.predict(new, interval="prediction")
+    coverage = new.temp.between(table.lower, table.upper).mean()
+    print(f"95% prediction intervals cover {coverage:.3f}", file=sys.stderr)
+    assert 0.93 <= coverage <= 0.97
+    return np.sqrt(np.mean((table["fit"] - new.temp) ** 2))
+
+
+def fine_mesh(data, times=1):
+    mesh = triangulate(datasets.horseshoe_boundary(), 5900 * times + 1000 * (times > 1))
+    assert len(mesh.vertices) >= 3000 * times
     return gam(
         "y ~ s(x1) + s(x2) + s(x3) + bps(lon, lat, tri=T)", data, "poisson", scope={"T": mesh}
     )
@@ -154,7 +175,26 @@ CASES = {
         5,
         repeats=3,
     ),
-    "fine_mesh": Case("Poisson, 3,000 vertices, n = 50,000", counts(50_000), fine_mesh, seconds=60),
+    "fine_mesh": Case(
+        "Poisson, 3,000 vertices, n = 50,000", counts(50_000), fine_mesh, seconds=60, megabytes=677
+    ),
+    "finer_mesh": Case(
+        "the same, 30,000 vertices",
+        counts(50_000),
+        lambda data: fine_mesh(data, 10),
+        baseline=("fine_mesh", 30),
+    ),
+    "satellite": Case(
+        "Satellite, default mesh, n = 105,569",
+        lambda: shared_data.survey("satellite"),
+        satellite,
+        "GPBoost",
+        3,
+        megabytes=3000,
+        shared=True,
+        error=under_the_clouds,
+        most_error=1.6,
+    ),
     "parquet": Case(
         "bam(), Poisson, 1e7 rows from Parquet",
         counts(10 * MILLION),

@@ -13,6 +13,7 @@ STUDIES = {
     study.__name__: study
     for study in (
         accuracy.horseshoe,
+        accuracy.fields,
         accuracy.crashes,
         bands.bands,
         varying.varying,
