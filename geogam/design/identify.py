@@ -19,7 +19,10 @@ from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
 
 ROTATED_UP_TO = 2000
-"""Up to this size, a local basis with several of mgcv's penalties is parametrised as mgcv's is."""
+"""Up to this size, a local basis with several of mgcv's penalties is parametrised as mgcv's is.
+
+With `sp=` or `df=`, whose meaning can depend on the parametrisation, it is three times as large.
+"""
 
 
 def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
@@ -116,7 +119,8 @@ class _TermBuilder:
             return make_term(spec, label, basis, self.splits[key], self.select)
 
     def _sparse_split(self, spec: TermSpec, basis: Basis, centre: bool) -> splitting.Split | None:
-        smooth, large = basis.smooth, basis.width > ROTATED_UP_TO
+        is_pinned = spec.sp is not None or spec.df is not None
+        smooth, large = basis.smooth, basis.width > ROTATED_UP_TO * (3 if is_pinned else 1)
         if not smooth.needs_form:
             if spec.unpenalised or not basis.is_local or smooth.mix is not None:
                 return None
