@@ -8,6 +8,7 @@ affects only the speed of convergence.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +24,9 @@ from geogam.engine.passes import STEP
 from geogam.engine.penalty import TotalPenalty
 from geogam.engine.pirls import Mode, pirls, with_fisher_weights
 from geogam.families.base import Family
+
+_SCAN = np.arange(-1.5, 1.0, 0.04)
+"""Log scales to try, about the mean deviance, where the likelihood has several peaks."""
 
 
 @dataclass
@@ -52,6 +56,24 @@ def _second_traces(
             trace += left[own] @ times(part, mode.at.coef[own])
             result[at, at][j, k] = result[at, at][k, j] = trace
     return result
+
+
+def _descend_in_one_dimension(function: Callable[[Array], Array], x: float) -> float:
+    """Newton's method by central differences. It never goes uphill, and so stays in its valley."""
+    stencil = np.array([-STEP, 0, STEP])
+    values = function(x + stencil)
+    for _ in range(50):
+        slope, curve = (values[2] - values[0]) / (2 * STEP), values @ [1, -2, 1] / STEP**2
+        step = -slope / max(abs(curve), abs(slope), 1e-300)
+        while abs(step) > 1e-8:
+            trial = function(x + step + stencil)
+            if trial[1] <= values[1] or (curve > 0 and abs(step) < STEP):
+                break
+            step /= 2
+        else:
+            break
+        x, values = x + step, trial
+    return float(x)
 
 
 def total_edf(mode: Mode) -> float:
@@ -86,7 +108,8 @@ class Criterion:
         family = self.family.with_shape(x[-1]) if self.free_shape else self.family
         if self.free_shape and at.family.shape == family.shape:
             family = at.family
-        penalty = TotalPenalty(self.likelihood.coordinates.penalties, rho)
+        before = near.mode.penalty if isinstance(near, Point) else None
+        penalty = TotalPenalty(self.likelihood.coordinates.penalties, rho, before)
         mode = pirls(self.likelihood, family, penalty, at)
         point = self.score(x, mode, near.log_scale if isinstance(near, Point) else None)
         if isinstance(near, Point) and near.mode.converged and not mode.converged:
@@ -137,17 +160,20 @@ class Restricted(Criterion):
             return log_scale, self.likelihood.saturated(family, [log_scale])[0, 0]
         if log_scale is None:
             log_scale = float(np.log(2 * value / self.likelihood.survey.count))
-        for _ in range(30):
-            below, middle, above = self._around(family, log_scale)
-            freedom = max((below - above) / (2 * STEP) - self.gamma * self._integrated / 2, 1e-3)
-            growth = (
-                0 if family.normal_constant else (2 * middle - below - above) / STEP**2 / freedom
-            )
-            step = (np.log(value / freedom) - log_scale) / max(1 + growth, 0.3)
-            if abs(step) < 1e-8:
-                break
-            log_scale += step
-        return log_scale, middle
+        spent = self.gamma * self._integrated / 2
+        if family.normal_constant:
+            log_scale = float(np.log(value / max(self.likelihood.survey.count / 2 - spent, 1e-3)))
+            return log_scale, self.likelihood.saturated(family, [log_scale])[0, 0]
+
+        def profile(logs: Array) -> Array:
+            saturated = self.likelihood.saturated(family, list(logs))[0]
+            return value * np.exp(-logs) - saturated - spent * logs
+
+        if family.has_ragged_scale:
+            trials = np.r_[log_scale, np.log(2 * value / self.likelihood.survey.count) + _SCAN]
+            log_scale = trials[profile(trials).argmin()]
+        log_scale = _descend_in_one_dimension(profile, log_scale)
+        return log_scale, self._around(family, log_scale)[1]
 
     def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
         log_scale, saturated = self._profiled(mode, log_scale)

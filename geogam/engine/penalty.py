@@ -12,7 +12,10 @@ from geogam.design.penalties import Penalty, PenaltyValue
 class TotalPenalty:
     """`blocks` make up S, and `first` holds ∂S/∂ρ_j."""
 
-    def __init__(self, penalties: list[tuple[slice, Penalty]], rho: Array) -> None:
+    def __init__(
+        self, penalties: list[tuple[slice, Penalty]], rho: Array, near: TotalPenalty | None = None
+    ) -> None:
+        """A penalty whose ρ is the same in `near` keeps what has been worked out for it there."""
         self.rho = rho
         self.blocks: list[Part] = []
         self.first: list[Part] = []
@@ -20,7 +23,8 @@ class TotalPenalty:
         """Each penalty's coefficients, parameters and value."""
         for own, penalty in penalties:
             at = slice(len(self.first), len(self.first) + penalty.count)
-            value = penalty.at(rho[at])
+            unchanged = near is not None and np.array_equal(near.rho[at], rho[at])
+            value = near.values[len(self.values)][2] if near and unchanged else penalty.at(rho[at])
             self.values.append((own, at, value))
             self.blocks.append((own, value.matrix))
             self.first += [(own, part) for part in value.first]

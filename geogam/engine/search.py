@@ -20,6 +20,7 @@ from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
 from geogam.engine.penalty import TotalPenalty
 from geogam.engine.pirls import descend, factor_with_ridge, objective, with_fisher_weights
+from geogam.engine.restarts import distant_starts, other_starts
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
@@ -221,10 +222,34 @@ class Search:
             moves += [self._meet_pearson(outcome.point)] if by_pearson else []
             if slack or max(moves, default=0) < 2e-4:
                 self.paused = outcome if slack and outcome.converged and not moves else None
-                return outcome
+                return outcome if slack or moves else self._best_of_restarts(outcome)
         return replace(
             outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
         )
+
+    def _best_of_restarts(self, outcome: Outcome) -> Outcome:
+        """Search again from wherever a lower valley may be, for as long as that gains."""
+        free_shape = self.family.shape is not None
+        criterion = self.criterion(free_shape)
+        starts = [
+            *distant_starts(criterion, self.typical),
+            *other_starts(criterion, outcome, self.typical),
+        ]
+        for _ in range(12):
+            if not starts:
+                break
+            rival = replace(self, rho=starts.pop())
+            found = rival.optimise(free_shape)
+            if found.converged and found.point.score < outcome.point.score - 1e-3:
+                found.trace[:0] = outcome.trace
+                outcome, self.rho, self.near, self.family = (
+                    found,
+                    rival.rho,
+                    rival.near,
+                    rival.family,
+                )
+                starts += other_starts(self.criterion(free_shape), outcome, self.typical)
+        return outcome
 
     def _scaled_by_df(self, place: int) -> Array:
         """The smoothing parameters of a term that its options have not fixed."""

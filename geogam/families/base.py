@@ -54,6 +54,15 @@ class Family:
         """The shape parameter on its working scale, if it is to be estimated."""
         return None
 
+    @property
+    def has_ragged_scale(self) -> bool:
+        """Whether the likelihood can have several peaks in the scale."""
+        return False
+
+    def remark(self) -> str | None:
+        """What the user should be told of an estimated shape."""
+        return None
+
     def with_shape(self, shape: float) -> Self:
         raise NotImplementedError
 

@@ -165,7 +165,7 @@ class Tweedie(Family):
 
     name = "Tweedie"
     links = ("log", "sqrt", "identity", "inverse")
-    shape_bounds = (-12.0, 12.0)
+    shape_bounds = (-18.0, 12.0)
 
     def __init__(self, power: float | None = None, link: str | None = None) -> None:
         super().__init__(link)
@@ -188,6 +188,19 @@ class Tweedie(Family):
         family.power = float(1.01 + 0.98 * special.expit(shape))
         return family
 
+    @property
+    def has_ragged_scale(self) -> bool:
+        """Near power 1 the jumps are nearly equal, and the density peaks at their multiples."""
+        return self._power < 1.1
+
+    def remark(self) -> str | None:
+        if not (self.estimated and self._power < 1.011):
+            return None
+        return (
+            "The Tweedie power is at its lower limit, as it is for counts. The density then has "
+            "spikes, so the AIC is not comparable with a count family's; try QuasiPoisson()."
+        )
+
     def variance(self, mu: Array) -> Array:
         return mu**self._power
 
@@ -200,7 +213,8 @@ class Tweedie(Family):
         return y**b / (a * b) + mu**a * (mu / b - y / a)
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
-        weights, y = weights[y > 0], y[y > 0]
+        weights, (y, index) = weights[y > 0], np.unique(y[y > 0], return_inverse=True)
+        weights = np.bincount(index, weights)
         parts = chunks(len(y), 4096)
         return sum(float(weights[at] @ self._log_density_at_mean(y[at], scale)) for at in parts)
 

@@ -1,0 +1,76 @@
+"""Look for a lower valley of the score than the one in which a search has stopped.
+
+Once a smoothing parameter is large enough to remove its term, the score is flat in it, and a zero
+gradient proves nothing. Each is therefore tried at some other values, on the working model, where
+a trial costs one factorisation and no pass over the data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.engine.criteria import Criterion
+from geogam.engine.newton import Outcome
+
+_FLAT = 0.05
+"""A curvature below this, in log-likelihood units, leaves a parameter undetermined."""
+_HOPELESS = 8.0
+_PROMISING = 1.5
+_CHEAP_WORK = 1e6
+
+
+def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list[Array]:
+    """Values of ρ from which a search might end lower, the likeliest last."""
+    mode, likelihood = outcome.point.mode, criterion.likelihood
+    working = replace(
+        criterion,
+        likelihood=likelihood.quadratic(mode.at),
+        family=mode.at.family,
+        rho=mode.penalty.rho,
+        free_shape=False,
+    )
+    free, is_cheap = np.flatnonzero(criterion.free), likelihood.work < _CHEAP_WORK
+    curvature = np.zeros(len(free)) if outcome.hessian is None else np.diag(outcome.hessian)
+    # A large surface whose bending has faded out is at a true optimum, and dear to try again.
+    is_exempt = criterion.approximated(outcome.point) & (working.rho < typical)
+    is_exempt |= ~likelihood.coordinates.scaling
+    stuck = [
+        j
+        for j, place in enumerate(free)
+        if (is_cheap or curvature[j] < _FLAT) and not is_exempt[place]
+    ]
+    if not stuck:
+        return []
+    here = working.score(working.start(), mode, outcome.point.log_scale or None)
+    found = []
+    for j in stuck:
+        shifts = np.arange(6, -9, -2) if is_cheap else np.array([4, 1, -2])
+        values = typical[free[j]] + (shifts if here.x[j] > typical[free[j]] else shifts[::-1])
+        scores = [here.score]
+        for value in values:
+            x = np.where(np.arange(len(free)) == j, value, here.x)
+            scores.append(working.evaluate(x, here).score)
+            if scores[-1] > here.score + _HOPELESS:
+                break
+        dips = np.flatnonzero(np.diff(scores) < -1e-3)
+        if len(dips) and (lowest := min(scores[dip + 1] for dip in dips)) < here.score + _PROMISING:
+            rho = working.rho.copy()
+            rho[free[j]] = values[scores.index(lowest) - 1]
+            found.append((lowest, rho))
+    return [rho for _, rho in sorted(found, key=lambda pair: pair[0])[2::-1]]
+
+
+def distant_starts(criterion: Criterion, typical: Array) -> list[Array]:
+    """With few rows for each coefficient, terms compete for the same signal, and a lower valley
+    may need several of them to move at once. Start from a smooth fit and from a rough one.
+    """
+    likelihood, coordinates = criterion.likelihood, criterion.likelihood.coordinates
+    if likelihood.work > _CHEAP_WORK or likelihood.survey.count > 20 * coordinates.size:
+        return []
+    shifts = [5, -3] if criterion.free.sum() > 1 else []
+    return [
+        np.where(criterion.free, typical + s * coordinates.scaling, criterion.rho) for s in shifts
+    ]
