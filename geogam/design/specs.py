@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError, about, listing, number_between, one_of, suggestion
@@ -17,7 +18,7 @@ from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths import REGISTRY, Smooth
 from geogam.smooths.adaptive import SUBKNOTS, AdaptiveSurface
-from geogam.smooths.base import plain
+from geogam.smooths.base import plain, refuse_far_outlier
 from geogam.smooths.factors import MarkovField
 from geogam.smooths.field import MaternField
 from geogam.smooths.meshing import DefaultMesh, mesh_for
@@ -95,6 +96,10 @@ class SmoothSpec:
     def build(self, frame: Frame, made: dict[Any, Smooth]) -> Smooth:
         """The smooth; terms that ask for the same one share it through `made`."""
         columns = [frame[key] for key in self.keys]
+        for leaf in self.leaves:
+            for name in leaf.keys if leaf.roles[0] == "number" and not leaf.kind.spatial else []:
+                if frame[name].ndim == 1 and not isinstance(frame[name], pd.Categorical):
+                    refuse_far_outlier(frame[name], name, self.kind.outlier_limit)
         if not self.parts:
             key = (self.kind, *self.keys, *((k, _identity(v)) for k, v in self.options.items()))
             if key not in made:

@@ -39,6 +39,8 @@ class AdaptiveCurve(Curve):
     places: Array
     loadings: Array
 
+    outlier_limit = 1e6
+
     @classmethod
     def build(
         cls,

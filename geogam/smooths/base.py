@@ -49,6 +49,8 @@ class Smooth:
     random: ClassVar[bool] = False
     """Whether the term is a random effect, which tests of other terms integrate over."""
     spatial: ClassVar[bool] = False
+    outlier_limit: ClassVar[float] = np.inf
+    """How many times the others' range a value may lie from them before rounding spoils the fit."""
 
     def basis(self, *columns: Array) -> Array:
         """The (rows, size) basis matrix."""
@@ -174,6 +176,21 @@ def typical_rows(columns: Sequence[Array], limit: int = 4000) -> list[Array]:
     ends = [end(column) for column in columns for end in (np.argmin, np.argmax)]
     rows = np.r_[np.linspace(0, len(columns[0]) - 1, limit).astype(int), ends]
     return [column[rows] for column in columns]
+
+
+def refuse_far_outlier(column: Array, name: str, limit: float) -> None:
+    """Refuse a variable whose few extreme values are over `limit` times the others' range away."""
+    if limit == np.inf or len(values := np.unique(column)) < 20:
+        return
+    few = min(3, len(values) // 20)
+    low, high = values[few], values[-few - 1]
+    if values[-1] - values[0] > limit * (high - low):
+        far = values[-1] if values[-1] - high > low - values[0] else values[0]
+        raise GeogamError(
+            f"{name} has the value {far:.7g}, while nearly all the others are from {low:.7g} to "
+            f"{high:.7g}. Rounding error would spoil this smooth. Correct the value, or transform "
+            "the variable."
+        )
 
 
 def basis_size(k: Any, default: int, least: int, distinct: int, strict: bool = True) -> int:

@@ -121,6 +121,8 @@ def _even_b_splines(x: Array, k: Any, knots: Any, degree: int, order: int) -> tu
 class PSpline(Curve):
     """B-splines of degree m[0] + 1 on even knots, with a difference penalty of order m[1]."""
 
+    outlier_limit = 1e6
+
     @classmethod
     def build(cls, x: Array, *, k: Any = None, m: Any = None, knots: Any = None) -> Self:
         first, second = _orders(m, (2, 2))
@@ -134,6 +136,8 @@ class PSpline(Curve):
 @register_smooth("bs")
 class DerivativePenalisedB(Curve):
     """B-splines of degree m[0] on even knots, penalising the squared derivative of order m[1]."""
+
+    outlier_limit = 1e6
 
     @classmethod
     def build(cls, x: Array, *, k: Any = None, m: Any = None, knots: Any = None) -> Self:
@@ -180,6 +184,7 @@ class QuantileB(Curve):
 class TruncatedLines(Curve):
     """1, x and (x - κ)₊ at k knots, with a ridge on the knots' coefficients (Kammann & Wand)."""
 
+    outlier_limit = 3e4
     natural_penalty = True
 
     @classmethod

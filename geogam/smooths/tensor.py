@@ -119,6 +119,8 @@ class Tensor(Smooth):
     order: list[int]
     """Where each margin, as written, stands in `margins`."""
 
+    outlier_limit = 800
+
     @classmethod
     def of(cls, parts: list[tuple[Smooth, list[Array]]]) -> Self:
         size = prod(smooth.size for smooth, _ in parts)

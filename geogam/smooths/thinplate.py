@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
 from geogam.arrays import Array, chunks, evenly_thinned
-from geogam.errors import whole_number
+from geogam.errors import GeogamError, whole_number
 from geogam.mesh.sites import distinct_sites, require_planar_spread
 from geogam.smooths.base import Smooth, basis_size, knot_points, register_smooth, typical_rows
 from geogam.smooths.piecewise import Curve, Curves, shrunk
@@ -51,9 +51,14 @@ def _cubic_sums(knots: Array, weights: Array, order: int) -> Array:
 
 
 def _truncate(
-    times_kernel: Callable[[Array], Array], polynomials: Array, k: int
-) -> tuple[Array, Array]:
-    """Weights on the knots for each wiggly basis function, and the whole basis's penalty."""
+    times_kernel: Callable[[Array], Array], polynomials: Array, k: int, outlier: str | None
+) -> tuple[Array, Array, bool]:
+    """Weights on the knots for each wiggly basis function, and the whole basis's penalty.
+
+    A far `outlier` can give the kernel a few huge eigenvalues; the last result says if it did. The
+    eigenvectors are then scaled to unit wiggliness before they are mixed, or rounding would drown
+    the small ones.
+    """
     count, free = polynomials.shape
     if count <= max(60, 3 * k):
         values, vectors = linalg.eigh(times_kernel(np.eye(count)))
@@ -65,9 +70,18 @@ def _truncate(
     leading = np.argsort(-np.abs(values))[:k]
     leading = leading[np.argsort(values[leading])]
     values, vectors = values[leading], vectors[:, leading]
+    spread = np.abs(values).max() / np.abs(values).min()
+    if is_lopsided := bool(outlier and spread > 1e10):
+        # Only the natural cubic is restated by its values, which survives a far wider spread.
+        if spread > (1e23 if free == 2 else 1e17):
+            raise GeogamError(
+                f"The value {outlier} is so far from the others that rounding error would spoil a "
+                "thin plate basis. Correct it, transform the variable, or use bs='cr'."
+            )
+        values, vectors = np.sign(values), vectors / np.sqrt(np.abs(values))
     orthogonal = linalg.qr(vectors.T @ polynomials)[0][:, free:][::-1, ::-1][::-1]
     wiggliness = orthogonal.T @ (values[:, None] * orthogonal)
-    return vectors @ orthogonal, linalg.block_diag(wiggliness, np.zeros((free, free)))
+    return vectors @ orthogonal, linalg.block_diag(wiggliness, np.zeros((free, free))), is_lopsided
 
 
 @stored("thin plate curve")
@@ -89,6 +103,8 @@ class ThinPlate(Smooth):
     penalty: Array
     flat: Array
 
+    outlier_limit = 3e5
+
     @classmethod
     def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
         dimension = whole_number("the number of variables", len(columns), 1, 4)
@@ -106,16 +122,23 @@ class ThinPlate(Smooth):
             free + 1,
             len(sites),
         )
+        outlier = _far_outlier(sites)
         centre = np.array([column.mean() for column in columns])
         extent = float(np.ptp(sites, axis=0).max())
         sites = (evenly_thinned(sites, MAX_KNOTS) - centre) / extent
         flat, sample = np.eye(k)[:, k - free :], typical_rows(columns)
         if (dimension, order) == (1, 2):
-            curves, penalty = _natural_cubic(sites[:, 0], k, centre[0], extent)
+            curves, penalty, is_lopsided = _natural_cubic(
+                sites[:, 0], k, centre[0], extent, outlier
+            )
+            if is_lopsided:
+                return _through_values(curves, centre[0] + extent * sites[:, 0])
             scales = np.sqrt((curves(sample[0]) ** 2).mean(axis=0))
             curves = replace(curves, coefficients=curves.coefficients / scales)
             return ThinPlateCurve(curves, penalty / np.outer(scales, scales), flat)
-        weights, penalty = _truncate(_radial(sites, sites, order).dot, _monomials(sites, order), k)
+        weights, penalty, _ = _truncate(
+            _radial(sites, sites, order).dot, _monomials(sites, order), k, outlier
+        )
         smooth = cls(centre, extent, order, sites, weights, np.ones(k), penalty, flat)
         scales = np.sqrt((smooth.basis(*sample) ** 2).mean(axis=0))
         return replace(smooth, scales=scales, penalty=penalty / np.outer(scales, scales))
@@ -144,15 +167,42 @@ class ShrunkThinPlate(ThinPlate):
         return replace(full, penalty=penalty, flat=full.flat[:, :0])
 
 
-def _natural_cubic(knots: Array, k: int, centre: float, extent: float) -> tuple[Curves, Array]:
+def _natural_cubic(
+    knots: Array, k: int, centre: float, extent: float, outlier: str | None
+) -> tuple[Curves, Array, bool]:
     lines = np.column_stack([np.ones(len(knots)), knots])
-    weights, penalty = _truncate(lambda v: _cubic_sums(knots, v, 0), lines, k)
+    weights, penalty, is_lopsided = _truncate(lambda v: _cubic_sums(knots, v, 0), lines, k, outlier)
 
     def spline(_: Array, order: int) -> Array:
         straight = lines if order == 0 else np.zeros_like(lines) + [0, order == 1]
         return np.hstack([_cubic_sums(knots, weights, order), straight])
 
-    return Curves.sample(spline, 3, knots, centre, extent), penalty
+    return Curves.sample(spline, 3, knots, centre, extent), penalty, is_lopsided
+
+
+def _through_values(curves: Curves, knots: Array) -> ThinPlateCurve:
+    """The same functions, with their values at well-spread knots as coefficients.
+
+    Beside an outlier, that keeps apart the functions that otherwise all peak there.
+    """
+    sizes = np.ptp(curves(knots[1:-1]), axis=0) + np.abs(curves(knots[[len(knots) // 2]]))[0]
+    spanning = linalg.qr(curves(knots) / sizes, mode="economic")[0]
+    places = knots[np.sort(linalg.qr(spanning.T, mode="r", pivoting=True)[1][: len(sizes)])]
+    values = curves(places)
+    curves = replace(
+        curves, coefficients=curves.coefficients / sizes @ np.linalg.inv(values / sizes)
+    )
+    lines = np.vander((places - curves.low) / curves.span, 2, increasing=True)
+    return ThinPlateCurve(curves, curves.roughness(), lines)
+
+
+def _far_outlier(sites: Array) -> str | None:
+    """The furthest site, as text, if it is 50 times the extent of the middle nine tenths away."""
+    low, middle, high = np.quantile(sites, [0.05, 0.5, 0.95], axis=0, method="nearest")
+    gaps = np.abs(sites - middle).max(axis=1)
+    if gaps.max() <= 50 * (high - low).max():
+        return None
+    return ", ".join(f"{value:.7g}" for value in sites[gaps.argmax()])
 
 
 def _distinct(columns: Any) -> Array:
