@@ -19,11 +19,13 @@ from geogam.formula.variables import Frame
 from geogam.inference import bands, checks, comparison, dependence, export, moran, residuals
 from geogam.inference.covariances import covariance_of
 from geogam.inference.effects import Contrast, local_penalty
+from geogam.inference.neighbourhoods import Scheme
 from geogam.inference.ratio_tests import ratio_test
 from geogam.inference.results import TestResult
 from geogam.inference.variance_components import hyperparameters, variance_components
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern
+from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments
 from geogam.model.posterior import Covariance
 from geogam.model.predict import predict
@@ -241,7 +243,10 @@ class GAM:
             return self._streamed(lambda rows, eta: self.family.link_function.inverse(eta)).rename(
                 "fitted"
             )
-        return pd.Series(self._model.mu, self._model.index, name="fitted", copy=True)
+        model, unused = self._model, self._model.observations.weights == 0
+        mu, frame = model.mu.copy(), model.observations.frame.take(unused)
+        mu[unused] = np.where(determined_rows(model, model.terms, frame), mu[unused], np.nan)
+        return pd.Series(mu, model.index, name="fitted")
 
     @_numerical
     def residuals(self, type: str = "deviance") -> pd.Series:
@@ -347,7 +352,8 @@ class GAM:
     ) -> pd.DataFrame:
         """A simultaneous confidence band, with the columns of `effect`.
 
-        "sbl" is the backfitted local-linear band of Yu et al., the default where it applies;
+        "sbl" is round the backfitted local-linear estimate of Yu et al., the default where that
+        applies; "asymptotic" is their own band round it, which takes the other terms as known;
         "simulation" draws from the posterior and suits every term. `attrs` holds the `method`,
         the `critical` multiple of `se`, and the `p_value` for the term being zero.
         """
@@ -389,25 +395,25 @@ class GAM:
         alternative: str = "greater",
         permutations: int = 0,
         seed: int | None = 0,
+        null: str = "independent",
+        n_sim: int = 0,
     ) -> moran.MoranResult:
         """Moran's I of the deviance residuals (whitened ones, for correlated errors).
 
         `weights` is "knn" (the default), "distance", "delaunay", "queen" or "rook" (with
         `polygons`), a square matrix, or libpysal weights. `style` "W" standardises the rows, the
         default for the named schemes, and "B" makes the weights binary.
+
+        `null="independent"` is the textbook test. `null="model"` compares I with its distribution
+        under the fitted model, whose mean, `.expected`, is well below zero after a surface. Either
+        is analytic unless `n_sim`, or its other name `permutations`, asks for that many
+        permutations or refits.
         """
-        return moran.moran(
-            self._model,
-            weights,
-            k,
-            distance,
-            polygons,
-            coords,
-            style,
-            alternative,
-            permutations,
-            seed,
-        )
+        if permutations and n_sim:
+            raise GeogamError("n_sim= and permutations= are the same thing. Give only one.")
+        count = whole_number("n_sim" if n_sim else "permutations", n_sim or permutations, 0, 10**6)
+        scheme = Scheme(weights, k, distance, polygons, coords, style)
+        return moran.Autocorrelation(self._model, scheme).test(null, alternative, count, seed)
 
     @_numerical
     def correlogram(self, bins: Any = 10, *, coords: Any = None) -> pd.DataFrame:

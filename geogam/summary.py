@@ -11,7 +11,9 @@ from typing import Any
 import pandas as pd
 
 from geogam.errors import GeogamError, collecting_notes
-from geogam.inference import bands, moran, significance
+from geogam.inference import bands, significance
+from geogam.inference.moran import Autocorrelation, MoranResult
+from geogam.inference.neighbourhoods import Scheme, regions_of
 from geogam.inference.results import format_p
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
@@ -30,17 +32,22 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
 
 @dataclass(repr=False)
 class Summary:
-    """`parametric` and `smooths` are tables by label; `moran` is None without a spatial term."""
+    """`parametric` and `smooths` are tables by label.
+
+    `moran` is the textbook test and `moran_model` the test against the fitted model. Both are None
+    without a spatial term.
+    """
 
     heading: list[str]
     parametric: pd.DataFrame
     smooths: pd.DataFrame
     correlation: pd.DataFrame | None
-    moran: moran.MoranResult | None
+    moran: MoranResult | None
     deviance_explained: float
     r_squared: float
     footing: list[str]
     notes: list[str]
+    moran_model: MoranResult | None
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         tables = [
@@ -103,6 +110,17 @@ def _as_text(table: pd.DataFrame) -> str:
     )
 
 
+def _moran_lines(textbook: MoranResult | None, against_model: MoranResult | None) -> list[str]:
+    if textbook is None or against_model is None:
+        return []
+    p_value = f"p = {format_p(against_model.p_value)}".replace("= <", "< ")
+    return [
+        repr(textbook).split("\n")[0],
+        f"Under this model its expectation is {against_model.expected:.4g}, not "
+        f"{textbook.expected:.2g}: {p_value} (analytic, two-sided)",
+    ]
+
+
 def _mesh_sizes(model: FittedModel) -> list[str]:
     users: dict[Triangulation, list[str]] = {}
     for term in model.terms:
@@ -124,10 +142,12 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
         for remark, group in tests.groupby("note"):
             notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
         smooths = smooths.join(tests.drop(columns="note"))
-    autocorrelation = None
-    if with_moran and (model.sites or moran.regions_of(model)):
+    autocorrelation = against_model = None
+    if with_moran and (model.sites or regions_of(model)):
         try:
-            autocorrelation = moran.moran(model, None, limit=_MORAN_SITES)
+            neighbours = Autocorrelation(model, Scheme(limit=_MORAN_SITES))
+            autocorrelation = neighbours.test("independent", "greater")
+            against_model = neighbours.test("model", "two-sided")
             notes += [
                 f"Moran's I: {remark[0].lower()}{remark[1:]}" for remark in autocorrelation.notes
             ]
@@ -154,7 +174,7 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
         f"Converged in {steps} iterations."
         if estimate.converged
         else f"NOT CONVERGED: {estimate.reason}.",
-        *([] if autocorrelation is None else [repr(autocorrelation).split("\n")[0]]),
+        *_moran_lines(autocorrelation, against_model),
     ]
     errors = model.correlation
     return Summary(
@@ -172,4 +192,5 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
         r_squared=estimate.r_squared,
         footing=footing,
         notes=notes,
+        moran_model=against_model,
     )

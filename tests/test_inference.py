@@ -79,7 +79,7 @@ def test_the_band_follows_the_papers_formulas_and_binning_changes_little(monkeyp
     n, random = 20_000, np.random.default_rng(0)
     x = random.uniform(0, 10, n)
     fit = gam("y ~ s(x, k=20)", {"x": x, "y": random.normal(np.sin(0.2 * np.pi * x))})
-    band = fit.scb("s(x)", 0.9, "sbl")
+    band = fit.scb("s(x)", 0.9, "asymptotic")
     h = band.attrs["bandwidth"] / 10
     assert h == pytest.approx(
         (35 / (n * (2 * np.pi) ** 4 / 2)) ** 0.2 * np.log(n) ** -0.25, rel=0.06
@@ -91,11 +91,13 @@ def test_the_band_follows_the_papers_formulas_and_binning_changes_little(monkeyp
         a + (np.log(np.sqrt(3) / 2 / np.pi) - np.log(-np.log(0.9) / 2)) / a,
         rtol=1e-3,
     )
+    default = fit.scb("s(x)", 0.9)
     monkeypatch.setattr(backfit, "_EXACT_ROWS", n)
-    assert_allclose(fit.scb("s(x)", 0.9, "sbl"), band, atol=2e-3)
+    assert_allclose(fit.scb("s(x)", 0.9, "asymptotic"), band, atol=2e-3)
+    assert_allclose(fit.scb("s(x)", 0.9), default, atol=2e-3)
 
 
-@pytest.mark.parametrize("method", ["sbl", "simulation"])
+@pytest.mark.parametrize("method", ["sbl", "asymptotic", "simulation"])
 def test_the_p_value_is_the_level_at_which_the_band_touches_zero(data, method):
     fit = gam("over ~ s(x) + s(u) + v", data, "poisson")
     band = fit.scb("s(u)", 1 - fit.scb("s(u)", method=method).attrs["p_value"], method)

@@ -64,7 +64,7 @@ def test_fit_matches_mgcv(case, data, monkeypatch):
         [case["explained"], case["r_squared"]],
         atol=2e-4,
     )
-    assert_allclose(fit.aic, np.nan if case["aic"] is None else case["aic"], atol=0.2)
+    assert_allclose(fit.aic, np.nan if case["aic"] is None else case["aic"], atol=0.1)
     if case["theta"]:
         assert_allclose(
             getattr(fit.family, "theta", None) or fit.family.power, case["theta"], rtol=0.01

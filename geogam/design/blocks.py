@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from geogam.arrays import Array, chunks
+from geogam.arrays import Array, Matrix, chunks
 from geogam.design.layout import Layout, joint_cells
 from geogam.design.matrix import DenseDesign
 from geogam.formula.variables import Frame
@@ -84,6 +85,26 @@ def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array
         order = np.argsort(joint_cells(list(cells.values())), kind="stable")
     parts = [order[part] for part in chunks(frame.size, size)]
     return [(rows, {key: cell[rows] for key, cell in cells.items()}) for rows in parts]
+
+
+class ExplicitDesign:
+    """The raw model matrix in blocks of rows, with its local columns as sparse matrices."""
+
+    def __init__(self, layout: Layout, frame: Frame) -> None:
+        def build(part: tuple[Array, dict[Any, Array]]) -> tuple[Array, Array, Matrix]:
+            head, local = layout.design(frame.take(part[0]), part[1])[0].explicit()
+            return part[0], head, local
+
+        self.blocks = list(in_threads(build, partition(layout, frame)))
+
+    def premultiplied(self, left: Matrix) -> tuple[Array, Matrix]:
+        """M X for a sparse M: its dense columns, and its local ones or None."""
+        left = sparse.csc_array(left)
+        return add_up(
+            (own @ head, None if local is None else own.tocsr() @ local)
+            for rows, head, local in self.blocks
+            for own in [left[:, rows]]
+        )
 
 
 class RowsInMemory:

@@ -149,9 +149,11 @@ class Coordinates:
         return np.concatenate([self.dense @ coef[: self.head], local])
 
     def from_raw(self, values: Array) -> Array:
-        """T' v."""
+        """T' v, for a vector or for each column."""
         head, local = values[: len(self.dense)], values[len(self.dense) :]
-        return np.concatenate([head @ self.dense, *(local[p.raw] @ p.matrix for p in self.pieces)])
+        return np.concatenate(
+            [self.dense.T @ head, *(p.matrix.T @ local[p.raw] for p in self.pieces)]
+        )
 
     def matrix(self, design: DenseDesign) -> Array:
         """X T, in full."""

@@ -54,15 +54,32 @@ def whiten(parametric: Parametric, triangle: Array) -> tuple[Array, Array]:
     return np.array(kept, dtype=int), np.linalg.inv(np.linalg.qr(triangle[:, kept], mode="r"))
 
 
+def parametric_relations(triangle: Array, kept: Array, count: int) -> Array:
+    """For each dropped column, itself less its regression on the kept ones, over its typical size.
+
+    `triangle` is R for `count` rows. A column of zeros has no size, and any value breaks it.
+    """
+    dropped = np.setdiff1d(np.arange(triangle.shape[1]), kept)
+    sizes = np.linalg.norm(triangle, axis=0)
+    relations = np.eye(triangle.shape[1])[dropped]
+    if len(dropped):
+        shares = np.linalg.lstsq(triangle[:, kept] / sizes[kept], triangle[:, dropped])[0]
+        relations[:, kept] = -shares.T / sizes[kept]
+    return relations / np.maximum(sizes[dropped, None] / np.sqrt(count), 1e-100)
+
+
 def identify(
     layout: Layout,
     specs: list[tuple[TermSpec, str]],
     frame: Frame,
     means: Array,
     gram: RawSquare,
+    weight: float,
     select: bool,
 ) -> Coordinates:
-    """Parametrise every basis, given the raw columns' means and any positively weighted Gram."""
+    """Parametrise every basis, given the raw columns' means and a Gram matrix whose positive
+    weights add up to `weight`.
+    """
     build = _TermBuilder(layout, specs, frame, means, gram, select).build
     centred = [b.smooth.centred and (b.by is None or b.level is not None) for b in layout.bases]
     if not len(layout.kept) and all(centred):
@@ -77,6 +94,7 @@ def identify(
             note(f"{term.label} is centred, because other terms hold its constant part.")
             terms[place] = build(place, True)
             aliased = _aliased(layout, terms, gram)
+    layout.smooth_relations = _relations(layout, terms, gram, aliased, weight)
     for place, (term, lost) in enumerate(zip(terms, aliased)):
         if lost.any():
             warn(
@@ -172,6 +190,26 @@ def _aliased(layout: Layout, terms: list[Term], gram: RawSquare) -> list[Array]:
     for mark, term, own in zip(marks, terms, free.columns):
         mark[term.unpenalised] = lost[own]
     return marks
+
+
+def _relations(
+    layout: Layout, terms: list[Term], gram: RawSquare, aliased: list[Array], weight: float
+) -> list[Array]:
+    """Each aliased column less its regression on the other unpenalised ones, on the raw columns.
+
+    They are scaled by the size of the raw columns that they combine.
+    """
+    if not any(marks.any() for marks in aliased):
+        return []
+    free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
+    lost = np.zeros(free.size, dtype=bool)
+    for term, marks, own in zip(terms, aliased, free.columns):
+        lost[own] = marks[term.unpenalised]
+    reference = np.sqrt(np.maximum(free.column_scales(gram), 1e-100))
+    scaled = free.gram(gram) / np.outer(reference, reference)
+    relations = np.eye(free.size)[:, lost]
+    relations[~lost] = -np.linalg.solve(scaled[np.ix_(~lost, ~lost)], scaled[np.ix_(~lost, lost)])
+    return list(free.to_raw(relations / reference[:, None]).T * np.sqrt(weight))
 
 
 def _dependent(gram: Array) -> Array:

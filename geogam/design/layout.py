@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -64,6 +64,10 @@ class Layout:
     whitening: Array
     """Makes the kept columns orthonormal, so that their units and origin do not matter."""
     bases: list[Basis]
+    parametric_relations: Array | None = field(default=None, metadata={"since": 2})
+    """A row for each dropped parametric column: a combination of all of them that is zero."""
+    smooth_relations: list[Array] = field(default_factory=list, metadata={"since": 2})
+    """The same for each smooth's coefficient that was fixed at zero, on the raw columns."""
 
     @cached_property
     def slices(self) -> list[slice]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,12 +16,10 @@ from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
 from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
-from geogam.errors import warn
+from geogam.errors import note, warn
 from geogam.families import NegBin, Tweedie
 from geogam.families.base import Family
 from geogam.storage import stored
-
-_EXACT_WORK = 1e7
 
 
 @stored("estimate")
@@ -93,7 +91,8 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
                 partial(passes.log_likelihood, raw=raw, family=family, scale=likeliest)
             )[0]
         log_evidence = -restricted.score(point.x, mode, point.log_scale or None).score
-    converged, reason = _verdict(family, outcome, drifting, deviance / survey.count)
+    separated = drifting > 0 or _rests_on_limits(likelihood, fisher, outcome.converged)
+    converged, reason = _verdict(family, outcome, separated, deviance / survey.count)
     null_deviance, spread = _null_fit(likelihood, family)
     return Estimate(
         family=family,
@@ -127,24 +126,14 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
 
 
 def _final_hessian(search: Search, outcome: Outcome) -> Array:
-    """The score's Hessian; exact unless the model is large, where the search's own must serve."""
     point = outcome.point
-    criterion = search.criterion(len(point.x) > search.free.sum())
+    criterion = search.criterion(len(point.x) > int(search.free.sum()))
     if outcome.hessian is None:
         return difference_hessian(criterion, point, outcome.gradient, slice(None))
-    if not criterion.is_rough(point):
-        return outcome.hessian
+    # The average information lacks the curvature of a weight that has faded out: its gradient.
     rough = criterion.approximated(point)[search.free]
-    if (
-        not isinstance(point.mode.factor, DenseFactor)
-        and rough.sum() * search.likelihood.work > _EXACT_WORK
-    ):
-        # Where a weight has faded out, all the curvature is in the gradient's own decay.
-        fading = np.abs(outcome.gradient) * np.pad(rough, (0, len(point.x) - len(rough)))
-        return outcome.hessian + np.diag(fading)
-    hessian = replace(criterion, exact=True).derivatives(point)[1]
-    assert hessian is not None
-    return hessian
+    fading = np.abs(outcome.gradient) * np.pad(rough, (0, len(point.x) - len(rough)))
+    return outcome.hessian + np.diag(fading)
 
 
 def _about_mean(sums: Array, count: int) -> float:
@@ -152,15 +141,30 @@ def _about_mean(sums: Array, count: int) -> float:
     return float(sums[1] - sums[0] ** 2 / count)
 
 
+def _rests_on_limits(likelihood: Likelihood, fisher: Mode, converged: bool) -> bool:
+    """Whether some coefficient is determined only by rows whose means have all but reached the
+    end of their range. Rounding can stop such a fit before its steps show that it is drifting.
+    """
+    family, survey = fisher.at.family, likelihood.survey
+    if family.link == family.canonical == "identity":
+        return False
+    raw = likelihood.coordinates.to_raw(fisher.at.coef)
+    work = partial(passes.at_the_limit, raw=raw, family=family, floor=1e-6 * abs(survey.average))
+    if not likelihood.rows.total(partial(work, inverse=None))[0]:
+        return False
+    inverse = likelihood.on_raw_columns(fisher.factor.selected())
+    return not converged or likelihood.rows.total(partial(work, inverse=inverse))[1] > 0.5
+
+
 def _verdict(
-    family: Family, outcome: Outcome, drifting: int, mean_deviance: float
+    family: Family, outcome: Outcome, separated: bool, mean_deviance: float
 ) -> tuple[bool, str]:
     converged, reason = outcome.converged, outcome.reason
     remedy = "Simplify the model, or try another link or method."
     if not outcome.point.mode.converged:
         converged, reason = False, "the coefficients did not settle, or a mean reached its limit"
     binary = family.discrete and family.mean_range[1] == 1
-    if drifting or (binary and mean_deviance < 1e-3 and family.scale_known):
+    if separated or (binary and mean_deviance < 1e-3 and family.scale_known):
         converged = False
         reason = (
             "separation: the terms predict some rows perfectly, so coefficients run to infinity"
@@ -171,6 +175,8 @@ def _verdict(
         )
     if not converged:
         warn(f"The fit did not converge ({reason}). {remedy}")
+    if remark := family.remark():
+        note(remark)
     if isinstance(family, NegBin) and family.estimated and (family.theta or 0) > 2e4:
         warn("θ runs to infinity: the counts show no overdispersion. Poisson() gives the same fit.")
     return converged, reason

@@ -47,6 +47,8 @@ class Survey:
     average: float
     has_offset: bool
     gram: RawSquare
+    weight: float
+    """The sum of the working weights in `gram`."""
     right: Array
     loss: float
     means: Array
@@ -56,12 +58,14 @@ class Survey:
     def of(cls, rows: Rows, family: Family) -> Survey:
         count, weight, total, offsets = rows.total(passes.response_sums)
         look = partial(passes.first_look, family=family, average=total / weight)
-        gram, right, loss, sums, pattern = rows.total(look)
+        gram, working, right, loss, sums, pattern = rows.total(look)
         if not np.isfinite(gram.diagonal()).all():
             raise GeogamError(
                 "The data are too large to square. Rescale the response or a variable."
             )
-        return cls(count, total / weight, offsets > 0, gram, right, loss, sums / count, pattern)
+        return cls(
+            count, total / weight, offsets > 0, gram, working, right, loss, sums / count, pattern
+        )
 
 
 @dataclass
@@ -133,13 +137,17 @@ class Likelihood:
         gram = near.gram if gram is None else self._gram(gram)
         return Expansion(coef, family, loss, self.coordinates.from_raw(gradient), gram, curvature)
 
+    def on_raw_columns(self, matrix: Matrix) -> RawSquare:
+        """T M T', wherever a row of the data needs it."""
+        border = self.coordinates.border
+        edge = matrix if len(border) == matrix.shape[0] else matrix[border]
+        return self.coordinates.covariance(
+            dense(edge).T, lambda rows, columns: dense(matrix[rows, columns]), self.survey.pattern
+        )
+
     def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         """`matrix` returns M when called, since it is not always needed."""
-        coordinates, whole = self.coordinates, matrix()
-        edge = whole if len(coordinates.border) == len(at.coef) else whole[coordinates.border]
-        inner = coordinates.covariance(
-            dense(edge).T, lambda rows, columns: dense(whole[rows, columns]), self.survey.pattern
-        )
+        coordinates, inner = self.coordinates, self.on_raw_columns(matrix())
         raw = coordinates.to_raw(at.coef)
         pull, gradient, sums = self.rows.total(
             partial(

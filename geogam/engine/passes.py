@@ -42,7 +42,14 @@ def first_look(block: Block, family: Family, average: float) -> tuple[Any, ...]:
     target = eta - block.offset + (block.y - mu) / family.link_function.slopes(eta, mu)[0]
     level = family.link_function.forward(np.array(average)) - block.offset
     right = np.stack([design.transposed_times(weights * values) for values in (target, level)])
-    return design.gram(weights), right, weights @ target**2 / 2, sums, design.pattern()
+    return (
+        design.gram(weights),
+        weights.sum(),
+        right,
+        weights @ target**2 / 2,
+        sums,
+        design.pattern(),
+    )
 
 
 def expansion(block: Block, raw: Array, family: Family, curvature: str | None) -> tuple[Any, ...]:
@@ -102,16 +109,24 @@ def saturated(
     return (np.array(values),)
 
 
+def _drifting(block: Block, family: Family, eta: Array, mu: Array, raw_step: Array) -> int:
+    """How many means are still running towards an end of their range that their response is at."""
+    if family.link == family.canonical == "identity":
+        return 0
+    step, top = block.design.times(raw_step), family.mean_range[1]
+    if family.link_function.positive or family.link == "identity":
+        step = step * family.link_function.slopes(eta, mu)[0] / mu  # in log μ, which has no units
+    else:
+        step = step / np.maximum(1, np.abs(eta) / 20)
+    return int((((step < -0.05) & (block.y <= 0)) | ((step > 0.05) & (block.y >= top))).sum())
+
+
 def goodness(block: Block, raw: Array, family: Family, raw_step: Array | None) -> tuple[Any, ...]:
     """Deviance, Pearson's statistic, Fletcher's skewness sum, and signs of a diverging fit."""
     eta, mu = _state(block, raw, family)
     residual, precision = block.y - mu, 1 / family.variance(mu)
     weighted = np.sqrt(block.weights) * residual
-    drifting = 0
-    if raw_step is not None and family.discrete:
-        drifting = int(
-            (np.abs(block.design.times(raw_step)) > 0.05 * np.maximum(1, np.abs(eta) / 20)).sum()
-        )
+    drifting = 0 if raw_step is None else _drifting(block, family, eta, mu, raw_step)
     skew = 0.0 if family.scale_known else family.variance_slopes(mu)[0] * residual @ precision
     return (
         block.weights @ family.deviance(block.y, mu),
@@ -120,6 +135,20 @@ def goodness(block: Block, raw: Array, family: Family, raw_step: Array | None) -
         np.array([weighted.sum(), weighted @ weighted]),
         drifting,
     )
+
+
+def at_the_limit(
+    block: Block, raw: Array, family: Family, floor: float, inverse: RawSquare | None
+) -> tuple[Any, ...]:
+    """How many rows have a response and a mean within `floor` of one end of their range; and,
+    given H⁻¹, their total leverage.
+    """
+    (eta, mu), y, top = _state(block, raw, family), block.y, family.mean_range[1]
+    there = ((y <= 0) & (mu < floor)) | ((y >= top) & (mu > top - floor))
+    if inverse is None or not there.any():
+        return there.sum(), 0.0
+    weights = there * block.weights * family.information(eta, mu)
+    return there.sum(), weights @ block.design.leverages(inverse)
 
 
 def constant_fit(block: Block, family: Family, intercept: float) -> tuple[Any, ...]:

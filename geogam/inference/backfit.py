@@ -7,15 +7,20 @@ with the biweight kernel. The variable is scaled to [0, 1] throughout.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from geogam.arrays import Array
+from geogam.arrays import Array, Matrix
+from geogam.design.blocks import ExplicitDesign
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
 from geogam.model.fitted import FittedModel
 
 _MIN_DISTINCT = 12
+_TIE = 1e-3
+"""Values closer than this share of the range count as one."""
 _EXACT_ROWS = 5000
 _BINS = 2048
 _LOG_CONSTANT = np.log(np.sqrt(3) / (2 * np.pi))
@@ -43,6 +48,7 @@ def _biweight(u: Array) -> Array:
 class WorkingRows:
     """Each row's score and Fisher information for its linear predictor."""
 
+    model: FittedModel
     score: Array
     information: Array
 
@@ -50,7 +56,40 @@ class WorkingRows:
     def of(cls, model: FittedModel) -> WorkingRows:
         rows, family = model.observations, model.estimate.family
         score = -rows.weights * family.slopes(rows.y, model.eta, model.mu, 1)[0]
-        return cls(score, rows.weights * family.information(model.eta, model.mu))
+        return cls(model, score, rows.weights * family.information(model.eta, model.mu))
+
+    @cached_property
+    def design(self) -> ExplicitDesign:
+        return ExplicitDesign(self.model.layout, self.model.observations.frame)
+
+
+@dataclass
+class _Windows:
+    """Each pair of a point and a row in its window, with their distance and kernel weight."""
+
+    point: Array
+    row: Array
+    gap: Array
+    kernel: Array
+
+    def line(self, weights: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Each window's level and slope for `values` / `weights`, and each value's influence."""
+        point, gap = self.point, self.gap
+        s0, s1, s2, t0, t1 = (
+            np.bincount(point, self.kernel * v)
+            for v in (weights, weights * gap, weights * gap**2, values, values * gap)
+        )
+        determinant = s0 * s2 - s1 * s1
+        influence = self.kernel * (s2[point] - s1[point] * gap) / determinant[point]
+        return (s2 * t0 - s1 * t1) / determinant, (s0 * t1 - s1 * t0) / determinant, influence
+
+
+def _without_near_ties(ordered: Array) -> Array:
+    kept, place = [], 0
+    while place < len(ordered):
+        kept.append(ordered[place])
+        place = int(np.searchsorted(ordered, kept[-1] + _TIE, side="right"))
+    return np.array(kept)
 
 
 class Backfit:
@@ -60,7 +99,7 @@ class Backfit:
         frame = model.observations.frame
         by = term.basis.multiplier(frame)
         by = np.ones(frame.size) if by is None else by.astype(float)
-        self.model, self.term = model, term
+        self.model, self.term, self.working = model, term, working
         self.rows = np.flatnonzero(by * working.information != 0)
         self.by, x = by[self.rows], frame[term.basis.keys[0]][self.rows]
         self.low, self.span = (float(x.min()), float(np.ptp(x))) if len(x) else (0.0, 0.0)
@@ -68,8 +107,10 @@ class Backfit:
         self.counts: Array = np.ones(len(x))
         self.score = working.score[self.rows] * self.by
         self.information = working.information[self.rows] * self.by**2
+        self.groups = np.arange(len(x))
         if len(x) > _EXACT_ROWS:
             bins = (self.u * _BINS).astype(int)
+            self.groups = (np.cumsum(np.bincount(bins) > 0) - 1)[bins]
             sums = [
                 np.bincount(bins, v)
                 for v in (self.counts, self.score, self.information, self.information * self.u)
@@ -78,7 +119,7 @@ class Backfit:
                 total[sums[0] > 0] for total in sums
             )
             self.u = moment / self.information
-        self.distinct = np.unique(self.u)
+        self.distinct = _without_near_ties(np.sort(self.u))
         self.widened = 0.0
 
     def shortage(self) -> str | None:
@@ -94,10 +135,35 @@ class Backfit:
                 return "events are too rare for local fits"
         return None
 
-    def _pilot(self, u: Array, deriv: int = 0) -> Array:
+    def basis(self, u: Array, deriv: int = 0) -> Array:
         frame = Frame({self.term.basis.keys[0]: self.low + self.span * u}, len(u))
-        coef = self.model.estimate.coef[self.model.coordinates.of(self.term)]
-        return self.model.term_matrix(self.term, frame, deriv) @ coef * self.span**deriv
+        return self.model.term_matrix(self.term, frame, deriv) * self.span**deriv
+
+    def _pilot(self, u: Array, deriv: int = 0) -> Array:
+        return self.basis(u, deriv) @ self.model.estimate.coef[self.model.numbers(self.term)]
+
+    @cached_property
+    def rows_basis(self) -> Array:
+        """The spline's basis at each row or bin."""
+        return self.basis(self.u)
+
+    @cached_property
+    def _sums(self) -> tuple[Array, Matrix]:
+        """W X times `by`, added up within each bin."""
+        values = self.by * self.working.information[self.rows]
+        shape = len(self.u), len(self.working.score)
+        members = sparse.csc_array((values, (self.groups, self.rows)), shape)
+        return self.working.design.premultiplied(members)
+
+    def absorbed(self, weights: Matrix) -> Array:
+        """L X, on the model's coefficients, for some `weights`."""
+        head, local = self._sums
+        raw = (
+            weights @ head
+            if local is None
+            else np.hstack([weights @ head, (weights @ local).toarray()])
+        )
+        return self.model.coordinates.from_raw(raw.T).T
 
     def plug_in_bandwidth(self) -> float:
         """[35 ∫ρ⁻¹ / (n ∫β″² f)]^(1/5) (log n)^(-1/4), where ρ is the information of one row."""
@@ -134,29 +200,30 @@ class Backfit:
         self.widened = float(np.mean(needed > bandwidth))
         return np.maximum(needed, bandwidth)
 
-    def estimate(self, x: Array, bandwidth: float) -> tuple[Array, Array]:
-        """The estimate and its standard error.
-
-        The variance is the local fit's exact one. Inside the range it tends to the paper's
-        ∫K² / (n h ρ f), and it stays right at the ends and beside ties.
-        """
+    def _windows(self, x: Array, bandwidth: float) -> _Windows:
         points = (x - self.low) / self.span
         reach = self._reach(points, bandwidth)
         point, row = np.nonzero(np.abs(self.u - points[:, None]) < reach[:, None])
         gap = self.u[row] - points[point]
-        kernel, pilot = _biweight(gap / reach[point]), self._pilot(self.u)[row]
+        return _Windows(point, row, gap, _biweight(gap / reach[point]))
 
-        def local_line(weights: Array, values: Array) -> tuple[Array, Array, Array]:
-            s0, s1, s2, t0, t1 = (
-                np.bincount(point, kernel * v)
-                for v in (weights, weights * gap, weights * gap**2, values, values * gap)
-            )
-            determinant = s0 * s2 - s1 * s1
-            influence = kernel * (s2[point] - s1[point] * gap) / determinant[point]
-            return (s2 * t0 - s1 * t1) / determinant, (s0 * t1 - s1 * t0) / determinant, influence
+    def weights(self, x: Array, bandwidth: float) -> Matrix:
+        """A, such that the local-linear fit to working responses z is A (information × z)."""
+        windows = self._windows(x, bandwidth)
+        information = self.information[windows.row]
+        influence = windows.line(information, information)[2]
+        return sparse.csr_array((influence, (windows.point, windows.row)), (len(x), len(self.u)))
 
-        information = self.information[row]
-        level, slope, influence = local_line(information, information * pilot + self.score[row])
+    def estimate(self, x: Array, bandwidth: float) -> tuple[Array, Array]:
+        """The estimate, and its standard error if the other terms were known.
+
+        That variance is the local fit's exact one. Inside the range it tends to the paper's
+        ∫K² / (n h ρ f), and it stays right at the ends and beside ties.
+        """
+        windows = self._windows(x, bandwidth)
+        point, row, gap = windows.point, windows.row, windows.gap
+        information, pilot = self.information[row], self._pilot(self.u)[row]
+        level, slope, influence = windows.line(information, information * pilot + self.score[row])
         se = np.sqrt(self.model.estimate.scale * np.bincount(point, influence**2 * information))
         family, data = self.model.estimate.family, self.model.observations
         if len(self.rows) > _EXACT_ROWS or family.link == family.canonical == "identity":
@@ -166,7 +233,7 @@ class Backfit:
             eta = self.model.eta[at] + by * (level[point] + slope[point] * gap - pilot)
             mu, weights = family.link_function.inverse(eta), data.weights[at] * by
             score = -weights * family.slopes(data.y[at], eta, mu, 1)[0]
-            rise, tilt, _ = local_line(weights * by * family.information(eta, mu), score)
+            rise, tilt, _ = windows.line(weights * by * family.information(eta, mu), score)
             level, slope = level + rise, slope + tilt
             if not (np.abs(rise) > 1e-4 * se).any():
                 break
@@ -176,6 +243,7 @@ class Backfit:
 
 
 def critical_value(bandwidth: float, level: float) -> float:
+    """The paper's, from the extreme-value limit as the bandwidth shrinks."""
     a = np.sqrt(-2 * np.log(bandwidth))
     return float(a + (_LOG_CONSTANT - np.log(-np.log(level) / 2)) / a)
 

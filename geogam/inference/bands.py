@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import chunks
+from geogam.arrays import Array, chunks
 from geogam.errors import GeogamError, number_between, one_of, seed_sequence, warn, whole_number
 from geogam.inference import backfit
+from geogam.inference.backfit_errors import ErrorModel, tube_bound
 from geogam.inference.effects import Contrast
 from geogam.model.fitted import FittedModel
 from geogam.model.posterior import Covariance
@@ -29,7 +30,7 @@ class BandOptions:
 
     def __post_init__(self) -> None:
         number_between("level", self.level, 0, 1)
-        one_of("method", self.method, (None, "sbl", "simulation"))
+        one_of("method", self.method, (None, "sbl", "asymptotic", "simulation"))
         self.n_sim = whole_number("n_sim", self.n_sim, 100, 10_000_000)
 
 
@@ -46,21 +47,32 @@ def band(
     reason = backfit.unsuitable(model, term)
     if contrast.deriv or contrast.other or contrast.about_mean:
         reason = "the band is for a derivative or a difference"
-    if options.method == "sbl" and reason:
+    insists = options.method in ("sbl", "asymptotic")
+    if insists and reason:
         raise GeogamError(
-            f"{term.label}: method='sbl' does not apply, because {reason}. Use 'simulation'."
+            f"{term.label}: method={options.method!r} does not apply, because {reason}. "
+            "Use 'simulation'."
         )
     if options.method == "simulation" or reason:
         return _simulated(contrast, covariance, options)
     local = backfit.Backfit(model, term, working or backfit.WorkingRows.of(model))
     shortage = local.shortage()
     if shortage is None:
-        return _backfitted(contrast, local, options)
+        return _backfitted(contrast, local, covariance, options)
     table = _simulated(contrast, covariance, options)
     table.attrs["note"] = f"{shortage}, so the band is by simulation"
-    if options.method == "sbl":
+    if insists:
         warn(f"{term.label}: {table.attrs['note']}.")
     return table
+
+
+def _largest_deviations(root: Array, options: BandOptions, df: float | None = None) -> Array:
+    """Draws of max |R z|, over an estimate of the scale if that has `df` degrees of freedom."""
+    random, root = np.random.default_rng(seed_sequence(options.seed)), root.astype(np.float32)
+    sizes = ((part.stop - part.start, root.shape[1]) for part in chunks(options.n_sim, 1000))
+    draws = (random.standard_normal(size, np.float32) @ root.T for size in sizes)
+    largest = np.concatenate([np.abs(draw).max(axis=1, initial=0) for draw in draws])
+    return largest if df is None else largest / np.sqrt(random.chisquare(df, len(largest)) / df)
 
 
 def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions) -> pd.DataFrame:
@@ -69,16 +81,7 @@ def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions)
     root = contrast.root(covariance, _MOST_POINTS)
     lengths = np.linalg.norm(root, axis=1)
     floor = 1e-7 * lengths.max(initial=0)
-    root = (root[lengths > floor] / lengths[lengths > floor, None]).astype(np.float32)
-    random = np.random.default_rng(seed_sequence(options.seed))
-    largest = np.concatenate(
-        [
-            np.abs(
-                random.standard_normal((part.stop - part.start, root.shape[1]), np.float32) @ root.T
-            ).max(axis=1, initial=0)
-            for part in chunks(options.n_sim, 1000)
-        ]
-    )
+    largest = _largest_deviations(root[lengths > floor] / lengths[lengths > floor, None], options)
     observed = np.max(np.abs(fit - options.null)[se > floor] / se[se > floor], initial=0)
     critical = float(np.quantile(largest, options.level))
     table = contrast.table(fit, se, critical)
@@ -90,28 +93,52 @@ def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions)
     return table
 
 
-def _backfitted(contrast: Contrast, local: backfit.Backfit, options: BandOptions) -> pd.DataFrame:
+def _backfitted(
+    contrast: Contrast, local: backfit.Backfit, covariance: Covariance, options: BandOptions
+) -> pd.DataFrame:
     bandwidth = local.plug_in_bandwidth()
     if options.bandwidth is not None:
         bandwidth = number_between("bandwidth", options.bandwidth, 0, 0.9 * local.span) / local.span
+    errors = None
+    if options.method != "asymptotic":
+        errors = ErrorModel.of(local, covariance, bandwidth, options.bandwidth is not None)
+        bandwidth = errors.bandwidth
     x = contrast.frame[contrast.term.basis.keys[0]]
     # The band says nothing beyond the rows that the term applies to.
     rows = np.flatnonzero(np.abs((x - local.low) / local.span - 0.5) <= 0.5 + 1e-9)
     fit, se = np.full((2, len(x)), np.nan)
-    for part in chunks(len(rows), 200) if len(rows) else []:
-        fit[rows[part]], se[rows[part]] = local.estimate(x[rows[part]], bandwidth)
-    critical = backfit.critical_value(bandwidth, options.level)
+    for some in (rows[part] for part in chunks(len(rows), 200)) if len(rows) else []:
+        fit[some], se[some] = local.estimate(x[some], bandwidth)
+        if errors:
+            se[some] = errors.at(x[some]).se
+    observed = float(np.max(np.abs(fit - options.null)[rows] / se[rows], initial=0))
+    if errors is None:
+        critical = backfit.critical_value(bandwidth, options.level)
+        p_value = backfit.band_p_value(bandwidth, observed)
+    else:
+        critical, p_value = _calibrated(errors, options, observed)
     table = contrast.table(fit, se, critical)
-    largest = np.max(np.abs(fit - options.null)[rows] / se[rows], initial=0)
     table.attrs = {
-        "method": "sbl",
+        "method": options.method or "sbl",
         "critical": critical,
-        "p_value": backfit.band_p_value(bandwidth, largest),
+        "p_value": p_value,
         "bandwidth": bandwidth * local.span,
     }
     if local.widened:
         table.attrs["note"] = "local windows were widened where values are sparse or tied"
     return table
+
+
+def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tuple[float, float]:
+    """The critical value over the term's whole range, and the p-value of the `observed` largest."""
+    model, root = errors.local.model, errors.at(errors.grid).standardised_root()
+    df = model.residual_df if model.estimate.scale_estimated else 1e9
+    largest = _largest_deviations(root, options, df)
+    beyond = int((largest >= observed).sum())
+    p_value = (1 + beyond) / (1 + options.n_sim)
+    if beyond < 10:
+        p_value = min(tube_bound(root, observed, df), 10 / options.n_sim)
+    return float(np.quantile(largest, options.level)), p_value
 
 
 def band_tests(model: FittedModel) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from scipy import stats
 from geogam.arrays import evenly_thinned
 from geogam.covariance import matern_correlation
 from geogam.errors import GeogamError, whole_number
-from geogam.inference.moran import distance_edges, fitted_rows, sites_of
+from geogam.inference.moran import distance_edges
+from geogam.inference.neighbourhoods import fitted_rows, sites_of
 from geogam.inference.residuals import residuals
 from geogam.inference.results import TestResult
 from geogam.mesh.sites import distances

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from geogam.algebra.factor import Factoriser
 from geogam.arrays import Array
 from geogam.design.blocks import RowsInMemory
 from geogam.design.coordinates import Coordinates
@@ -25,6 +26,7 @@ class Refitter:
     rows: RowsInMemory
     family: Family
     gamma: float
+    _factorisers: dict[Coordinates, Factoriser] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: FittedModel, purpose: str) -> Refitter:
@@ -41,17 +43,22 @@ class Refitter:
         return cls(rows, model.estimate.family.held_fixed(), model.settings.gamma)
 
     def fit(
-        self, y: Array | None, method: str, *models: tuple[Coordinates, Array | None]
+        self,
+        y: Array | None,
+        method: str,
+        *models: tuple[Coordinates, Array | None],
+        slack: float = 0.0,
     ) -> list[tuple[Search, Outcome]]:
         """Fit each model, from its given log smoothing parameters, to one response."""
         rows, found = self.rows if y is None else self.rows.with_response(y), []
         with numerics(), collecting_notes():
             survey = Survey.of(rows, self.family)
             for coordinates, rho in models:
-                search = Search.begin(
-                    Likelihood(rows, coordinates, survey), self.family, method, self.gamma, rho
-                )
-                found.append((search, search.run()))
+                likelihood = Likelihood(rows, coordinates, survey)
+                likelihood.factoriser = self._factorisers.get(coordinates) or likelihood.factoriser
+                self._factorisers[coordinates] = likelihood.factoriser
+                search = Search.begin(likelihood, self.family, method, self.gamma, rho)
+                found.append((search, search.run(slack)))
         return found
 
 

@@ -33,7 +33,7 @@ def residuals(model: FittedModel, kind: str) -> Array:
         return values
     if model.correlation is None:
         return values / np.sqrt(model.estimate.scale)
-    for rows, lower in _error_roots(model):
+    for rows, lower in error_roots(model):
         values[rows] = linalg.solve_triangular(lower, values[rows], lower=True)
     return values
 
@@ -43,7 +43,7 @@ def checking_kind(model: FittedModel) -> str:
     return "deviance" if model.correlation is None else "whitened"
 
 
-def _error_roots(model: FittedModel) -> list[tuple[Array, Array]]:
+def error_roots(model: FittedModel) -> list[tuple[Array, Array]]:
     errors = model.correlation
     assert errors is not None and errors.values is not None
     designs = errors.designs(model.observations.frame)
@@ -60,6 +60,6 @@ def simulate(model: FittedModel, count: int, random: np.random.Generator) -> Arr
         means = model.mu[used, None].repeat(count, axis=1)
         draws[used] = estimate.family.sample(random, means, weights[used, None], estimate.scale)
         return draws
-    for rows, lower in _error_roots(model):
+    for rows, lower in error_roots(model):
         draws[rows] = np.tensordot(lower, random.standard_normal((*rows.shape, count)), 1)
     return model.mu[:, None] + draws / np.sqrt(weights)[:, None]

@@ -14,12 +14,16 @@ from geogam.model.fitted import FittedModel
 _SECOND_ORDER_WORK = 3e9
 
 
-def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
-    """The approximate covariance of the free log smoothing parameters."""
-    count = int(model.estimate.free.sum())
-    values, vectors = np.linalg.eigh(model.estimate.hessian)
+def inverse_curvature(hessian: Array, prior_precision: float = 0.0) -> Array:
+    """The approximate covariance of the free log smoothing parameters and the family's shape."""
+    values, vectors = np.linalg.eigh(hessian)
     precision = values.clip(0) + prior_precision
-    return ((vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T)[:count, :count]
+    return (vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T
+
+
+def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
+    count = int(model.estimate.free.sum())
+    return inverse_curvature(model.curvature.hessian, prior_precision)[:count, :count]
 
 
 def correction_root(model: FittedModel) -> Array:
@@ -27,7 +31,10 @@ def correction_root(model: FittedModel) -> Array:
     that is affordable.
     """
     estimate, every = model.estimate, np.arange(model.coordinates.size)
-    extra = estimate.coef_slopes @ covariance_root(rho_covariance(model))
+    slopes = model.curvature.coef_slopes
+    extra = slopes @ covariance_root(
+        inverse_curvature(model.curvature.hessian)[: slopes.shape[1], : slopes.shape[1]]
+    )
     parts = [part for part, free in zip(model.penalty.first, estimate.free) if free]
     if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
         return extra

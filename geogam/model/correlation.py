@@ -225,8 +225,9 @@ def _finish(problem: CorrelatedProblem, outcome: Outcome, values: Array) -> Esti
     search.free, problem.unit = problem.search.free, unit
     criterion = replace(search, scale=None if search.method == "GCV" else total).criterion(False)
     point = criterion.evaluate(criterion.start(), search.near)
-    hessian = criterion.derivatives(point)[1] if search.free.any() else np.zeros((0, 0))
-    estimate = finish(search, replace(outcome, point=point, hessian=hessian))
+    nothing = np.zeros(0), np.zeros((0, 0))
+    gradient, hessian = criterion.derivatives(point) if search.free.any() else nothing
+    estimate = finish(search, replace(outcome, point=point, gradient=gradient, hessian=hessian))
     estimate.score = criterion.reported(point)
     return estimate
 

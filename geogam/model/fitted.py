@@ -22,6 +22,7 @@ from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
 from geogam.model.correlation import Matern
+from geogam.model.curvature import Curvature, exact_curvature
 from geogam.model.fitting import Solution
 from geogam.model.posterior import Covariance, posterior_covariance
 from geogam.model.prepare import Prepared, Settings
@@ -91,6 +92,12 @@ class FittedModel:
     @cached_property
     def sampling_covariance(self) -> Covariance:
         return self.covariance.sampling(self.estimate.gram / self.estimate.scale)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        if self.sampled or self.correlation is not None:
+            return Curvature(self.estimate.hessian, self.estimate.coef_slopes)
+        return exact_curvature(self.coordinates, self.estimate, self.observations, self.settings)
 
     def numbers(self, term: Term) -> Array:
         """The positions of a term's coefficients."""

@@ -10,7 +10,7 @@ from typing import Any
 from geogam.arrays import Array
 from geogam.design.blocks import Rows, RowsInMemory
 from geogam.design.coordinates import Coordinates
-from geogam.design.identify import identify, parametric_triangle, whiten
+from geogam.design.identify import identify, parametric_relations, parametric_triangle, whiten
 from geogam.design.layout import Layout
 from geogam.engine.criteria import total_edf
 from geogam.engine.estimate import Estimate, finish
@@ -69,7 +69,10 @@ class Fitter:
         prepared, errors = self.prepared, self.correlation
         designs = errors and errors.checked_designs(prepared.observations, self.settings.family)
         if self.triangle is None:
-            self.triangle = parametric_triangle(prepared.parametric, prepared.observations.frame)
+            frame, used = prepared.observations.frame, prepared.observations.weights > 0
+            self.triangle = parametric_triangle(
+                prepared.parametric, frame if used.all() else frame.take(used)
+            )
         with progress("Fitting") as bar, numerics():
             report = self.report or bar.update
             self._tune(report)
@@ -122,6 +125,7 @@ class Fitter:
             )
         kept, whitening = whiten(prepared.parametric, self.triangle)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
+        layout.parametric_relations = parametric_relations(self.triangle, kept, len(prepared.index))
         rows = (
             self.open_rows(layout)
             if self.open_rows
@@ -129,7 +133,9 @@ class Fitter:
         )
         survey = Survey.of(rows, settings.family)
         labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
-        coordinates = identify(layout, labelled, frame, survey.means, survey.gram, settings.select)
+        coordinates = identify(
+            layout, labelled, frame, survey.means, survey.gram, survey.weight, settings.select
+        )
         free = int(coordinates.unpenalised.sum())
         if free >= survey.count + settings.family.scale_known:
             raise GeogamError(

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from geogam.algebra.frontal import SparseFactor, SparseFactoriser
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix, chunks, dense, row_dots
+from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
 from geogam.engine.estimate import Estimate
 from geogam.engine.penalty import TotalPenalty
 
@@ -41,6 +41,10 @@ class Covariance:
 
     def squared_traces(self, penalty: TotalPenalty, gram: Matrix) -> Array:
         """tr(S_j V S V) for each block of S, where V is proportional to (`gram` + S)⁻¹."""
+        raise NotImplementedError
+
+    def draw(self, random: np.random.Generator) -> Array:
+        """One draw from N(0, V), for the Bayesian covariance."""
         raise NotImplementedError
 
     def batches(self, count: int) -> list[slice]:
@@ -82,6 +86,13 @@ class FullCovariance(Covariance):
     def block(self, rows: Array, columns: Array) -> Array:
         return self.matrix[np.ix_(rows, columns)]
 
+    @cached_property
+    def _root(self) -> Array:
+        return covariance_root(self.matrix)
+
+    def draw(self, random: np.random.Generator) -> Array:
+        return self._root @ random.standard_normal(self.size)
+
     def times_within(self, own: Array, values: Matrix) -> Array:
         return (values.T @ self.block(own, own)).T
 
@@ -115,6 +126,10 @@ class FactoredCovariance(Covariance):
             product = self.factor.solve(self.filling @ product)
         product *= self.scale
         return product + self.root @ (self.root.T @ values) if self.root.size else product
+
+    def draw(self, random: np.random.Generator) -> Array:
+        assert self.filling is None and not self.root.size
+        return np.sqrt(self.scale) * self.factor.root_times(random.standard_normal(self.size))
 
     @cached_property
     def _selected(self) -> Array:

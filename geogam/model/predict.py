@@ -18,6 +18,7 @@ from geogam.errors import GeogamError, number_between, one_of, warn
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.table import Table
 from geogam.formula.variables import Frame
+from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments, partial_moments
 from geogam.model.kriging import kriged
 from geogam.model.nearest import at_nearest_points
@@ -112,9 +113,9 @@ class NewRows:
                 raise GeogamError(
                     "Pass the rows to predict; offset= and large bam() fits need them."
                 )
-            return cls(
-                rows.frame, model.index, np.ones(len(rows.y), dtype=bool), rows.offset, model
-            )
+            usable = rows.weights > 0
+            usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
+            return cls(rows.frame.take(usable), model.index, usable, rows.offset[usable], model)
         table = Table(new)
         keys = [
             *model.parametric.example.columns,
@@ -140,6 +141,9 @@ class NewRows:
             terms = list(compress(model.terms, live))
         whole = replace(frame, columns={**frame.columns, OFFSET: total})
         usable = usable_rows(model, terms, whole, " outside='nearest' fills such rows.")
+        usable[usable] = determined_rows(
+            model, terms, frame if usable.all() else frame.take(usable)
+        )
         # A period that was not fitted is allowed: it has the mean, and the full variance.
         frame.columns.update(recipe.frame(table, periods, periods).columns)
         assert table.index is not None

@@ -126,7 +126,9 @@ class _Reader:
         rows, _, dropped = self.read(block)
         if rows is None or not rows.weights.any():
             return np.r_[dropped, 0], np.zeros((0, len(parametric.names)))
-        return np.r_[dropped, (rows.weights > 0).sum()], parametric_triangle(parametric, rows.frame)
+        return np.r_[dropped, (rows.weights > 0).sum()], parametric_triangle(
+            parametric, rows.frame.take(rows.weights > 0)
+        )
 
     def total(
         self,

@@ -16,6 +16,7 @@ from geogam.errors import GeogamError, about, collecting_notes, seed_sequence, w
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.correlation import Matern
+from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments
 from geogam.model.fitting import Fitter
 from geogam.model.kriging import kriged
@@ -120,6 +121,7 @@ def run_folds(
                     usable_rows(model, model.terms, frame)
                     & _has_known_levels(prepared, training.observations.frame, frame)
                 ]
+                rows = rows[determined_rows(model, model.terms, data.frame.take(rows))]
                 eta = moments(model.coordinates, data.frame.take(rows), model.estimate.coef)[0]
                 if correlation is not None and np.ptp(data.weights) == 0:
                     eta = kriged(model, data.frame.take(rows), eta, None)[0]

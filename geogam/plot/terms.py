@@ -92,7 +92,13 @@ class TermPlots:
         what = (
             "standard error" if self.show == "se" else ("effect", "slope", "curvature")[self.deriv]
         )
-        canvas.label(ax, term.names[0], what, self._title(term))
+        is_refit = "bandwidth" in table.attrs
+        title = (
+            f"{term.label}, local-linear refit\nbandwidth {table.attrs['bandwidth']:.3g}"
+            if is_refit
+            else self._title(term)
+        )
+        canvas.label(ax, term.names[0], what, title)
 
     def _curves(self, term: Term, ax: Any) -> None:
         table = self.table(term, None, False)

@@ -1,0 +1,155 @@
+"""Moran's I against its distribution under the fitted model.
+
+A fit absorbs some of the noise, most of all what neighbours share, so its residuals are negatively
+correlated even when the model is right. The textbook moments ignore that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from geogam.arrays import Array, Matrix
+from geogam.design.blocks import ExplicitDesign, Observations
+from geogam.errors import GeogamError, seed_sequence
+from geogam.inference.refit import Refitter, draw
+from geogam.inference.residuals import error_roots, plain_residuals
+from geogam.model.fitted import FittedModel, moments
+from geogam.progress import progress
+
+_EXACT_SITES = 700
+_PROBES = 64
+_DRAWS = 40
+
+
+def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Array, Array, Array]:
+    """Each deviance residual's mean, its variance, and its covariance with the Pearson residual.
+
+    They are in units of the scale, and far from 0, 1 and 1 for small counts and binary data.
+    """
+    family, scale = model.estimate.family, model.estimate.scale
+    if not family.has_likelihood or family.canonical == "identity":
+        return np.zeros(len(eta)), np.ones(len(eta)), np.ones(len(eta))
+    random, mu, sums = (
+        np.random.default_rng(0),
+        family.link_function.inverse(eta),
+        np.zeros((4, len(eta))),
+    )
+    weights = np.ceil(rows.weights) if family.discrete else rows.weights
+    count = max(_DRAWS, min(400, 100_000 // len(eta)))
+    for _ in range(count):
+        drawn = replace(rows, y=draw(family, mu, weights, scale, random))
+        own, pearson = (
+            plain_residuals(family, drawn, eta, kind) / np.sqrt(scale)
+            for kind in ("deviance", "pearson")
+        )
+        sums += [own, own**2, own * pearson, pearson**2]
+    mean, square, product, spread = sums / count
+    variance = np.maximum(square - mean**2, 0)
+    return (
+        mean,
+        variance,
+        np.minimum(product / np.sqrt(np.maximum(spread, 1e-12)), np.sqrt(variance)),
+    )
+
+
+def _whitening(model: FittedModel) -> Matrix:
+    """The matrix that makes correlated errors independent, with variance one."""
+    blocks, order = [], []
+    for rows, lower in error_roots(model):
+        blocks += [linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)] * rows.shape[1]
+        order.append(rows.T.ravel())
+    back = np.argsort(np.concatenate(order))
+    return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
+
+
+def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[float, float]:
+    """The mean and variance of z′Az / z′z, for the centred, pooled residuals z and A = `links`.
+
+    The standardised residuals have covariance C = I − W^½ X V X′ W^½ / φ. With E = tr(AC) / tr(C)
+    and B = A − E I, the variance is 2 tr(BCBC) / tr(C)². Beyond a few hundred sites the traces
+    that involve the fit come from random probes.
+    """
+    used = np.flatnonzero(np.diff(sparse.csc_array(pooling).indptr))
+    rows, eta, pooling = model.observations.take(used), model.eta[used], pooling[:, used]
+    family, size = model.estimate.family, pooling.shape[0]
+    mean, variance, slope = _row_moments(model, rows, eta)
+    scaling = slope * np.sqrt(rows.weights * family.information(eta, model.mu[used]))
+    left = pooling @ sparse.diags_array(scaling / np.sqrt(model.estimate.scale))
+    if model.correlation is not None:
+        rows, left = (
+            model.observations,
+            pooling @ _whitening(model)[used] * np.sqrt(model.observations.weights),
+        )
+    head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left)
+    mean, variance, links = (
+        _centred(pooling @ (mean - mean.mean())),
+        pooling**2 @ variance,
+        (links + links.T) / 2,
+    )
+
+    def absorbed(values: Array) -> Array:
+        """(D − C) v after centring, for the diagonal D that C would be had nothing been fitted."""
+        inner, plain = _centred(values), variance[:, None] * values
+        raw = head.T @ inner if local is None else np.vstack([head.T @ inner, local.T @ inner])
+        raw = model.coordinates.to_raw(model.covariance.times(model.coordinates.from_raw(raw)))
+        fitted = head @ raw[: head.shape[1]] + (
+            0 if local is None else local @ raw[head.shape[1] :]
+        )
+        return plain - _centred(variance[:, None] * inner - fitted)
+
+    if size <= _EXACT_SITES:
+        probes = np.eye(size)
+    else:
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
+    lost, linked = absorbed(probes), links @ probes
+    total = variance.sum() - np.vdot(probes, lost) + mean @ mean
+    expected = (mean @ (links @ mean) - np.vdot(linked, lost)) / total
+    turned, pulled = linked - expected * probes, (links @ mean - expected * mean)[:, None]
+    spread = variance[:, None] * probes - lost
+    squares = np.vdot(
+        links @ spread - expected * spread, variance[:, None] * turned - absorbed(turned)
+    )
+    squares += 2 * np.vdot(pulled, variance[:, None] * pulled - absorbed(pulled))
+    return float(expected), float(2 * squares / total**2)
+
+
+def _centred(values: Array) -> Array:
+    return values - values.mean(axis=0)
+
+
+def refitted_statistics(
+    model: FittedModel, statistic: Callable[[Array], float], count: int, seed: int | None
+) -> Array:
+    """A statistic of the deviance residuals, from fits to new responses.
+
+    Each response is drawn at coefficients from the posterior, which are as rough as the truth is
+    believed to be; the fitted ones are smoother. Smoothing parameters are chosen anew.
+    """
+    refitter, estimate, rows = (
+        Refitter.of(model, "moran(n_sim=)"),
+        model.estimate,
+        model.observations,
+    )
+    family, found = refitter.family, []
+    with progress("Refitting", count, delay=2) as bar:
+        for random in map(np.random.default_rng, seed_sequence(seed).spawn(count)):
+            coef = estimate.coef + model.covariance.draw(random)
+            eta = moments(model.coordinates, rows.frame, coef)[0] + rows.offset
+            mu = family.link_function.inverse(eta)
+            mu = mu if family.admits(eta, mu) else model.mu
+            y = draw(family, mu, rows.weights, estimate.scale, random)
+            try:
+                start = model.coordinates, estimate.rho
+                ((_, outcome),) = refitter.fit(y, model.settings.method, start, slack=0.02)
+            except GeogamError:
+                continue
+            eta = (
+                moments(model.coordinates, rows.frame, outcome.point.mode.at.coef)[0] + rows.offset
+            )
+            found.append(statistic(plain_residuals(family, replace(rows, y=y), eta, "deviance")))
+            bar.update()
+    return np.array(found)

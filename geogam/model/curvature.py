@@ -1,0 +1,75 @@
+"""The score's exact Hessian, found after the fit, for the uncertainty of what the search chose.
+
+The search's own Hessian ignores how the weights change, and for large penalties is the average
+information. That is enough to steer by, but can put corrected standard errors out by a tenth.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.design.blocks import Observations, RowsInMemory
+from geogam.design.coordinates import Coordinates
+from geogam.engine.criteria import CRITERIA
+from geogam.engine.estimate import Estimate
+from geogam.engine.likelihood import Likelihood, Survey
+from geogam.model.prepare import Settings
+
+MOST_ROWS = 30_000
+"""With more, the weights hardly move over the smoothing parameters' range of uncertainty."""
+_MOST_WORK = 5e9
+_STEP = 0.02
+_FLAT = 1e-3
+
+
+@dataclass
+class Curvature:
+    """In the free ρ, and then the family's shape if that was chosen with them."""
+
+    hessian: Array
+    coef_slopes: Array
+    """The coefficients' derivatives, in the first of those parameters or in all of them."""
+
+
+def exact_curvature(
+    coordinates: Coordinates, estimate: Estimate, rows: Observations, settings: Settings
+) -> Curvature:
+    """Central differences of the exact gradient, or the search's own where those cost too much."""
+    own, family = Curvature(estimate.hessian, estimate.coef_slopes), estimate.family
+    is_quadratic = family.link == family.canonical == "identity"
+    is_exact = is_quadratic and all(term.size <= 200 for term in coordinates.terms)
+    too_large = (estimate.count > MOST_ROWS and not is_quadratic) or coordinates.size > 15_000
+    if is_exact or too_large or not (estimate.converged and len(own.hessian)):
+        return own
+    blocks = RowsInMemory(coordinates.layout, rows)
+    likelihood = Likelihood(blocks, coordinates, Survey.of(blocks, family))
+    if len(own.hessian) * likelihood.work > _MOST_WORK:
+        return own
+    near = likelihood.expand(estimate.coef, family, "observed", likelihood.start(family)[0])
+    criterion = CRITERIA[settings.method](
+        likelihood.quadratic(near) if is_quadratic else likelihood,
+        family,
+        estimate.rho,
+        estimate.free,
+        len(own.hessian) > int(estimate.free.sum()),
+        settings.gamma,
+        1.0 if family.scale_known else None,
+    )
+    point = criterion.evaluate(criterion.start(), near)
+    # Where the score is flat its curvature is below the differences' rounding error.
+    curved = np.flatnonzero(np.diag(own.hessian) > _FLAT)
+    hessian = own.hessian.copy()
+    slopes = np.pad(own.coef_slopes, [(0, 0), (0, len(hessian) - own.coef_slopes.shape[1])])
+    for j in curved:
+        step = _STEP * np.eye(len(hessian))[j]
+        below, above = (criterion.evaluate(point.x + move, point) for move in (-step, step))
+        if not np.isfinite(below.score + above.score):
+            return own
+        change = criterion.derivatives(above)[0] - criterion.derivatives(below)[0]
+        hessian[curved, j] = change[curved] / (2 * _STEP)
+        if j >= own.coef_slopes.shape[1]:
+            slopes[:, j] = (above.mode.at.coef - below.mode.at.coef) / (2 * _STEP)
+    return Curvature((hessian + hessian.T) / 2, slopes)

@@ -1,0 +1,46 @@
+"""Which new rows have predictions that the data determine.
+
+When a column is dropped because the others reproduce it, the fit is one of many that are equally
+good. They agree on a new row only if the same relation between the columns holds there.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geogam.arrays import Array, chunks
+from geogam.design.identify import parametric_relations, parametric_triangle
+from geogam.design.terms import Term
+from geogam.errors import warn
+from geogam.formula.variables import Frame
+from geogam.model.fitted import FittedModel
+
+_TOLERANCE = 1e-4
+"""For a relation that is scaled so that its dropped column is about one on the data."""
+
+
+def determined_rows(model: FittedModel, terms: list[Term], frame: Frame) -> Array:
+    """Mark the rows that keep every relation, and warn of the others."""
+    layout, parametric = model.layout, model.parametric
+    among_columns = layout.parametric_relations
+    if among_columns is None:  # format 1 did not save them
+        triangle = parametric_triangle(parametric, model.observations.frame)
+        among_columns = parametric_relations(triangle, layout.kept, len(model.index))
+    # A smooth that is left out is taken to be zero, which settles its share of any relation.
+    with_smooths = layout.smooth_relations if len(terms) == len(model.terms) else []
+    determined = np.ones(frame.size, dtype=bool)
+    for part in (
+        chunks(frame.size, 5000) if frame.size and (len(among_columns) or len(with_smooths)) else []
+    ):
+        rows = frame.take(part)
+        breaches = list(among_columns @ parametric.matrix(rows).T)
+        if len(with_smooths):
+            breaches += map(layout.design(rows)[0].times, with_smooths)
+        determined[part] = np.abs(breaches).max(axis=0) < _TOLERANCE
+    if not determined.all():
+        warn(
+            f"{(~determined).sum():,} of {frame.size:,} rows get NaN, because the data do not "
+            "determine their predictions: they are in an empty cell of an interaction, or vary "
+            "what was collinear in the data. See the fit's notes for what was dropped."
+        )
+    return determined
