@@ -6,7 +6,7 @@ python -m tests.studies [STUDY ...] [--jobs N] [--share 0.1]
 import argparse
 import sys
 
-from tests.studies import accuracy, adaptive, bands, correlated, varying
+from tests.studies import accuracy, adaptive, bands, calibration, correlated, varying
 from tests.studies.common import Study
 
 STUDIES = {
@@ -16,6 +16,9 @@ STUDIES = {
         accuracy.fields,
         accuracy.crashes,
         bands.bands,
+        calibration.calibration,
+        calibration.moran,
+        calibration.searches,
         varying.varying,
         varying.stationarity,
         correlated.correlated,
