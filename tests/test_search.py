@@ -35,6 +35,14 @@ def test_the_dolphins_aic_and_corrected_errors_are_mgcvs():
     assert_allclose(se, [1.695128, 1.600393], rtol=1e-3)
 
 
+@pytest.mark.parametrize("weight", [1e6, 1e13])
+def test_one_huge_weight_does_not_flatten_the_curves(weight):
+    data, weights = with_outlier(0.5), np.r_[weight, np.ones(299)]
+    data.loc[0, "y"] = np.sin(3)
+    fit = gam("y ~ s(x)", data, weights=weights)
+    assert fit.converged and np.std(fit.fitted - np.sin(6 * data.x)) < 0.05
+
+
 def test_tweedie_on_counts_says_where_its_power_ended():
     random = np.random.default_rng(0)
     x = random.random(300)

@@ -140,15 +140,15 @@ class SparseFactor(Factor):
         for front, (inverse, below) in zip(self.analysis.fronts, self.panels):
             # Many columns at once are usually local functions, which most fronts never see.
             if not many or result[front.own].any():
-                result[front.own] = own = inverse @ result[front.own]
-                result[front.later] = result.take(front.later, axis=0) - below @ own
+                result[front.own] = own = inverse.dot(result[front.own])
+                result[front.later] = result.take(front.later, axis=0) - below.dot(own)
         return self.root_times(result)
 
     def root_times(self, values: Array) -> Array:
         result = np.empty(values.shape)
         for front, (inverse, below) in zip(self.analysis.fronts[::-1], self.panels[::-1]):
-            known = below.T @ result.take(front.later, axis=0)
-            result[front.own] = inverse.T @ (values[front.own] - known)
+            known = below.T.dot(result.take(front.later, axis=0))
+            result[front.own] = inverse.T.dot(values[front.own] - known)
         return result[self.analysis.rank]
 
     @cached_property

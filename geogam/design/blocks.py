@@ -88,23 +88,27 @@ def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array
 
 
 class ExplicitDesign:
-    """The raw model matrix in blocks of rows, with its local columns as sparse matrices."""
+    """The raw model matrix with its dense columns in blocks of rows and its local ones sparse."""
 
     def __init__(self, layout: Layout, frame: Frame) -> None:
         def build(part: tuple[Array, dict[Any, Array]]) -> tuple[Array, Array, Matrix]:
             head, local = layout.design(frame.take(part[0]), part[1])[0].explicit()
             return part[0], head, local
 
-        self.blocks = list(in_threads(build, partition(layout, frame)))
+        found = list(in_threads(build, partition(layout, frame)))
+        self.blocks = [(rows, head) for rows, head, _ in found]
+        self._local = None
+        if found[0][2] is not None:
+            order = np.argsort(np.concatenate([rows for rows, *_ in found]))
+            self._local = sparse.vstack([local for *_, local in found], format="csr")[order]
 
     def premultiplied(self, left: Matrix) -> tuple[Array, Matrix]:
         """M X for a sparse M: its dense columns, and its local ones or None."""
         left = sparse.csc_array(left)
-        return add_up(
-            (own @ head, None if local is None else own.tocsr() @ local)
-            for rows, head, local in self.blocks
-            for own in [left[:, rows]]
-        )
+        head = sum(left[:, rows] @ block for rows, block in self.blocks)
+        if self._local is None:
+            return head, None
+        return head, left.tocsr() @ self._local
 
 
 class RowsInMemory:

@@ -22,6 +22,7 @@ from geogam.arrays import Array, Matrix, dense
 from geogam.smooths.forms import BENDING, STRETCH, TENSION, Weighting
 from geogam.storage import stored
 
+_KEPT_UP_TO = 20_000
 _REACH = {BENDING: (-25.0, 25.0), TENSION: (-25.0, 25.0), STRETCH: (-3.0, 3.0)}
 
 
@@ -226,7 +227,8 @@ class _WeightedValue(PenaltyValue):
         return images.T @ self._factor.solve(images)
 
     def release(self) -> None:
-        self.__dict__.pop("_factor", None)
+        if self.matrix.shape[0] > _KEPT_UP_TO:
+            self.__dict__.pop("_factor", None)
 
 
 @stored("sum penalty")

@@ -101,14 +101,17 @@ class Criterion:
     def start(self) -> Array:
         return np.r_[self.rho[self.free], [self.family.shape] * self.free_shape]
 
-    def evaluate(self, x: Array, near: Point | Expansion) -> Point:
+    def evaluate(
+        self, x: Array, near: Point | Expansion, before: TotalPenalty | None = None
+    ) -> Point:
+        """Start from the fit `near`, and reuse what is unchanged in its penalty or in `before`."""
         rho = self.rho.copy()
         rho[self.free] = x[: self.free.sum()]
         at = near.mode.at if isinstance(near, Point) else near
         family = self.family.with_shape(x[-1]) if self.free_shape else self.family
         if self.free_shape and at.family.shape == family.shape:
             family = at.family
-        before = near.mode.penalty if isinstance(near, Point) else None
+        before = near.mode.penalty if isinstance(near, Point) else before
         penalty = TotalPenalty(self.likelihood.coordinates.penalties, rho, before)
         mode = pirls(self.likelihood, family, penalty, at)
         point = self.score(x, mode, near.log_scale if isinstance(near, Point) else None)

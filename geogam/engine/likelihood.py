@@ -46,6 +46,8 @@ class Survey:
     count: int
     average: float
     has_offset: bool
+    lopsidedness: float
+    """The log of the prior weights' mean over their geometric mean."""
     gram: RawSquare
     weight: float
     """The sum of the working weights in `gram`."""
@@ -56,15 +58,25 @@ class Survey:
 
     @classmethod
     def of(cls, rows: Rows, family: Family) -> Survey:
-        count, weight, total, offsets = rows.total(passes.response_sums)
+        count, weight, logs, total, offsets = rows.total(passes.response_sums)
         look = partial(passes.first_look, family=family, average=total / weight)
         gram, working, right, loss, sums, pattern = rows.total(look)
         if not np.isfinite(gram.diagonal()).all():
             raise GeogamError(
                 "The data are too large to square. Rescale the response or a variable."
             )
+        lopsidedness = np.log(weight / count) - logs / count
         return cls(
-            count, total / weight, offsets > 0, gram, working, right, loss, sums / count, pattern
+            count,
+            total / weight,
+            offsets > 0,
+            lopsidedness,
+            gram,
+            working,
+            right,
+            loss,
+            sums / count,
+            pattern,
         )
 
 

@@ -30,7 +30,8 @@ def _either_side(family: Family) -> list[Family]:
 
 def response_sums(block: Block) -> tuple[Any, ...]:
     weighted = block.weights * block.y
-    return len(block.y), block.weights.sum(), weighted.sum(), np.abs(block.offset).sum()
+    weights = block.weights.sum(), np.log(block.weights).sum()
+    return len(block.y), *weights, weighted.sum(), np.abs(block.offset).sum()
 
 
 def first_look(block: Block, family: Family, average: float) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from geogam.arrays import Array
-from geogam.engine.criteria import Criterion
+from geogam.engine.criteria import Criterion, Restricted
 from geogam.engine.newton import Outcome
 
 _FLAT = 0.05
@@ -32,6 +32,8 @@ def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list
         rho=mode.penalty.rho,
         free_shape=False,
     )
+    if isinstance(working, Restricted) and not mode.at.family.normal_constant:
+        working.scale = float(np.exp(outcome.point.log_scale))  # profiling it needs passes
     free, is_cheap = np.flatnonzero(criterion.free), likelihood.work < _CHEAP_WORK
     curvature = np.zeros(len(free)) if outcome.hessian is None else np.diag(outcome.hessian)
     # A large surface whose bending has faded out is at a true optimum, and dear to try again.
@@ -53,7 +55,7 @@ def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list
         for value in values:
             x = np.where(np.arange(len(free)) == j, value, here.x)
             scores.append(working.evaluate(x, here).score)
-            if scores[-1] > here.score + _HOPELESS:
+            if scores[-1] > here.score + (_HOPELESS if is_cheap else _PROMISING):
                 break
         dips = np.flatnonzero(np.diff(scores) < -1e-3)
         if len(dips) and (lowest := min(scores[dip + 1] for dip in dips)) < here.score + _PROMISING:

@@ -70,6 +70,8 @@ class Search:
     near: Expansion
     scale: float | None
     report: Callable[[], Any] = lambda: None
+    penalty: TotalPenalty | None = None
+    """The last one that was used."""
     paused: Outcome | None = field(default=None, init=False)
     """Where `run` stopped, if it was given slack."""
 
@@ -86,7 +88,9 @@ class Search:
         """Find starting values; `rho`, from a similar fit, makes that quicker."""
         coordinates = likelihood.coordinates
         working, level = likelihood.start(family)
-        typical = typical_rho(coordinates, working.gram)
+        # A few huge weights swamp X'WX, but tell of the smooths only at a few points.
+        swamping = max(likelihood.survey.lopsidedness - 3, 0) * coordinates.scaling
+        typical = typical_rho(coordinates, working.gram) - swamping
         sp = np.concatenate([np.zeros(0), *(term.sp for term in coordinates.terms)])
         # An old value on the flat part of the score would never move, so it is drawn back in.
         first = typical if rho is None else np.clip(rho, typical - 12, typical + 6)
@@ -162,7 +166,7 @@ class Search:
             if at is None:
                 return
             gain = objective(self.near, mode.penalty) - objective(at, mode.penalty)
-            self.rho, self.near = mode.penalty.rho, at
+            self.rho, self.near, self.penalty = mode.penalty.rho, at, mode.penalty
             if gain < settled * (self.scale or 2 * at.loss / self.likelihood.survey.count):
                 return
 
@@ -180,7 +184,11 @@ class Search:
         paused, self.paused = self.paused, None
         if paused and not np.array_equal(paused.point.x, criterion.start()):
             paused = None
-        point = paused.point if paused else criterion.evaluate(criterion.start(), self.near)
+        point = (
+            paused.point
+            if paused
+            else criterion.evaluate(criterion.start(), self.near, self.penalty)
+        )
         for _ in range(10):
             if np.isfinite(point.score) or not self.free.any():
                 break
@@ -193,7 +201,7 @@ class Search:
         if criterion.is_rough(point):
             # A large penalty is known so closely that its gradient is a needlessly strict test.
             slack = max(
-                slack, np.clip(2e-12 * point.mode.factor.size**2 + 2e-9 * count, 1e-7, 1e-2)
+                slack, np.clip(5e-11 * point.mode.factor.size**2 + 2e-9 * count, 1e-7, 1e-2)
             )
         outcome = minimise(
             criterion, point, lower, upper, tolerance, noise, self.report, slack, paused
@@ -202,10 +210,11 @@ class Search:
         self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
         return outcome
 
-    def run(self, slack: float = 0.0) -> Outcome:
+    def run(self, slack: float = 0.0, restart: bool = True) -> Outcome:
         """Optimise, alternating with any parameters that equations fix: `df=`, or Pearson's θ.
 
         With `slack` it stops about that far above the least score, and can be run again.
+        Otherwise it also looks for lower valleys, if it may `restart`.
         """
         by_pearson = self.family.shape is not None and (
             self.method == "GCV" or getattr(self.family, "estimate", "") == "pearson"
@@ -222,7 +231,9 @@ class Search:
             moves += [self._meet_pearson(outcome.point)] if by_pearson else []
             if slack or max(moves, default=0) < 2e-4:
                 self.paused = outcome if slack and outcome.converged and not moves else None
-                return outcome if slack or moves else self._best_of_restarts(outcome)
+                return (
+                    self._best_of_restarts(outcome) if restart and not (slack or moves) else outcome
+                )
         return replace(
             outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
         )

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix
+from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import ExplicitDesign
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
@@ -153,15 +153,15 @@ class Backfit:
         values = self.by * self.working.information[self.rows]
         shape = len(self.u), len(self.working.score)
         members = sparse.csc_array((values, (self.groups, self.rows)), shape)
-        return self.working.design.premultiplied(members)
+        head, local = self.working.design.premultiplied(members)
+        is_full = local is not None and local.nnz > np.prod(local.shape) / 4
+        return head, local.toarray() if is_full else local
 
     def absorbed(self, weights: Matrix) -> Array:
         """L X, on the model's coefficients, for some `weights`."""
         head, local = self._sums
         raw = (
-            weights @ head
-            if local is None
-            else np.hstack([weights @ head, (weights @ local).toarray()])
+            weights @ head if local is None else np.hstack([weights @ head, dense(weights @ local)])
         )
         return self.model.coordinates.from_raw(raw.T).T
 

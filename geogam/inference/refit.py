@@ -58,7 +58,7 @@ class Refitter:
                 likelihood.factoriser = self._factorisers.get(coordinates) or likelihood.factoriser
                 self._factorisers[coordinates] = likelihood.factoriser
                 search = Search.begin(likelihood, self.family, method, self.gamma, rho)
-                found.append((search, search.run(slack)))
+                found.append((search, search.run(slack, restart=False)))
         return found
 
 
