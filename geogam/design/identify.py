@@ -172,20 +172,32 @@ def _centred_afterwards(term: Term, layout: Layout, means: Array, gram: RawSquar
     return term.keeping(np.arange(term.size) > 0)
 
 
+def _unpenalised_gram(
+    layout: Layout, terms: list[Term], gram: RawSquare
+) -> tuple[Coordinates, Array, Array]:
+    """The unpenalised columns, their Gram matrix over their sizes, and those sizes."""
+    free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
+    sizes = np.sqrt(np.maximum(free.column_scales(gram), 1e-100))
+    return free, free.gram(gram) / np.outer(sizes, sizes), sizes
+
+
+def is_identified(coordinates: Coordinates, gram: RawSquare) -> bool:
+    """Whether the rows behind a Gram matrix determine every unpenalised coefficient."""
+    return not _dependent(_unpenalised_gram(coordinates.layout, coordinates.terms, gram)[1]).any()
+
+
 def _aliased(layout: Layout, terms: list[Term], gram: RawSquare) -> list[Array]:
     """Mark each term's unpenalised columns that depend on earlier ones.
 
     Terms with a numeric `by` come last, so they give way to the plain smooths.
     """
-    free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
-    reference = np.sqrt(np.maximum(free.column_scales(gram), 1e-300))
+    free, scaled, _ = _unpenalised_gram(layout, terms, gram)
     numbers = np.arange(free.size)
     late = [term.basis.by is not None and term.basis.level is None for term in terms]
     owns = [free.parametric, *(free.columns[place] for place in np.argsort(late, kind="stable"))]
     order = np.concatenate([numbers[own] for own in owns])
-    scaled = (free.gram(gram) / np.outer(reference, reference))[np.ix_(order, order)]
     lost = np.zeros(free.size, dtype=bool)
-    lost[order] = _dependent(scaled)
+    lost[order] = _dependent(scaled[np.ix_(order, order)])
     marks = [np.zeros(term.size, dtype=bool) for term in terms]
     for mark, term, own in zip(marks, terms, free.columns):
         mark[term.unpenalised] = lost[own]
@@ -201,12 +213,10 @@ def _relations(
     """
     if not any(marks.any() for marks in aliased):
         return []
-    free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
+    free, scaled, reference = _unpenalised_gram(layout, terms, gram)
     lost = np.zeros(free.size, dtype=bool)
     for term, marks, own in zip(terms, aliased, free.columns):
         lost[own] = marks[term.unpenalised]
-    reference = np.sqrt(np.maximum(free.column_scales(gram), 1e-100))
-    scaled = free.gram(gram) / np.outer(reference, reference)
     relations = np.eye(free.size)[:, lost]
     relations[~lost] = -np.linalg.solve(scaled[np.ix_(~lost, ~lost)], scaled[np.ix_(~lost, lost)])
     return list(free.to_raw(relations / reference[:, None]).T * np.sqrt(weight))

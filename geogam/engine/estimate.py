@@ -10,6 +10,7 @@ import numpy as np
 from geogam.algebra.factor import DenseFactor
 from geogam.arrays import Array, Matrix
 from geogam.design.coordinates import Coordinates
+from geogam.design.identify import is_identified
 from geogam.engine import passes
 from geogam.engine.criteria import Restricted, coefficient_slopes
 from geogam.engine.likelihood import Likelihood
@@ -91,7 +92,7 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
                 partial(passes.log_likelihood, raw=raw, family=family, scale=likeliest)
             )[0]
         log_evidence = -restricted.score(point.x, mode, point.log_scale or None).score
-    separated = drifting > 0 or _rests_on_limits(likelihood, fisher, outcome.converged)
+    separated = drifting > 0 or _rests_on_limits(likelihood, mode, outcome.converged)
     converged, reason = _verdict(family, outcome, separated, deviance / survey.count)
     null_deviance, spread = _null_fit(likelihood, family)
     return Estimate(
@@ -141,19 +142,19 @@ def _about_mean(sums: Array, count: int) -> float:
     return float(sums[1] - sums[0] ** 2 / count)
 
 
-def _rests_on_limits(likelihood: Likelihood, fisher: Mode, converged: bool) -> bool:
+def _rests_on_limits(likelihood: Likelihood, mode: Mode, converged: bool) -> bool:
     """Whether some coefficient is determined only by rows whose means have all but reached the
     end of their range. Rounding can stop such a fit before its steps show that it is drifting.
     """
-    family, survey = fisher.at.family, likelihood.survey
+    family, survey = mode.at.family, likelihood.survey
     if family.link == family.canonical == "identity":
         return False
-    raw = likelihood.coordinates.to_raw(fisher.at.coef)
+    raw = likelihood.coordinates.to_raw(mode.at.coef)
     work = partial(passes.at_the_limit, raw=raw, family=family, floor=1e-6 * abs(survey.average))
-    if not likelihood.rows.total(partial(work, inverse=None))[0]:
+    if not likelihood.rows.total(partial(work, with_gram=False))[0]:
         return False
-    inverse = likelihood.on_raw_columns(fisher.factor.selected())
-    return not converged or likelihood.rows.total(partial(work, inverse=inverse))[1] > 0.5
+    others = likelihood.rows.total(partial(work, with_gram=True))[1]
+    return not converged or not is_identified(likelihood.coordinates, others)
 
 
 def _verdict(

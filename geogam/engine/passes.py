@@ -139,17 +139,14 @@ def goodness(block: Block, raw: Array, family: Family, raw_step: Array | None) -
 
 
 def at_the_limit(
-    block: Block, raw: Array, family: Family, floor: float, inverse: RawSquare | None
-) -> tuple[Any, ...]:
-    """How many rows have a response and a mean within `floor` of one end of their range; and,
-    given H⁻¹, their total leverage.
+    block: Block, raw: Array, family: Family, floor: float, with_gram: bool
+) -> tuple[int, RawSquare | None]:
+    """How many rows have a response and a mean within `floor` of one end of their range; and X'X
+    for the other rows.
     """
-    (eta, mu), y, top = _state(block, raw, family), block.y, family.mean_range[1]
+    mu, y, top = _state(block, raw, family)[1], block.y, family.mean_range[1]
     there = ((y <= 0) & (mu < floor)) | ((y >= top) & (mu > top - floor))
-    if inverse is None or not there.any():
-        return there.sum(), 0.0
-    weights = there * block.weights * family.information(eta, mu)
-    return there.sum(), weights @ block.design.leverages(inverse)
+    return int(there.sum()), block.design.gram(1.0 - there) if with_gram else None
 
 
 def constant_fit(block: Block, family: Family, intercept: float) -> tuple[Any, ...]:
