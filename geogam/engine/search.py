@@ -184,11 +184,10 @@ class Search:
         paused, self.paused = self.paused, None
         if paused and not np.array_equal(paused.point.x, criterion.start()):
             paused = None
-        point = (
-            paused.point
-            if paused
-            else criterion.evaluate(criterion.start(), self.near, self.penalty)
-        )
+        if paused:
+            point = paused.point
+        else:
+            point = criterion.evaluate(criterion.start(), self.near, self.penalty)
         for _ in range(10):
             if np.isfinite(point.score) or not self.free.any():
                 break
@@ -231,9 +230,8 @@ class Search:
             moves += [self._meet_pearson(outcome.point)] if by_pearson else []
             if slack or max(moves, default=0) < 2e-4:
                 self.paused = outcome if slack and outcome.converged and not moves else None
-                return (
-                    self._best_of_restarts(outcome) if restart and not (slack or moves) else outcome
-                )
+                is_final = restart and not (slack or moves)
+                return self._best_of_restarts(outcome) if is_final else outcome
         return replace(
             outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
         )
@@ -253,12 +251,8 @@ class Search:
             found = rival.optimise(free_shape)
             if found.converged and found.point.score < outcome.point.score - 1e-3:
                 found.trace[:0] = outcome.trace
-                outcome, self.rho, self.near, self.family = (
-                    found,
-                    rival.rho,
-                    rival.near,
-                    rival.family,
-                )
+                outcome = found
+                self.rho, self.near, self.family = rival.rho, rival.near, rival.family
                 starts += other_starts(self.criterion(free_shape), outcome, self.typical)
         return outcome
 

@@ -33,11 +33,8 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
     family, scale = model.estimate.family, model.estimate.scale
     if not family.has_likelihood or family.canonical == "identity":
         return np.zeros(len(eta)), np.ones(len(eta)), np.ones(len(eta))
-    random, mu, sums = (
-        np.random.default_rng(0),
-        family.link_function.inverse(eta),
-        np.zeros((4, len(eta))),
-    )
+    random, mu = np.random.default_rng(0), family.link_function.inverse(eta)
+    sums = np.zeros((4, len(eta)))
     weights = np.ceil(rows.weights) if family.discrete else rows.weights
     count = max(_DRAWS, min(400, 100_000 // len(eta)))
     for _ in range(count):
@@ -49,11 +46,8 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
         sums += [own, own**2, own * pearson, pearson**2]
     mean, square, product, spread = sums / count
     variance = np.maximum(square - mean**2, 0)
-    return (
-        mean,
-        variance,
-        np.minimum(product / np.sqrt(np.maximum(spread, 1e-12)), np.sqrt(variance)),
-    )
+    shared = product / np.sqrt(np.maximum(spread, 1e-12))
+    return mean, variance, np.minimum(shared, np.sqrt(variance))
 
 
 def _whitening(model: FittedModel) -> Matrix:
@@ -80,34 +74,31 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     scaling = slope * np.sqrt(rows.weights * family.information(eta, model.mu[used]))
     left = pooling @ sparse.diags_array(scaling / np.sqrt(model.estimate.scale))
     if model.correlation is not None:
-        rows, left = (
-            model.observations,
-            pooling @ _whitening(model)[used] * np.sqrt(model.observations.weights),
-        )
+        rows = model.observations
+        left = pooling @ _whitening(model)[used] * np.sqrt(rows.weights)
     head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left)
-    mean, variance, links = (
-        _centred(pooling @ (mean - mean.mean())),
-        pooling**2 @ variance,
-        (links + links.T) / 2,
-    )
+    mean, variance = _centred(pooling @ (mean - mean.mean())), pooling**2 @ variance
+    links = (links + links.T) / 2
 
     def absorbed(values: Array) -> Array:
         """(D − C) v after centring, for the diagonal D that C would be had nothing been fitted."""
         inner, plain = _centred(values), variance[:, None] * values
         raw = head.T @ inner if local is None else np.vstack([head.T @ inner, local.T @ inner])
         raw = model.coordinates.to_raw(model.covariance.times(model.coordinates.from_raw(raw)))
-        fitted = head @ raw[: head.shape[1]] + (
-            0 if local is None else local @ raw[head.shape[1] :]
-        )
+        fitted = head @ raw[: head.shape[1]]
+        if local is not None:
+            fitted += local @ raw[head.shape[1] :]
         return plain - _centred(variance[:, None] * inner - fitted)
 
     if size <= _EXACT_SITES:
         probes = np.eye(size)
     else:
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
+    # A has a zero diagonal, so tr(AC) is minus the trace of A with what was absorbed.
     lost, linked = absorbed(probes), links @ probes
     total = variance.sum() - np.vdot(probes, lost) + mean @ mean
     expected = (mean @ (links @ mean) - np.vdot(linked, lost)) / total
+    # tr(BCBC), and the residuals' means' share, 2 m′BCBm.
     turned, pulled = linked - expected * probes, (links @ mean - expected * mean)[:, None]
     spread = variance[:, None] * probes - lost
     squares = np.vdot(
@@ -129,11 +120,8 @@ def refitted_statistics(
     Each response is drawn at coefficients from the posterior, which are as rough as the truth is
     believed to be; the fitted ones are smoother. Smoothing parameters are chosen anew.
     """
-    refitter, estimate, rows = (
-        Refitter.of(model, "moran(n_sim=)"),
-        model.estimate,
-        model.observations,
-    )
+    refitter = Refitter.of(model, "moran(n_sim=)")
+    estimate, rows = model.estimate, model.observations
     family, found = refitter.family, []
     with progress("Refitting", count, delay=2) as bar:
         for random in map(np.random.default_rng, seed_sequence(seed).spawn(count)):
@@ -147,9 +135,8 @@ def refitted_statistics(
                 ((_, outcome),) = refitter.fit(y, model.settings.method, start, slack=0.02)
             except GeogamError:
                 continue
-            eta = (
-                moments(model.coordinates, rows.frame, outcome.point.mode.at.coef)[0] + rows.offset
-            )
+            coef = outcome.point.mode.at.coef
+            eta = moments(model.coordinates, rows.frame, coef)[0] + rows.offset
             found.append(statistic(plain_residuals(family, replace(rows, y=y), eta, "deviance")))
             bar.update()
     return np.array(found)

@@ -15,8 +15,9 @@ from geogam.errors import warn
 from geogam.formula.variables import Frame
 from geogam.model.fitted import FittedModel
 
-_TOLERANCE = 1e-4
-"""For a relation that is scaled so that its dropped column is about one on the data."""
+_TOLERANCES = {"parametric": 1e-8, "smooth": 1e-4}
+"""For a relation that is scaled so that its dropped column is about one on the data. Smooths are
+compared through their Gram matrix, which loses half the digits."""
 
 
 def determined_rows(model: FittedModel, terms: list[Term], frame: Frame) -> Array:
@@ -29,14 +30,15 @@ def determined_rows(model: FittedModel, terms: list[Term], frame: Frame) -> Arra
     # A smooth that is left out is taken to be zero, which settles its share of any relation.
     with_smooths = layout.smooth_relations if len(terms) == len(model.terms) else []
     determined = np.ones(frame.size, dtype=bool)
-    for part in (
-        chunks(frame.size, 5000) if frame.size and (len(among_columns) or len(with_smooths)) else []
-    ):
+    if not (frame.size and len(among_columns) + len(with_smooths)):
+        return determined
+    for part in chunks(frame.size, 5000):
         rows = frame.take(part)
-        breaches = list(among_columns @ parametric.matrix(rows).T)
+        breaches = list(among_columns @ parametric.matrix(rows).T / _TOLERANCES["parametric"])
         if len(with_smooths):
-            breaches += map(layout.design(rows)[0].times, with_smooths)
-        determined[part] = np.abs(breaches).max(axis=0) < _TOLERANCE
+            design = layout.design(rows)[0]
+            breaches += [design.times(one) / _TOLERANCES["smooth"] for one in with_smooths]
+        determined[part] = np.abs(breaches).max(axis=0) < 1
     if not determined.all():
         warn(
             f"{(~determined).sum():,} of {frame.size:,} rows get NaN, because the data do not "

@@ -69,7 +69,7 @@ class _Residuals:
         return (rows.y - mu) * np.sqrt(rows.weights / self.family.variance(mu))
 
     def _neighbours(self, keys: tuple[str, ...]) -> Array:
-        """Pairs of rows at sites that are each other's nearest, or one the other's."""
+        """A row at each site beside a row at the nearest other site, each pair once."""
         if keys not in self._pairs:
             x, y = (self._rows.frame[key] for key in keys)
             rows = np.unique(x + 1j * y, return_index=True)[1]

@@ -41,7 +41,9 @@ class DefaultMesh:
 
     def next_count(self, most: float) -> int | None:
         """The next mesh's, at most `most`; None if that would not be twice as many."""
-        count = min(GROWTH * self.count, most, _TRIANGLES_A_SITE * len(self.sites), _MOST_REFINED)
+        # Grading adds to the lattice's triangles; allow it a quarter.
+        affordable = _MOST_REFINED * min(1, 1.25 * self.count / len(self.mesh.triangles))
+        count = min(GROWTH * self.count, most, _TRIANGLES_A_SITE * len(self.sites), affordable)
         return round(count) if count >= 2 * self.count else None
 
     def with_count(self, count: int) -> DefaultMesh:

@@ -13,7 +13,7 @@ from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, number_between, one_of, warn, whole_number
 from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
-from geogam.mesh.triangulation import Triangulation, pieces, submesh, triangle_areas
+from geogam.mesh.triangulation import Triangulation, nearest_inside, pieces, submesh, triangle_areas
 from geogam.smooths import forms
 from geogam.smooths.base import Logs, Smooth, register_smooth
 from geogam.smooths.forms import Energy, PenaltyForm, Weighting
@@ -120,7 +120,12 @@ class Surface(Smooth):
         return self.space.mix
 
     def locate(self, *columns: Array) -> Array:
-        return self.space.mesh.locate(*columns)
+        mesh, (x, y) = self.space.mesh, columns
+        found = mesh.locate(x, y)
+        # A site that rounding put just inside one mesh of a domain can be just outside the next.
+        if (missed := found < 0).any():
+            found[missed] = mesh.locate(*nearest_inside(mesh, x[missed], y[missed]))
+        return found
 
     def values(self, cells: Array, *columns: Array) -> Array:
         return self.space.values(cells, *columns)
