@@ -41,6 +41,15 @@ def test_a_null_term_beside_one_like_it_is_seldom_rejected(design):
     assert ours <= 0.085 < papers
 
 
+def test_a_group_level_line_is_tested_as_in_the_regression_of_the_groups_means():
+    data = calibration.draw(0, "grouped", "gaussian", False).eval("y = y + x / 2")
+    row = gam("y ~ s(x, sp=1e9) + s(g, bs='re')", data).summary(scb=False).smooths.iloc[0]
+    means = data.groupby("g")[["x", "y"]].mean()
+    exact = stats.linregress(means.x, means.y).pvalue
+    assert row.statistic == pytest.approx(stats.f.isf(exact, 1, 28), rel=1e-3)
+    assert stats.f.sf(row.statistic, 1, 30) < row.p_value < stats.f.sf(row.statistic, 1, 25)
+
+
 def test_the_tube_bound_is_exact_for_a_circle():
     angles = np.linspace(0, np.pi, 2000)
     bound = tube_bound(np.column_stack([np.cos(angles), np.sin(angles)]), 6.0, 30)

@@ -20,7 +20,7 @@ from scipy import sparse, stats
 
 from geogam.arrays import Array, Matrix, covariance_root, row_dots
 from geogam.inference.backfit import Backfit
-from geogam.inference.smoothing_uncertainty import inverse_curvature
+from geogam.inference.confounding import shifts_from
 from geogam.model.posterior import Covariance
 
 _HARMLESS_BIAS = 0.5
@@ -98,27 +98,9 @@ class ErrorModel:
 
     @cached_property
     def _shifts(self) -> Array:
-        """Moves of the coefficients that the posterior covariance does not allow for.
-
-        A smooth that is a fixed function, not a random effect, is shrunk the same way in every
-        sample, and x takes up some of what it loses: that is V S b / φ. The rest are the effects
-        of a standard error in each of those smooths' log smoothing parameters.
-        """
-        model, estimate = self.local.model, self.local.model.estimate
-        shrunk, uncertain = np.zeros(len(estimate.coef)), np.zeros(len(estimate.rho), dtype=bool)
-        for term, own, at in zip(
-            model.terms, model.coordinates.columns, model.coordinates.sp_slices
-        ):
-            if term is not self.local.term and not term.basis.smooth.random:
-                shrunk[own], uncertain[at] = estimate.coef[own], True
-        # The estimate of b is shrunk already, so what it loses is put back, a few times over.
-        lost = np.zeros(len(shrunk))
-        for _ in range(3):
-            restored = np.where(shrunk != 0, shrunk + lost, 0)
-            lost = model.covariance.times(model.penalty.times(restored)) / estimate.scale
-        chosen = np.flatnonzero(uncertain[estimate.free])
-        spread = covariance_root(inverse_curvature(estimate.hessian, 0.1)[np.ix_(chosen, chosen)])
-        return np.column_stack([lost, estimate.coef_slopes[:, chosen] @ spread])
+        model, own = self.local.model, self.local.term
+        fixed = [term for term in model.terms if term is not own and not term.basis.smooth.random]
+        return shifts_from(model, fixed)
 
     def at(self, x: Array) -> Errors:
         local, model = self.local, self.local.model

@@ -8,12 +8,15 @@ from scipy import linalg, stats
 
 from geogam.arrays import Array, covariance_root, dense
 from geogam.design.terms import Term
+from geogam.inference.confounding import group_df, shifts_from
 from geogam.inference.quadratic_forms import upper_tail
 from geogam.model.fitted import FittedModel
 
 _EXACT_SIZE = 2000
 _LARGEST_RANK = 500
 _PROBES = 50
+_FEW_COLUMNS = 200
+_AMPLE_DF = 200
 
 
 def parametric_table(model: FittedModel) -> pd.DataFrame:
@@ -87,7 +90,10 @@ def leading_directions(model: FittedModel, term: Term, count: int) -> Array:
 
 
 def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, float]:
-    """f' V_f^(r-) f, with a pseudo-inverse of fractional rank r."""
+    """f' V_f^(r-) f, with a pseudo-inverse of fractional rank r.
+
+    Beside a surface under tension or a random effect, it allows for `confounding` with them.
+    """
     estimate, own = model.estimate, model.numbers(term)
     if term.size <= _EXACT_SIZE:
         root = _root(model.term_gram_times(term, np.eye(term.size)))
@@ -98,12 +104,16 @@ def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, fl
         return np.nan, 0, np.nan
     whole, part = int(rank + 1e-7), max(rank - int(rank + 1e-7), 0)
     count = min(max(whole + (part > 1e-7), 1), len(root))
-    values, vectors = linalg.eigh(
-        root @ model.covariance.times_within(own, root.T),
-        subset_by_index=[len(root) - count, len(root) - 1],
-    )
+    covariance = root @ model.covariance.times_within(own, root.T)
+    if surfaces := [other for other in model.terms if other.held]:
+        shifts = root @ shifts_from(model, surfaces)[own]
+        covariance += shifts @ shifts.T
+    values, vectors = linalg.eigh(covariance, subset_by_index=[len(root) - count, len(root) - 1])
     scores = (root @ estimate.coef[own] @ vectors / np.sqrt(np.maximum(values, 1e-300)))[::-1]
     residual_df = model.residual_df if estimate.scale_estimated else None
+    if term.size <= _FEW_COLUMNS:
+        groups = group_df(model, term, root.T @ vectors / np.sqrt(np.maximum(values, 1e-300)))
+        residual_df = groups if groups < min(_AMPLE_DF, model.residual_df) else residual_df
     if count == whole or whole == 0:
         return scores @ scores, rank, upper_tail(scores @ scores, 1, count, residual_df)
     # The last two directions are blended. Their relative sign is arbitrary, so both are averaged.

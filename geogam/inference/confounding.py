@@ -1,0 +1,59 @@
+"""What the posterior covariance misses when a term's covariate is tangled with other terms."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from geogam.algebra.parts import times
+from geogam.arrays import Array, covariance_root
+from geogam.design.terms import Term
+from geogam.inference.smoothing_uncertainty import inverse_curvature
+from geogam.model.fitted import FittedModel
+
+
+def _estimated_parameters(model: FittedModel, terms: Collection[Term]) -> tuple[Array, Array]:
+    """Which of the free ρ belong to some terms, and a root of their covariance."""
+    estimate, marks = model.estimate, np.zeros(len(model.estimate.rho), dtype=bool)
+    for term, at in zip(model.terms, model.coordinates.sp_slices):
+        marks[at] = term in terms
+    chosen = np.flatnonzero(marks[estimate.free])
+    return chosen, covariance_root(inverse_curvature(estimate.hessian, 0.1)[np.ix_(chosen, chosen)])
+
+
+def shifts_from(model: FittedModel, smooths: Collection[Term]) -> Array:
+    """Columns that move the coefficients as some smooths' shrinkage and uncertain ρ would.
+
+    A smooth that is a fixed function b, not a random effect, is shrunk the same way in every
+    sample, and other terms take up some of what it loses: the first column is V S b / φ. The rest
+    are the effects of a standard error in each of the smooths' ρ.
+    """
+    estimate, inside = model.estimate, np.zeros(model.coordinates.size, dtype=bool)
+    for term in smooths:
+        inside[model.coordinates.of(term)] = True
+    # The estimate of b is shrunk already, so what it loses is put back, a few times over.
+    lost = np.zeros(len(inside))
+    for _ in range(3):
+        restored = (estimate.coef + lost) * inside
+        lost = model.covariance.times(model.penalty.times(restored)) / estimate.scale
+    chosen, spread = _estimated_parameters(model, smooths)
+    return np.column_stack([lost, estimate.coef_slopes[:, chosen] @ spread])
+
+
+def group_df(model: FittedModel, term: Term, contrasts: Array) -> float:
+    """The degrees of freedom that random effects leave to the variance v of a term's contrasts.
+
+    A covariate that is constant within groups is judged against a variance estimated from the
+    groups, not the rows. Satterthwaite's 2 / var(log v) counts them, with
+    ∂v/∂ρ_k = −c′V S_k V c / φ for contrasts c of variance one.
+    """
+    groups = [other for other in model.terms if other is not term and other.basis.smooth.random]
+    chosen, spread = _estimated_parameters(model, groups)
+    if not len(chosen):
+        return np.inf
+    images = model.covariance.times(model.padded(term, contrasts))
+    parts = (model.penalty.first[k] for k in np.flatnonzero(model.estimate.free)[chosen])
+    slopes = np.array([np.vdot(images[own], times(part, images[own])) for own, part in parts])
+    slopes /= contrasts.shape[1] * model.estimate.scale
+    return float(2 / max(np.sum((slopes @ spread) ** 2), 1e-300))
