@@ -22,7 +22,7 @@ MOST_ROWS = 30_000
 """With more, the weights hardly move over the smoothing parameters' range of uncertainty."""
 _MOST_WORK = 5e9
 _STEP = 0.02
-_FLAT = 1e-3
+_FLAT = 2e-5
 
 
 @dataclass
