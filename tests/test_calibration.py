@@ -50,6 +50,17 @@ def test_a_group_level_line_is_tested_as_in_the_regression_of_the_groups_means()
     assert stats.f.sf(row.statistic, 1, 30) < row.p_value < stats.f.sf(row.statistic, 1, 25)
 
 
+def test_the_simulated_band_widens_only_for_a_covariate_patterned_like_the_surface():
+    data = calibration.draw(0, "spatial", "gaussian", True)
+    fit = gam("y ~ s(x) + s(z) + bps(e, n)", data)
+    widening = {
+        term: (fit.scb(term, method="simulation")["se"] / fit.effect(term)["se"]).mean()
+        for term in ("s(x)", "s(z)", "bps(e, n)")
+    }
+    assert widening["bps(e, n)"] == pytest.approx(1)
+    assert 1 <= widening["s(z)"] < 1.05 < widening["s(x)"]
+
+
 def test_the_tube_bound_is_exact_for_a_circle():
     angles = np.linspace(0, np.pi, 2000)
     bound = tube_bound(np.column_stack([np.cos(angles), np.sin(angles)]), 6.0, 30)

@@ -11,6 +11,7 @@ from geogam.arrays import Array, chunks
 from geogam.errors import GeogamError, number_between, one_of, seed_sequence, warn, whole_number
 from geogam.inference import backfit
 from geogam.inference.backfit_errors import ErrorModel, tube_bound
+from geogam.inference.confounding import shifts_from_surfaces
 from geogam.inference.effects import Contrast
 from geogam.model.fitted import FittedModel
 from geogam.model.posterior import Covariance
@@ -78,7 +79,9 @@ def _largest_deviations(root: Array, options: BandOptions, df: float | None = No
 def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions) -> pd.DataFrame:
     """Scale the standard errors by a quantile of the largest standardised posterior deviation."""
     fit, se = contrast.moments(covariance)
-    root = contrast.root(covariance, _MOST_POINTS)
+    taken_up = contrast.moved_by(shifts_from_surfaces(contrast.model, contrast.term))
+    se = np.sqrt(se**2 + np.sum(taken_up**2, axis=1))
+    root = contrast.root(covariance, _MOST_POINTS, taken_up)
     lengths = np.linalg.norm(root, axis=1)
     floor = 1e-7 * lengths.max(initial=0)
     largest = _largest_deviations(root[lengths > floor] / lengths[lengths > floor, None], options)

@@ -41,6 +41,14 @@ def shifts_from(model: FittedModel, smooths: Collection[Term]) -> Array:
     return np.column_stack([lost, estimate.coef_slopes[:, chosen] @ spread])
 
 
+def shifts_from_surfaces(model: FittedModel, term: Term) -> Array:
+    """`shifts_from` the surfaces under tension, which a term that is not one of them takes up."""
+    surfaces = [other for other in model.terms if other.held]
+    if term.held or not surfaces:
+        return np.zeros((model.coordinates.size, 0))
+    return shifts_from(model, surfaces)
+
+
 def group_df(model: FittedModel, term: Term, contrasts: Array) -> float:
     """The degrees of freedom that random effects leave to the variance v of a term's contrasts.
 

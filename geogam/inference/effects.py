@@ -156,17 +156,26 @@ class Contrast:
         for part in chunks(matrix.shape[0], 4_000_000 // len(self.columns)):
             yield part, covariance.times_within(self.columns, matrix[part].T) - shared
 
-    def root(self, covariance: Covariance, limit: int) -> Array:
-        """A root of the covariance L V L′ at no more than `limit` of the usable points."""
+    def moved_by(self, changes: Array) -> Array:
+        """L B at every point, for columns B of changes to the model's coefficients."""
+        moved, own = np.zeros((self.frame.size, changes.shape[1])), changes[self.columns]
+        rows = np.flatnonzero(self.usable)
+        for some in (rows[part] for part in chunks(len(rows), 5000)) if changes.size else []:
+            moved[some] = self._matrix(self.frame.take(some)) @ own - self._shift @ own
+        return moved
+
+    def root(self, covariance: Covariance, limit: int, beside: Array) -> Array:
+        """A root of L V L′ + M M′ at no more than `limit` of the usable points, for M `beside`."""
         rows, columns = np.flatnonzero(self.usable), self.columns
         if len(rows) > limit:
             rows = np.random.default_rng(0).choice(rows, limit, replace=False)
         matrix = self._matrix(self.frame.take(rows))
         if len(columns) <= len(rows):
             root = covariance_root(covariance.block(columns, columns))
-            return matrix @ root - self._shift @ root
+            return np.hstack([matrix @ root - self._shift @ root, beside[rows]])
         images = self._images(covariance, matrix)
-        return covariance_root(np.hstack([matrix @ v - self._shift @ v for _, v in images]))
+        root = covariance_root(np.hstack([matrix @ v - self._shift @ v for _, v in images]))
+        return np.hstack([root, beside[rows]])
 
     def moments(self, covariance: Covariance) -> tuple[Array, Array]:
         """The estimate and standard error at every point; NaN where it is not usable."""

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from geogam.arrays import Array, covariance_root, dense
 from geogam.design.terms import Term
-from geogam.inference.confounding import group_df, shifts_from
+from geogam.inference.confounding import group_df, shifts_from_surfaces
 from geogam.inference.quadratic_forms import upper_tail
 from geogam.model.fitted import FittedModel
 
@@ -105,9 +105,8 @@ def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, fl
     whole, part = int(rank + 1e-7), max(rank - int(rank + 1e-7), 0)
     count = min(max(whole + (part > 1e-7), 1), len(root))
     covariance = root @ model.covariance.times_within(own, root.T)
-    if surfaces := [other for other in model.terms if other.held]:
-        shifts = root @ shifts_from(model, surfaces)[own]
-        covariance += shifts @ shifts.T
+    shifts = root @ shifts_from_surfaces(model, term)[own]
+    covariance += shifts @ shifts.T
     values, vectors = linalg.eigh(covariance, subset_by_index=[len(root) - count, len(root) - 1])
     scores = (root @ estimate.coef[own] @ vectors / np.sqrt(np.maximum(values, 1e-300)))[::-1]
     residual_df = model.residual_df if estimate.scale_estimated else None
