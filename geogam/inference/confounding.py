@@ -22,12 +22,18 @@ def _estimated_parameters(model: FittedModel, terms: Collection[Term]) -> tuple[
     return chosen, covariance_root(inverse_curvature(estimate.hessian, 0.1)[np.ix_(chosen, chosen)])
 
 
+def smoothing_shifts(model: FittedModel, terms: Collection[Term]) -> Array:
+    """The effects on the coefficients of a standard error in each of some terms' ρ."""
+    chosen, spread = _estimated_parameters(model, terms)
+    return model.estimate.coef_slopes[:, chosen] @ spread
+
+
 def shifts_from(model: FittedModel, smooths: Collection[Term]) -> Array:
     """Columns that move the coefficients as some smooths' shrinkage and uncertain ρ would.
 
     A smooth that is a fixed function b, not a random effect, is shrunk the same way in every
     sample, and other terms take up some of what it loses: the first column is V S b / φ. The rest
-    are the effects of a standard error in each of the smooths' ρ.
+    are `smoothing_shifts`.
     """
     estimate, inside = model.estimate, np.zeros(model.coordinates.size, dtype=bool)
     for term in smooths:
@@ -37,8 +43,7 @@ def shifts_from(model: FittedModel, smooths: Collection[Term]) -> Array:
     for _ in range(3):
         restored = (estimate.coef + lost) * inside
         lost = model.covariance.times(model.penalty.times(restored)) / estimate.scale
-    chosen, spread = _estimated_parameters(model, smooths)
-    return np.column_stack([lost, estimate.coef_slopes[:, chosen] @ spread])
+    return np.column_stack([lost, smoothing_shifts(model, smooths)])
 
 
 def shifts_from_surfaces(model: FittedModel, term: Term) -> Array:

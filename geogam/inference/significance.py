@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from geogam.arrays import Array, covariance_root, dense
 from geogam.design.terms import Term
-from geogam.inference.confounding import group_df, shifts_from_surfaces
+from geogam.inference.confounding import group_df, shifts_from_surfaces, smoothing_shifts
 from geogam.inference.quadratic_forms import upper_tail
 from geogam.model.fitted import FittedModel
 
@@ -89,6 +89,13 @@ def leading_directions(model: FittedModel, term: Term, count: int) -> Array:
     return block @ (vectors[:, kept] / np.sqrt(values[kept]))
 
 
+def _standardised_axes(covariance: Array, count: int) -> Array:
+    """The leading eigenvectors, in order, each scaled to give a score of variance one."""
+    size = len(covariance)
+    values, vectors = linalg.eigh(covariance, subset_by_index=[size - count, size - 1])
+    return (vectors / np.sqrt(np.maximum(values, 1e-300)))[:, ::-1]
+
+
 def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, float]:
     """f' V_f^(r-) f, with a pseudo-inverse of fractional rank r.
 
@@ -107,12 +114,14 @@ def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, fl
     covariance = root @ model.covariance.times_within(own, root.T)
     shifts = root @ shifts_from_surfaces(model, term)[own]
     covariance += shifts @ shifts.T
-    values, vectors = linalg.eigh(covariance, subset_by_index=[len(root) - count, len(root) - 1])
-    scores = (root @ estimate.coef[own] @ vectors / np.sqrt(np.maximum(values, 1e-300)))[::-1]
+    axes = _standardised_axes(covariance, count)
     residual_df = model.residual_df if estimate.scale_estimated else None
-    if term.size <= _FEW_COLUMNS:
-        groups = group_df(model, term, root.T @ vectors / np.sqrt(np.maximum(values, 1e-300)))
-        residual_df = groups if groups < min(_AMPLE_DF, model.residual_df) else residual_df
+    groups = group_df(model, term, root.T @ axes) if term.size <= _FEW_COLUMNS else np.inf
+    if groups < min(_AMPLE_DF, model.residual_df):
+        # So few groups determine the smoothing parameters loosely too (Kackar and Harville 1984).
+        shifts = root @ smoothing_shifts(model, model.terms)[own]
+        axes, residual_df = _standardised_axes(covariance + shifts @ shifts.T, count), groups
+    scores = root @ estimate.coef[own] @ axes
     if count == whole or whole == 0:
         return scores @ scores, rank, upper_tail(scores @ scores, 1, count, residual_df)
     # The last two directions are blended. Their relative sign is arbitrary, so both are averaged.
