@@ -43,4 +43,5 @@ def covariance_root(covariance: Array) -> Array:
     except np.linalg.LinAlgError:
         scale = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
         values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        vectors *= scale[:, None]
+        return vectors * np.sqrt(np.maximum(values, 0))

@@ -59,17 +59,25 @@ def exact_curvature(
         1.0 if family.scale_known else None,
     )
     point = criterion.evaluate(criterion.start(), near)
+
+    def after(move: Array) -> tuple[Array, Array] | None:
+        """The gradient and coefficients alone, so that each factorisation is freed at once."""
+        moved = criterion.evaluate(point.x + move, point)
+        if not np.isfinite(moved.score):
+            return None
+        return criterion.derivatives(moved)[0], moved.mode.at.coef
+
     # Where the score is flat its curvature is below the differences' rounding error.
     curved = np.flatnonzero(np.diag(own.hessian) > _FLAT)
     hessian = own.hessian.copy()
     slopes = np.pad(own.coef_slopes, [(0, 0), (0, len(hessian) - own.coef_slopes.shape[1])])
     for j in curved:
         step = _STEP * np.eye(len(hessian))[j]
-        below, above = (criterion.evaluate(point.x + move, point) for move in (-step, step))
-        if not np.isfinite(below.score + above.score):
+        below, above = after(-step), after(step)
+        if below is None or above is None:
             return own
-        change = criterion.derivatives(above)[0] - criterion.derivatives(below)[0]
-        hessian[curved, j] = change[curved] / (2 * _STEP)
+        gradient_slope, coef_slope = ((a - b) / (2 * _STEP) for a, b in zip(above, below))
+        hessian[curved, j] = gradient_slope[curved]
         if j >= own.coef_slopes.shape[1]:
-            slopes[:, j] = (above.mode.at.coef - below.mode.at.coef) / (2 * _STEP)
+            slopes[:, j] = coef_slope
     return Curvature((hessian + hessian.T) / 2, slopes)
