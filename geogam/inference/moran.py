@@ -118,7 +118,8 @@ class Autocorrelation:
             return replace(result, method=f"against the model, analytic, {alternative}")
 
         def statistic(values: Array) -> float:
-            z = self.pooling(values) - self.pooling(values).mean()
+            pooled = self.pooling(values)
+            z = pooled - pooled.mean()
             return float(z @ (links @ z) / (z @ z))
 
         null = refitted_statistics(self.model, statistic, count, seed)

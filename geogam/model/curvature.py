@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geogam.algebra.frontal import FEW_COLUMNS
 from geogam.arrays import Array
 from geogam.design.blocks import Observations, RowsInMemory
 from geogam.design.coordinates import Coordinates
@@ -40,7 +41,7 @@ def exact_curvature(
     """Central differences of the exact gradient, or the search's own where those cost too much."""
     own, family = Curvature(estimate.hessian, estimate.coef_slopes), estimate.family
     is_quadratic = family.link == family.canonical == "identity"
-    is_exact = is_quadratic and all(term.size <= 200 for term in coordinates.terms)
+    is_exact = is_quadratic and all(term.size <= FEW_COLUMNS for term in coordinates.terms)
     too_large = (estimate.count > MOST_ROWS and not is_quadratic) or coordinates.size > 15_000
     if is_exact or too_large or not (estimate.converged and len(own.hessian)):
         return own

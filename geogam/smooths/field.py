@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError, number_between, one_of
@@ -56,7 +57,8 @@ class MaternField(Surface):
 
     def penalty_form(self) -> PenaltyForm:
         (bending, one), (gradient, other) = self._energy_parts(2), self._energy_parts(1)
-        parts = [*bending, *(2 * part for part in gradient), self._sparse(self.space.energy_of(0))]
+        squares = sparse.csr_array(self.space.energy_of(0))
+        parts = [*bending, *(2 * part for part in gradient), squares]
         halves = np.repeat([0, 0.5, 1], [len(bending), len(gradient), 1])  # powers of κ⁴
         loadings, roles = np.column_stack([1 - halves, halves]), [BENDING, DECAY]
         if self.range is not None:

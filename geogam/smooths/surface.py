@@ -156,18 +156,13 @@ class Surface(Smooth):
         whole = np.full(len(areas), areas.sum())
         return PenaltyForm(energy, unbent, free, lambda: self._mean_squares(forms.SELECT, whole))
 
-    @staticmethod
-    def _sparse(matrix: Matrix) -> Matrix:
-        return sparse.csr_array(matrix)
-
     def _energy_parts(self, order: int) -> tuple[list[Matrix], tuple[int, ...]]:
         """The matrices of an energy, and the stretch factor that goes with each."""
         if not self.anisotropy:
-            return [self._sparse(self.space.energy if order == 2 else self.space.energy_of(1))], (
-                0,
-            )
+            energy = self.space.energy if order == 2 else self.space.energy_of(1)
+            return [sparse.csr_array(energy)], (0,)
         factors = forms.BENDING_FACTORS if order == 2 else forms.GRADIENT_FACTORS
-        return list(map(self._sparse, self.space.energy_terms(order))), factors
+        return list(map(sparse.csr_array, self.space.energy_terms(order))), factors
 
     def _stretched(self, energy: Energy, factors: list[int]) -> Energy:
         """Add the two parameters of the metric, if there is one."""
@@ -193,7 +188,7 @@ class Surface(Smooth):
 
     def _mean_squares(self, role: str, areas: Array) -> Energy:
         """∫ f², with each triangle's share divided by the area given for it."""
-        return Energy.single(self._sparse(self.space.energy_of(0, 1 / areas)), role)
+        return Energy.single(sparse.csr_array(self.space.energy_of(0, 1 / areas)), role)
 
     def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
         found = super().hyperparameters(logs, scale)
