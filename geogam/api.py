@@ -13,7 +13,7 @@ from geogam.errors import GeogamError, listing, recording_notes, whole_number
 from geogam.fit import GAM
 from geogam.formula.table import Table, caller_scope
 from geogam.inference import comparison
-from geogam.mesh.triangulation import Triangulation
+from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel
 from geogam.model.fitting import Fitter
@@ -121,10 +121,13 @@ def load(
     If the formula calls functions of your own, pass them by name in `functions`.
     """
     value = storage.read(path)
-    if isinstance(value, Triangulation):
-        return value
-    if not isinstance(value, FittedModel):
+    if not isinstance(value, Triangulation | FittedModel):
         raise GeogamError(f"{path} holds neither a fit nor a mesh.")
+    with storage.blaming_damage(path):
+        if isinstance(value, Triangulation):
+            require_whole(value)
+            return value
+        value.require_whole()
     memory, functions = value.recipe.memory, functions or {}
     if lacking := [name for name in memory.function_names if name not in functions]:
         raise GeogamError(
@@ -133,7 +136,6 @@ def load(
         )
     memory.functions = {name: functions[name] for name in memory.function_names}
     value.parametric.memory = memory
-    value.require_plain()
     return GAM(value)
 
 

@@ -9,12 +9,9 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import json
-import os
-import uuid
 import zipfile
-import zlib
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +20,7 @@ from scipy import sparse
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError
+from geogam.paths import PathLike, existing, replacing
 
 FORMAT_VERSION = 2
 _DOCUMENT = "geogam.json"
@@ -173,57 +171,43 @@ class _Reader:
         self.objects.append(instance)
 
 
-def write(value: Any, path: str | os.PathLike[str]) -> None:
+def write(value: Any, path: PathLike) -> None:
     """Write `value` so that `path` holds either its old content or the whole new file."""
     writer = _Writer()
     root = writer.encode(value)
     document = {"version": FORMAT_VERSION, "objects": writer.objects, "root": root}
-    target = Path(path)
-    draft = target.parent / f".{uuid.uuid4().hex}.partial"
-    try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
-                for number, array in enumerate(writer.arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise GeogamError(f"Could not write {target}: {error.strerror}. Check the path.") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(writer.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str]) -> Any:
-    """Read what `write` wrote."""
-    if not Path(path).is_file():
-        raise GeogamError(f"There is no file {path}. Check the path.")
+@contextmanager
+def blaming_damage(path: PathLike) -> Iterator[None]:
+    """A damaged file can make a reader fail in any way at all. Report each as damage."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            document = json.loads(archive.read(_DOCUMENT))
-            if document["version"] > FORMAT_VERSION:
-                raise GeogamError(
-                    f"{path} was saved in format {document['version']} by a newer geogam; this one "
-                    f"reads up to format {FORMAT_VERSION}. Upgrade geogam."
-                )
-            reader = _Reader(archive, document["version"])
-            for record in document["objects"]:
-                reader.add_object(record)
-            return reader.decode(document["root"])
+        yield
     except GeogamError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:
         raise GeogamError(
             f"{path} is truncated, damaged or not a geogam file ({error}). Save it again."
         ) from None
+
+
+def read(path: PathLike) -> Any:
+    """Read what `write` wrote, once every checksum is seen to be right."""
+    with blaming_damage(path), zipfile.ZipFile(existing(path)) as archive:
+        if (member := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
+        document = json.loads(archive.read(_DOCUMENT))
+        if document["version"] > FORMAT_VERSION:
+            raise GeogamError(
+                f"{path} was saved in format {document['version']} by a newer geogam; this one "
+                f"reads up to format {FORMAT_VERSION}. Upgrade geogam."
+            )
+        reader = _Reader(archive, document["version"])
+        for record in document["objects"]:
+            reader.add_object(record)
+        return reader.decode(document["root"])

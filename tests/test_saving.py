@@ -176,3 +176,53 @@ def test_a_failed_save_leaves_the_old_file(data, path, monkeypatch):
     with pytest.raises(GeogamError, match="No space left"):
         gam("normal ~ x", data).save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permission bits")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
+def test_saving_again_keeps_permissions_and_links(data, path, mode):
+    path.chmod(mode)
+    link = path.with_name("link")
+    link.symlink_to(path)
+    gam("normal ~ x", data).save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == mode
+    assert load(path).formula == "normal ~ x"
+
+
+def test_a_tilde_is_the_home_folder(shoe, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    shoe.save("~/mesh")
+    assert (tmp_path / "mesh").is_file() and load("~/mesh").area == shoe.area
+
+
+def test_damage_anywhere_is_reported_or_harmless(data, path):
+    whole, expected = path.read_bytes(), load(path).predict(data[:5], se=True)
+    random, refused = np.random.default_rng(0), 0
+    for place in random.integers(len(whole), size=300):
+        damaged = bytearray(whole)
+        damaged[place] ^= random.integers(1, 256)
+        path.write_bytes(damaged)
+        try:
+            fit = load(path)
+        except GeogamError:
+            refused += 1
+        else:
+            assert fit.predict(data[:5], se=True).equals(expected)
+    assert refused > 200
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        edited('"recipe": {"object"', '"recipe": null, "was": {"object"'),
+        edited('"size": 300', '"size": 299'),
+        lambda members: members.update(
+            {n: c.replace(b"(300,), }", b"(300,(, }") for n, c in members.items()}
+        ),
+        lambda members: members.pop("3.npy"),
+    ],
+)
+def test_a_sound_archive_with_unsound_content(path, change):
+    with pytest.raises(GeogamError, match="damaged"):
+        load(rewritten(path, change))

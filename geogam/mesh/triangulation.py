@@ -187,6 +187,12 @@ def sound_mesh(vertices: Array, triangles: Array, crs: str | None, domain: Any) 
     return mesh
 
 
+def require_whole(mesh: Triangulation) -> None:
+    """Raise a ValueError if a loaded mesh's parts do not belong together."""
+    if mesh.vertices.shape[1:] != (2,) or mesh.triangles.shape[1:] != (3,) or not mesh.area > 0:
+        raise ValueError("the mesh covers no area")
+
+
 def triangle_areas(mesh: Triangulation) -> Array:
     return _signed_areas(mesh._corners)
 

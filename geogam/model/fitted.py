@@ -127,6 +127,18 @@ class FittedModel:
         for key in (*self.recipe.variables, *self.parametric.example.columns):
             require_plain(key, self.recipe.memory)
 
+    def require_whole(self) -> None:
+        """Raise an error if a loaded model's parts do not belong together."""
+        self.require_plain()
+        rows, coef = self.observations, self.estimate.coef
+        columns = [rows.y, rows.weights, rows.offset, self.index, *rows.frame.columns.values()]
+        if {len(column) for column in columns} != {rows.frame.size}:
+            raise ValueError("its columns differ in length")
+        if coef.shape != (self.coordinates.size,) or len(self.estimate.rho) != sum(
+            len(term.sp) for term in self.terms
+        ):
+            raise ValueError("its estimates do not fit its terms")
+
     def term(self, label: Any) -> Term:
         """Find a smooth by its label, in any spacing."""
 
