@@ -1,5 +1,6 @@
 """Spatial generalized additive models in the style of mgcv."""
 
+from geogam import datasets as datasets
 from geogam.api import bam, compare, cross_validate, gam, load
 from geogam.errors import GeogamError, GeogamWarning
 from geogam.families.exponential import (

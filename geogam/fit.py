@@ -373,12 +373,13 @@ class GAM:
         method: str | None = None,
         n_sim: int = 199,
         seed: int | None = 0,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
     ) -> TestResult:
         """Test that a term, several, or all at once are "zero", "linear" or "constant".
 
         The null distribution is by "parametric" bootstrap (the default), "wild" bootstrap (the
-        default for quasi families), or Kammann & Wand's chi-squared "mixture".
+        default for quasi families), or Kammann & Wand's chi-squared "mixture". `n_jobs` is
+        joblib's: -1 for every core, -2 for all but one, None for one or what `parallel_config` set.
         """
         return ratio_test(self._model, term, null, method, n_sim, seed, n_jobs)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextvars
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
@@ -21,6 +23,16 @@ _Result = TypeVar("_Result")
 _WORTH_THREADS = 1500
 """Below this order threads gain little on idle cores, and lose a great deal on busy ones."""
 _IN_WORKER = contextvars.ContextVar("in a worker thread", default=False)
+
+
+def _threads_without_blas() -> int:
+    """What the usual variables allow, or else every core: for a BLAS that cannot be asked, such as
+    Apple's Accelerate.
+    """
+    for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        if (value := os.environ.get(name, "")).isdecimal() and int(value):
+            return int(value)
+    return cpu_count()
 
 
 class _Blas:
@@ -41,7 +53,8 @@ class _Blas:
         with self.lock:
             if self.holders == 0:
                 counts = [library.num_threads for library in self.controller.lib_controllers]
-                self.allowed, self.limiter = max(counts, default=1), self.controller.limit(limits=1)
+                self.allowed = max(counts) if counts else _threads_without_blas()
+                self.limiter = self.controller.limit(limits=1)
             self.holders += 1
         try:
             yield self.allowed
@@ -76,7 +89,7 @@ def large_algebra(size: int) -> Iterator[None]:
 def in_threads(
     function: Callable[[_Item], _Result], items: Sequence[_Item], worthwhile: bool = True
 ) -> Iterator[_Result]:
-    """Map in order, on as many threads as BLAS is allowed, up to 8."""
+    """Map in order, on as many threads as are allowed, up to 8."""
     if len(items) < 2 or not worthwhile or _IN_WORKER.get():
         yield from map(function, items)
         return

@@ -1,5 +1,8 @@
 """The shipped data, the simulation designs, and the two crash analyses."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import shapely
@@ -94,3 +97,8 @@ def test_tampa_with_defaults():
     assert smooths.scb_p_value.between(0, 1).all() and (smooths.scb_method[:12] == "sbl").all()
     assert (smooths.scb_p_value[["s(log.VMT)", "s(log.Population.)"]] < 0.01).all()
     assert cross_validate(formula, data, **options).mspe <= 134.5
+
+
+def test_importing_the_package_gives_the_datasets():
+    script = "import geogam; print(len(geogam.datasets.wheat().data))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "500"

@@ -121,7 +121,7 @@ def ratio_test(
     method: str | None,
     n_sim: int,
     seed: int | None,
-    n_jobs: int,
+    n_jobs: int | None,
 ) -> TestResult:
     one_of("null", null, ("zero", "linear", "constant"))
     family, terms = model.estimate.family, _chosen_terms(model, labels, null)
@@ -130,10 +130,9 @@ def ratio_test(
         method or ("parametric" if family.has_likelihood else "wild"),
         ("parametric", "wild", "mixture"),
     )
-    n_sim, n_jobs = (
-        whole_number("n_sim", n_sim, 1, 1_000_000),
-        whole_number("n_jobs", n_jobs, -1, 1024) or 1,
-    )
+    n_sim = whole_number("n_sim", n_sim, 1, 1_000_000)
+    if n_jobs is not None and not (n_jobs := whole_number("n_jobs", n_jobs, -1024, 1024)):
+        raise GeogamError("n_jobs=0 has no meaning. Use 1 for one process, or -1 for every core.")
     if not terms:
         raise GeogamError("The model has no smooth to test.")
     # Tension shrinks planes too, and is a second variance: two of the tests must do without it.
