@@ -1,6 +1,6 @@
 """Split a formula into its response, parametric terms, smooths and offsets.
 
-formulaic does the term algebra. It sees only stand-ins, so no spelling can confuse it.
+The term algebra sees only stand-ins, so no spelling can confuse it.
 """
 
 from __future__ import annotations
@@ -9,10 +9,8 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-import formulaic
-from formulaic.errors import FormulaicError
-
 from geogam.errors import GeogamError
+from geogam.formula.algebra import INTERCEPT, Unreadable, expand
 from geogam.formula.syntax import Token, closing, pointing, quoted, spelled, split_at, tokenize
 
 _ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")"}
@@ -71,16 +69,15 @@ def parse_formula(
     atoms: dict[str, str] = {}
     algebra = _with_stand_ins(source, sides[1], atoms, others)
     try:
-        terms = list(formulaic.Formula(algebra))  # type: ignore[call-overload]
-    except (FormulaicError, ValueError, TypeError, LookupError, StopIteration):
+        terms = expand(algebra)
+    except Unreadable:
         message = "These terms cannot be read. Look for a stray operator; put arithmetic in I()."
         raise pointing(source, sides[1][0].start, len(source), message) from None
 
     texts = {stand_in: text for text, stand_in in atoms.items()}
     intercept, parametric, smooths, offsets = False, [], [], []
-    for term in terms:
-        names = [factor.expr for factor in term.factors]
-        if names == ["1"]:
+    for names in terms:
+        if names == (INTERCEPT,):
             intercept = True
             continue
         if not all(name in texts for name in names):
@@ -105,7 +102,7 @@ def parse_formula(
 
 def _with_stand_ins(
     source: str, tokens: list[Token], atoms: dict[str, str], others: list[str]
-) -> str:
+) -> list[str]:
     def stand_in(text: str) -> str:
         return atoms.setdefault(text, f"v{len(atoms)}")
 
@@ -124,18 +121,22 @@ def _with_stand_ins(
         if token.text == ".":
             if not others:
                 raise pointing(source, token.start, token.stop, "No columns are left for the dot.")
-            words.append(f"({'+'.join(map(stand_in, others))})")
+            words += ["(", *(word for name in others for word in ("+", stand_in(name))), ")"]
         elif token.kind in ("name", "quoted") or token.text == "{":
             stop = closing(tokens, place) + 1
             while stop < len(tokens) and tokens[stop].text[0] in "([." and tokens[stop].text != ".":
                 stop = closing(tokens, stop) + 1
             words.append(stand_in(spelled(tokens[place:stop])))
-        elif token.text in _ALGEBRA or re.fullmatch(r"\d", token.text):
-            if token.text.isdigit() and token.text > "1" and words[-1:] not in (["^"], ["**"]):
+        elif token.text in _ALGEBRA or re.fullmatch(r"[0-9]{1,9}", token.text):
+            if (
+                token.text.isdigit()
+                and token.text not in ("0", "1")
+                and words[-1:] not in (["^"], ["**"])
+            ):
                 raise pointing(source, token.start, token.stop, "Put arithmetic inside I().")
             words.append(token.text)
         else:
             message = "This cannot stand among the terms. Put arithmetic inside I()."
             raise pointing(source, token.start, token.stop, message)
         place = stop
-    return " ".join(words)
+    return words
