@@ -22,7 +22,7 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.paths import PathLike, existing, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DOCUMENT = "geogam.json"
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
@@ -32,7 +32,8 @@ _Class = TypeVar("_Class", bound=type)
 def stored(name: str) -> Callable[[_Class], _Class]:
     """Allow a dataclass in saved files. Its `name` and field names become part of the format.
 
-    A field added later has the metadata `{"since": version}`, and older files get its default.
+    A field added later has the metadata `{"since": version}`, and older files get its default,
+    or the metadata's `"before"` if there is one.
     """
 
     def mark(cls: _Class) -> _Class:
@@ -47,6 +48,8 @@ def _fields(cls: type) -> list[dataclasses.Field[object]]:
 
 
 def _default(field: dataclasses.Field[object]) -> object:
+    if "before" in field.metadata:
+        return field.metadata["before"]
     return (
         field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
     )

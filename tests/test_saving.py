@@ -159,8 +159,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 3 by a newer geogam"):
-        load(rewritten(path, edited('"version": 2', '"version": 3')))
+    with pytest.raises(GeogamError, match="format 4 by a newer geogam"):
+        load(rewritten(path, edited('"version": 3', '"version": 4')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import ast
-import operator
 import types
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,34 +14,11 @@ import pandas as pd
 
 from geogam.errors import GeogamError, suggestion
 from geogam.formula.functions import FUNCTIONS, LITERALS, STATEFUL
+from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide
 from geogam.formula.syntax import parse_expression
 from geogam.formula.table import Table
 from geogam.storage import stored
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: lambda base, exponent: (base * 1.0) ** exponent,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-_TESTS: dict[type, Callable[..., Any]] = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.In: lambda values, among: pd.Series(values).isin(np.atleast_1d(among)),
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Not: np.logical_not,
-    ast.Invert: np.logical_not,
-}
 _COLUMN_METHODS = (
     "abs",
     "clip",
@@ -74,7 +50,7 @@ _OPTION_FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 _PLAIN_NODES = (
     *(ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Call, ast.keyword, ast.Attribute),
-    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *_OPERATORS, *_TESTS),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *ARITHMETIC, *TESTS),
 )
 
 
@@ -91,11 +67,15 @@ class Memory:
     """The columns that were read."""
     function_names: list[str] = field(default_factory=list)
     functions: dict[str, Any] = field(default_factory=dict, metadata={"stored": False})
+    legacy: bool = field(default=False, metadata={"since": 3, "before": True})
+    """Whether the model was fitted with the rules of formats 1 and 2, which it must then keep:
+    `%%` binds like `*`, and functions count a time in the ticks of its column.
+    """
 
 
 def require_plain(text: str, memory: Memory) -> None:
     """Refuse an expression that a saved file may not hold."""
-    parsed = parse_expression(text)
+    parsed = parse_expression(text, memory.legacy)
     for node in ast.walk(parsed.tree):
         allowed, culprit = isinstance(node, _PLAIN_NODES), type(node).__name__.lower()
         if isinstance(node, ast.Attribute):
@@ -127,7 +107,7 @@ class Evaluator:
 
     def __call__(self, text: str, *, option: bool = False) -> Any:
         """The value of an expression. An option's value never comes from a column."""
-        parsed = parse_expression(text)
+        parsed = parse_expression(text, self.memory.legacy)
         self._names, self._text, self._is_option = parsed.names, text, option
         self.calls_user_code = False
         try:
@@ -154,16 +134,14 @@ class Evaluator:
                 return self._look_up(self._names[stand_in])
             case ast.List(items) | ast.Tuple(items):
                 return [self._value(item) for item in items]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](*map(self._number, (left, right)))
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](self._number(operand))
+            case ast.BinOp(left, op, right) if type(op) in ARITHMETIC:
+                return calculate(op, self._value(left), self._value(right))
             case ast.UnaryOp(op, operand):
-                return self._test(op, self._value(operand))
+                return (calculate if type(op) in ARITHMETIC else decide)(op, self._value(operand))
             case ast.BoolOp(op, items):
-                return reduce(lambda a, b: self._test(op, a, b), map(self._value, items))
-            case ast.Compare(left, [op], [right]) if type(op) in _TESTS:
-                return self._test(op, self._value(left), self._value(right))
+                return reduce(partial(decide, op), map(self._value, items))
+            case ast.Compare(left, [op], [right]) if type(op) in TESTS:
+                return decide(op, self._value(left), self._value(right))
             case ast.Attribute(owner, stand_in):
                 return self._attribute(self._value(owner), self._names[stand_in])
             case ast.Subscript(owner, key):
@@ -171,22 +149,6 @@ class Evaluator:
             case ast.Call():
                 return self._call(node)
         raise GeogamError(f"{self._text} uses syntax that formulas lack. Compute it as a column.")
-
-    def _number(self, node: ast.expr) -> Any:
-        """An operand; whole numbers and truth values become floats, which cannot overflow."""
-        value = self._value(node)
-        if isinstance(value, pd.Series) and value.dtype.kind in "biu":
-            return value.astype(float)
-        return np.asarray(value) if isinstance(value, list) else value
-
-    @staticmethod
-    def _test(op: ast.AST, *operands: Any) -> Any:
-        """A comparison or logical operation, missing wherever an operand is."""
-        result = _TESTS[type(op)](*operands)
-        if not isinstance(result, pd.Series):
-            return result
-        gaps = reduce(operator.or_, (v.isna() for v in operands if isinstance(v, pd.Series)))
-        return result.astype("boolean").mask(gaps)
 
     def _attribute(self, owner: Any, path: str) -> Any:
         for name in path.split("."):

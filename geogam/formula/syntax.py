@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from geogam.errors import GeogamError
+from geogam.formula.precedence import IN_PYTHON, OPENERS, bracketed
 
 _TOKEN = re.compile(
     r"""(?P<space>\s+)
@@ -19,10 +20,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
-_IN_PYTHON = {"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "!": "not", "{": "(", "}": ")"}
-_IN_PYTHON |= {"&": "and", "&&": "and", "|": "or", "||": "or"}
 _KEYWORDS = ("and", "or", "not", "in")
-OPENERS = {"(": ")", "[": "]", "{": "}"}
 MAX_DEPTH = 30
 
 
@@ -117,24 +115,27 @@ class Parsed:
 
 
 @lru_cache(maxsize=1024)
-def parse_expression(source: str) -> Parsed:
+def parse_expression(source: str, legacy: bool = False) -> Parsed:
+    """With `legacy`, operators bind as in Python, as they did for files before format 3."""
     names: dict[str, str] = {}
     words: list[str] = []
     for token in tokenize(source):
         if token.kind in ("name", "quoted") and token.text not in _KEYWORDS:
             name = token.text.strip("`")
             # After a bracket or a quoted name, a leading dot is an attribute: f(x).sum().
-            is_attribute = token.text[0] == "." and bool(words) and words[-1][-1] in ")]_"
+            is_attribute = token.text[0] == "." and bool(words) and words[-1][-1] in ")]}_"
             stand_in = f"n{len(names)}_"
             names[stand_in] = name[is_attribute:]
             words.append("." * is_attribute + stand_in)
         elif token.kind == "number":
             digits = token.text.rstrip("L")
-            words.append(digits.lstrip("0") or "0" if digits.isdigit() else digits)
+            digits = digits.lstrip("0") or "0" if digits.isdigit() else digits
+            words.append("0" * (digits[0] == "." and not legacy) + digits)
         else:
-            words.append(_IN_PYTHON.get(token.text, token.text).replace("\\", "\\\\"))
+            words.append(token.text.replace("\\", "\\\\"))
     try:
-        return Parsed(ast.parse(" ".join(words), mode="eval").body, names)
+        python = " ".join(IN_PYTHON.get(w, w) for w in words) if legacy else bracketed(words)
+        return Parsed(ast.parse(python, mode="eval").body, names)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         message = "This is not a valid expression. Put names that hold spaces in `backticks`."
         raise pointing(source, 0, len(source), message) from None
