@@ -1,0 +1,98 @@
+"""Match what was given beside the data, such as weights or polygons, to the data's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError, listing, warn
+from geogam.tables.columns import places_among, typed
+
+
+def labels_of(items: object) -> pd.Index | None:
+    """The labels of a pandas object, a dict, or libpysal's weights; None for anything else."""
+    if isinstance(items, pd.Series | pd.DataFrame):
+        return items.index
+    if isinstance(items, Mapping):
+        return pd.Index(list(items))
+    ids = getattr(items, "unique_ids", None)
+    ids = getattr(items, "id_order", None) if ids is None else ids
+    return None if ids is None else pd.Index(ids)
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """Some of a table's `total` rows: their `labels`, and their `positions` in it."""
+
+    labels: pd.Index
+    positions: Array
+    total: int
+
+    @classmethod
+    def of(cls, labels: pd.Index) -> RowLabels:
+        return cls(labels, np.arange(len(labels)), len(labels))
+
+    def take(self, values: object, what: str) -> pd.Series:
+        """A vector's value for each row, typed and numbered from 0."""
+        column = typed(values, what)
+        return column.iloc[self.match(labels_of(values), len(column), what)].reset_index(drop=True)
+
+    def match(self, given: pd.Index | None, count: int, what: str) -> Array:
+        """For each row, which of `count` items with the `given` labels belongs to it.
+
+        Labels decide whenever they name every row. Items go by position if they have no labels,
+        or if one side is merely numbered 0, 1, ... and its numbers do not name the other's rows.
+        """
+        in_order = self._by_position(count)
+        if given is None:
+            return self._required(in_order, count, what)
+        if in_order is not None and given[in_order].equals(self.labels):
+            return in_order
+        is_numbered = given.equals(pd.RangeIndex(count))
+        rows_are_numbered = self.labels.equals(pd.Index(self.positions))
+        repeats = not self.labels.is_unique
+        if is_numbered and (rows_are_numbered or (repeats and in_order is not None)):
+            return self._required(in_order, count, what)
+        places = self._places_in(given)
+        if given.is_unique and places.min() >= 0:
+            return places
+        if in_order is not None and (is_numbered or rows_are_numbered):
+            if not is_numbered and not given.is_monotonic_increasing and (places >= 0).any():
+                warn(f"The labels of {what} are not the data's, so it was taken in row order.")
+            return in_order
+        if in_order is not None and places.max() < 0:
+            warn(f"{what} shares no label with the data, so it was taken in row order.")
+            return in_order
+        fault = f"has nothing for the labels {listing(self.labels[places < 0].unique(), 3)}"
+        if places.min() >= 0:
+            fault = f"repeats the labels {listing(given[given.duplicated()].unique(), 3)}"
+        raise GeogamError(
+            f"{what} {fault}. Give it the data's index, or pass plain values in the data's order."
+        )
+
+    def _places_in(self, given: pd.Index) -> Array:
+        distinct = given.unique()
+        if distinct.nlevels != self.labels.nlevels:
+            return np.full(len(self.labels), -1)
+        places = distinct.get_indexer(self.labels)
+        if places.max() < 0 and distinct.nlevels == 1:
+            return places_among(self.labels, distinct)
+        return places
+
+    def _by_position(self, count: int) -> Array | None:
+        """There may be an item for each of the table's rows, or for each of these."""
+        if count == len(self.labels):
+            return np.arange(count)
+        return self.positions if count == self.total else None
+
+    def _required(self, places: Array | None, count: int, what: str) -> Array:
+        if places is None:
+            raise GeogamError(
+                f"{what} has {count:,} entries, but the data have {self.total:,} rows. Give one "
+                "for each row."
+            )
+        return places
