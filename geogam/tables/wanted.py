@@ -1,0 +1,29 @@
+"""Which columns a reader must fetch. The others are never typed, so they can cause no error."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Wanted:
+    names: frozenset[str] = frozenset()
+    """Every name that may stand for a column."""
+    needed: frozenset[str] = frozenset()
+    """Those of them that can stand for nothing else."""
+    everything: bool = False
+
+    def __or__(self, other: Wanted) -> Wanted:
+        either = self.everything or other.everything
+        return Wanted(self.names | other.names, self.needed | other.needed, either)
+
+    @classmethod
+    def exactly(cls, names: Sequence[str]) -> Wanted:
+        return cls(frozenset(names), frozenset(names))
+
+    def among(self, columns: Sequence[str]) -> list[str]:
+        return [name for name in dict.fromkeys(columns) if self.everything or name in self.names]
+
+
+EVERYTHING = Wanted(everything=True)
