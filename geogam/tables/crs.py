@@ -1,0 +1,49 @@
+"""Coordinate reference systems, held by name, such as "EPSG:4326"."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+
+def active_geometry(source: object) -> object:
+    """A GeoDataFrame's column of geometries, of which it may have several; or the source itself."""
+    if isinstance(source, pd.DataFrame) and "__geo_interface__" in dir(type(source)):
+        return source.get(source.active_geometry_name, pd.DataFrame(source))
+    return source
+
+
+def crs_of(column: pd.Series) -> str | None:
+    """That of a column of geometries, if geopandas gave it one."""
+    crs = column.array.crs if column.dtype.name == "geometry" else None
+    return None if crs is None else crs.to_string()
+
+
+def crs_named(name: str) -> str:
+    """The short form of a name such as "urn:ogc:def:crs:EPSG::26917"."""
+    if name.upper().endswith("CRS84"):
+        return "EPSG:4326"
+    code = re.search(r"EPSG[:/].*?(\d+)$", name, re.IGNORECASE)
+    return f"EPSG:{code[1]}" if code else name
+
+
+def conflict(one: str | None, other: str | None) -> bool:
+    """Whether both are known, and they differ by more than the order of their axes."""
+    if one is None or other is None or one == other:
+        return False
+    try:
+        import pyproj
+
+        return not pyproj.CRS(one).equals(other, ignore_axis_order=True)
+    except (ImportError, RuntimeError):
+        return True
+
+
+def is_geographic(crs: str | None) -> bool:
+    """Only geopandas gives the data a CRS, and it brings pyproj."""
+    if crs is None:
+        return False
+    import pyproj
+
+    return bool(pyproj.CRS(crs).is_geographic)
