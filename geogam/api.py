@@ -11,17 +11,19 @@ import pandas as pd
 from geogam import storage
 from geogam.errors import GeogamError, listing, recording_notes, whole_number
 from geogam.fit import GAM
-from geogam.formula.table import Table, caller_scope
+from geogam.formula.scope import caller_scope, columns_in
 from geogam.inference import comparison
 from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model.correlation import Matern
 from geogam.model.fitted import FittedModel
 from geogam.model.fitting import Fitter
 from geogam.model.prepare import Settings, prepare
-from geogam.model.sources import open_source
 from geogam.model.streaming import fit_streaming
 from geogam.model.validation import CrossValidation, assign_folds, run_folds
 from geogam.parallel import numerics
+from geogam.tables.delimited import TextOptions
+from geogam.tables.sources import open_source
+from geogam.tables.table import Table
 
 
 def gam(
@@ -39,8 +41,9 @@ def gam(
 ) -> GAM:
     """Fit a generalized additive model, such as `"y ~ s(x) + bps(lon, lat)"`.
 
-    `data` is a pandas or polars frame or a dict of columns. Names that are not columns, and all
-    option values, come from the calling code, or from `scope` if it is given. `method` is "REML",
+    `data` is a pandas, polars, Arrow or Dask table, a dict of columns, or the path of a CSV,
+    Parquet or geographic file. Names that are not columns, and all option values, come from the
+    calling code, or from `scope` if it is given. `method` is "REML",
     "ML" or "GCV" (UBRE if the scale is known). `weights` and `offset` are column names or values.
     `select` also penalises each smooth's null space, so that it can vanish. `gamma` above 1 makes
     fits smoother. `correlation=Matern(...)` gives a Gaussian model spatially correlated errors.
@@ -48,7 +51,8 @@ def gam(
     settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
     with recording_notes() as notes:
-        prepared = prepare(formula, data, scope, settings, weights, offset, _checked(correlation))
+        table = _read(data, scope, _checked(correlation), formula, weights, offset)
+        prepared = prepare(formula, table, scope, settings, weights, offset, correlation)
         solution = Fitter(prepared, settings, correlation).fit()
     return GAM(FittedModel.assemble(prepared, settings, solution, notes))
 
@@ -65,18 +69,29 @@ def bam(
     gamma: float = 1.0,
     block_size: int = 250_000,
     scope: Mapping[str, Any] | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dtype: object = None,
 ) -> GAM:
     """Fit the same models as `gam`, holding only `block_size` rows at a time.
 
     `data` is a frame, the path of a CSV or Parquet file, or a Dask DataFrame, whose partitions are
     the blocks. Beyond 200,000 rows, knots and meshes are chosen from a sample that holds every
     extreme and level; the fit itself uses every row.
+
+    A text file's `sep`, `encoding` and `decimal` mark are detected unless given. `dtype` maps
+    columns to str, "category", int, float, bool, "date" or a format such as "%d/%m/%Y".
     """
     settings = Settings.checked(family, method, select, gamma)
-    source = open_source(data, whole_number("block_size", block_size, 1, 100_000_000))
-    model, stream = fit_streaming(
-        formula, source, caller_scope() if scope is None else scope, settings, weights, offset
-    )
+    scope = caller_scope() if scope is None else scope
+    if data is None:
+        raise GeogamError("bam() needs data: a table, or the path of a CSV or Parquet file.")
+    rows = whole_number("block_size", block_size, 1, 100_000_000)
+    wanted = columns_in(formula, weights, offset, scope=scope)
+    with recording_notes() as notes:
+        source = open_source(data, wanted, rows, TextOptions(sep, encoding, decimal, dtype))
+        model, stream = fit_streaming(formula, source, scope, settings, weights, offset, notes)
     return GAM(model, stream if model.sampled else None)
 
 
@@ -105,11 +120,12 @@ def cross_validate(
     """
     settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
-    prepared = prepare(formula, data, scope, settings, weights, offset, _checked(correlation))
+    table = _read(data, scope, _checked(correlation), formula, weights, offset, folds)
+    prepared = prepare(formula, table, scope, settings, weights, offset, correlation)
     if isinstance(folds, str):
-        if folds not in Table(data):
+        if folds not in table:
             raise GeogamError(f"folds={folds!r} is not a column. For spatial blocks, give blocks=.")
-        folds = Table(data)[folds]
+        folds = table[folds].array
     return run_folds(prepared, settings, correlation, assign_folds(prepared, folds, blocks, seed))
 
 
@@ -149,6 +165,15 @@ def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
         raise GeogamError("compare() takes two or more fits, as in compare(small, large).")
     with numerics():
         return comparison.comparison_table({name: fit._model for name, fit in every.items()})
+
+
+def _read(
+    data: object, scope: Mapping[str, object], correlation: Matern | None, *texts: object
+) -> Table:
+    """The data's columns that a formula and the other arguments name."""
+    return Table.read(
+        data, columns_in(*texts, *(correlation.roles() if correlation else ()), scope=scope)
+    )
 
 
 def _checked(correlation: Any) -> Matern | None:

@@ -7,13 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from geogam.api import gam
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.syntax import quoted
+from geogam.tables.columns import kind_of
+from geogam.tables.sources import is_table
+from geogam.tables.table import Table
 
 __all__ = ["GAMClassifier", "GAMRegressor"]
 _RESPONSE = "(response)"
@@ -32,48 +38,73 @@ class _Estimator(BaseEstimator):
         self.terms, self.family, self.method = terms, family, method
         self.select, self.gamma, self.scope = select, gamma, scope
 
-    def _table(self, X: Any, reset: bool) -> pd.DataFrame:
-        table = pd.DataFrame(X.to_dict(as_series=False) if hasattr(X, "get_column") else X)
-        validate_data(
-            self,
-            table if hasattr(X, "columns") else table.to_numpy(),
-            reset=reset,
-            skip_check_array=True,
-        )
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(table.shape[1])])
-        return table.set_axis(names, axis=1).infer_objects().reset_index(drop=True)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
 
-    def _fit(self, X: Any, y: Array, sample_weight: Any) -> Self:
-        table = self._table(X, reset=True)
-        terms = self.terms or " + ".join(
-            f"s({quoted(name)})"
-            if column.dtype.kind in "iuf" and column.nunique() > 10
-            else quoted(name)
-            for name, column in table.items()
-        )
+    def _table(self, X: object, reset: bool) -> pd.DataFrame:
+        """X's columns under the names that the formula uses."""
+        if is_table(X):
+            frame = X if isinstance(X, pd.DataFrame) else Table.read(X).as_frame()
+            validate_data(self, frame, reset=reset, skip_check_array=True)
+        else:
+            values = np.array(X, dtype=object) if isinstance(X, list) else X
+            checked = validate_data(self, values, reset=reset, dtype=None, ensure_all_finite=False)
+            frame = pd.DataFrame(checked)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(frame.shape[1])])
+        return frame.set_axis(names, axis=1).reset_index(drop=True)
+
+    def _fit(self, X: object, y: Array, sample_weight: ArrayLike | None) -> Self:
+        frame = self._table(X, reset=True)
+        if len(y) != len(frame):
+            raise GeogamError(
+                f"X has {len(frame):,} rows but y has {len(y):,}. Give one value a row."
+            )
+        if len(frame) < 2:
+            raise GeogamError(f"X has {len(frame)} sample(s), and a fit needs more. Add rows.")
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        if weights is not None and weights.ndim and not weights.any():
+            raise GeogamError("The sample weights are all zero. Give some rows a positive weight.")
+        terms = self.terms or _default_terms(Table(frame))
         if "~" in terms:
             raise GeogamError(
                 f"terms={terms!r} must be only the right-hand side, such as 's(x0) + x1'."
             )
-        if len(y) != len(table):
-            raise GeogamError(
-                f"X has {len(table):,} rows but y has {len(y):,}. Give one value a row."
-            )
         self.gam_ = gam(
             f"`{_RESPONSE}` ~ {terms}",
-            table.assign(**{_RESPONSE: y}),
+            frame.assign(**{_RESPONSE: y}),
             self.family,
             self.method,
-            None if sample_weight is None else np.asarray(sample_weight),
+            weights,
             select=self.select,
             gamma=self.gamma,
             scope=self.scope or {},
         )
         return self
 
-    def _mean(self, X: Any) -> Array:
+    def _mean(self, X: object) -> Array:
         check_is_fitted(self)
         return self.gam_.predict(self._table(X, reset=False)).to_numpy(copy=True)
+
+
+def _default_terms(table: Table) -> str:
+    """A smooth of each column of numbers or times with enough values, and a surface of points."""
+
+    def term(name: str) -> str:
+        kind = kind_of(table[name])
+        if kind == "geometry":
+            return f"bps({quoted(name)})"
+        is_smooth = kind in ("number", "time", "duration") and table[name].nunique() > 10
+        return f"s({quoted(name)})" if is_smooth else quoted(name)
+
+    return " + ".join(map(term, table.names))
+
+
+def _target(y: ArrayLike) -> Array:
+    if y is None:
+        raise GeogamError("fit() requires y to be passed, but the target y is None.")
+    return column_or_1d(y, warn=True)
 
 
 class GAMRegressor(RegressorMixin, _Estimator):
@@ -84,7 +115,7 @@ class GAMRegressor(RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._fit(X, column_or_1d(y), sample_weight)
+        return self._fit(X, _target(y), sample_weight)
 
     def predict(self, X: Any) -> Array:
         return self._mean(X)
@@ -104,11 +135,18 @@ class GAMClassifier(ClassifierMixin, _Estimator):
     ) -> None:
         super().__init__(terms, family, method, select, gamma, scope)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        self.classes_, codes = np.unique(column_or_1d(y), return_inverse=True)
-        if len(self.classes_) != 2:
+        check_classification_targets(y := _target(y))
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if (count := len(self.classes_)) != 2:
             raise GeogamError(
-                f"y has {len(self.classes_)} classes. For more than two, use OneVsRestClassifier."
+                f"Only binary classification is supported. y has {count} class{'es' * (count > 1)}; "
+                "for more than two, use OneVsRestClassifier."
             )
         return self._fit(X, codes, sample_weight)
 

@@ -9,7 +9,9 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import json
+import re
 import zipfile
+import zoneinfo
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -101,6 +103,12 @@ class _Writer:
             return "range", [value.start, value.stop, value.step, value.name]
         if isinstance(value, pd.MultiIndex):
             return "levels", [value.get_level_values(i) for i in range(value.nlevels)]
+        if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
+            return "zoned index", [value.tz_convert(None), value.tz]
+        if isinstance(value, datetime.tzinfo):
+            return "zone", _zone_name(value)
+        if isinstance(value, datetime.timedelta):
+            return "duration", pd.Timedelta(value).isoformat()
         if isinstance(value, pd.Index):
             plain = isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
             return "index", [value.to_numpy() if plain else list(value), value.name]
@@ -118,6 +126,19 @@ class _Writer:
         )
 
 
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """A fixed offset such as "UTC+01:00", or a name in the time zone database."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))  # dateutil's spelling
+    if name not in zoneinfo.available_timezones():
+        raise GeogamError(
+            f"The time zone {zone!r} has no name, and cannot be saved. Convert the times with "
+            ".tz_convert('Region/City')."
+        )
+    return name
+
+
 _REBUILD: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "sparse": lambda parts: _checked_sparse(*parts),
@@ -131,6 +152,9 @@ _REBUILD: dict[str, Callable[[Any], Any]] = {
     "interval": lambda parts: pd.Interval(*parts),
     "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
     "time": pd.Timestamp,
+    "duration": pd.Timedelta,
+    "zone": lambda name: pd.DatetimeTZDtype(tz=name).tz,
+    "zoned index": lambda parts: parts[0].tz_localize("UTC").tz_convert(parts[1]),
     "date": datetime.date.fromisoformat,
 }
 

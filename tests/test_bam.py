@@ -9,7 +9,8 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, GeogamWarning, bam, datasets, gam, load
-from geogam.model import sources, streaming
+from geogam.model import streaming
+from geogam.tables import sources
 
 FORMULA = (
     "y ~ s(x1, bs='cr', knots=c(0, .2, .5, .8, 1)) + group + bps(lon, lat, tri=T) + offset(x3)"
@@ -119,7 +120,10 @@ def test_files_as_people_save_them(table, tmp_path, prefix, written):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("y,x\n1,2\n2,café\n".encode("cp1252"), "not UTF-8"),
+        (
+            "y,x\n1,2\n2,café\n3,4\n4,5\n5,1\n6,3\n".encode("cp1252"),
+            "x is numeric except for 'café'",
+        ),
         (b"y;x\n1;1,200\n2;3,450\n3;7\n", "decimals or thousands"),
         (b"y;x\n1,5;1.25\n2;3\n3;7\n", "both as '1,5' and as '1.25'"),
         (

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from geogam import GeogamError, gam
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parse import parse_formula
-from geogam.formula.table import Table
+from geogam.tables.table import Table
 from tests.shared_data import FIXTURES
 
 FROM_R = json.loads((FIXTURES / "expressions.json").read_text())

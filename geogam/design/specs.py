@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError, about, listing, number_between, one_of, suggestion
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.parse import Call, as_call
-from geogam.formula.variables import Frame
+from geogam.formula.variables import Frame, Variable
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths import REGISTRY, Smooth
 from geogam.smooths.adaptive import SUBKNOTS, AdaptiveSurface
@@ -25,6 +25,7 @@ from geogam.smooths.meshing import DefaultMesh, mesh_for
 from geogam.smooths.splines import QuantileB
 from geogam.smooths.surface import Surface, read_tension
 from geogam.smooths.tensor import Tensor, TensorInteraction
+from geogam.tables.coordinates import as_coordinates, holds_geometries
 
 SMOOTH_NAMES = ("s", "te", "ti", "bps", "vc", "matern", "ad")
 _TERM_OPTIONS = ("by", "sp", "df", "fx")
@@ -66,6 +67,21 @@ class SmoothSpec:
         ]
 
     @property
+    def axes(self) -> list[str]:
+        """The variables' names as a table's columns would have them."""
+        return [name.strip("`") for name in self.names]
+
+    def place_knots(self, variables: Mapping[str, Variable], system: str | None) -> None:
+        """Read knots as the variables were read: times as days, and points or tables as pairs."""
+        for leaf in self.leaves:
+            if (knots := leaf.options.get("knots")) is None:
+                continue
+            if len(leaf.names) == 2 and leaf.roles == ["number"] * 2:
+                leaf.options["knots"] = as_coordinates(knots, "knots=", leaf.axes, system)
+            else:
+                leaf.options["knots"] = variables[leaf.keys[0]].positions(knots)
+
+    @property
     def fixed_levels(self) -> dict[str, list[Any]]:
         """Factors whose levels come from the options rather than from the data."""
         fields = (leaf for leaf in self.leaves if leaf.kind is MarkovField)
@@ -89,7 +105,7 @@ class SmoothSpec:
             key = (*leaf.keys, *map(_identity, asked), leaf.coarser, graded)
             if key not in made:
                 x, y = (frame[name] for name in leaf.keys)
-                made[key] = mesh_for(x, y, tri, boundary, count, leaf.coarser, graded)
+                made[key] = mesh_for(x, y, leaf.axes, tri, boundary, count, leaf.coarser, graded)
             leaf.use_mesh(made[key])
         return [(leaf.keys, leaf.options["tri"]) for leaf in self.surfaces]
 
@@ -272,7 +288,7 @@ def _leaf(
     names = [
         name + part
         for name in arguments
-        for part in ((".x", ".y") if evaluate.table.is_geometry(name) else ("",))
+        for part in ((".x", ".y") if _is_points(name, evaluate) else ("",))
     ]
     if any(name.replace(".", "").isdigit() for name in names):
         raise GeogamError("A number is not a variable. Options need their names, as in k=20.")
@@ -295,6 +311,13 @@ def _leaf(
     if is_margin and "k" in allowed and basis != "mrf" and not {"k", "knots"} & options.keys():
         options["k"] = 5 ** len(names)
     return SmoothSpec(kind, names, options, coarser=2.0 if is_margin else 1.0)
+
+
+def _is_points(name: str, evaluate: Evaluator) -> bool:
+    """Whether a name is a column of geometries, which stands for both its coordinates."""
+    if name.strip("`") in evaluate.table:
+        return evaluate.table.is_geometry(name.strip("`"))
+    return holds_geometries((evaluate.scope or {}).get(name))
 
 
 def _read_margins(
@@ -324,7 +347,8 @@ def _read_margins(
             label, part = _read_smooth(inner, evaluate, None, is_margin=True)
         else:
             basis = own.pop("bs", "cr")
-            basis = "tp" if width > 1 and basis == "cr" else basis
+            is_wide = width > 1 or _is_points(arguments[0], evaluate)
+            basis = "tp" if is_wide and basis == "cr" else basis
             label, part = ",".join(arguments), _leaf(basis, arguments, own, evaluate, True)
         labels.append(label)
         parts.append(part)

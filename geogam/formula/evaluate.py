@@ -13,11 +13,15 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, suggestion
-from geogam.formula.functions import FUNCTIONS, LITERALS, STATEFUL
-from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide
+from geogam.formula.functions import FUNCTIONS, LITERALS, STATEFUL, TAKES_TIMES
+from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide, in_days, is_temporal
 from geogam.formula.syntax import parse_expression
-from geogam.formula.table import Table
 from geogam.storage import stored
+from geogam.tables import crs
+from geogam.tables.columns import as_numbers, kind_of, typed
+from geogam.tables.coordinates import holds_geometries, point_coordinates
+from geogam.tables.table import Table
+from geogam.tables.times import Zone, as_times, in_zone
 
 _COLUMN_METHODS = (
     "abs",
@@ -67,6 +71,10 @@ class Memory:
     """The columns that were read."""
     function_names: list[str] = field(default_factory=list)
     functions: dict[str, Any] = field(default_factory=dict, metadata={"stored": False})
+    zones: dict[str, Zone] = field(default_factory=dict, metadata={"since": 3})
+    """The zone of each column of times."""
+    systems: dict[str, str] = field(default_factory=dict, metadata={"since": 3})
+    """The CRS of each column of geometries that has one."""
     legacy: bool = field(default=False, metadata={"since": 3, "before": True})
     """Whether the model was fitted with the rules of formats 1 and 2, which it must then keep:
     `%%` binds like `*`, and functions count a time in the ticks of its column.
@@ -155,7 +163,10 @@ class Evaluator:
             self.calls_user_code |= name not in _COLUMN_PARTS
             if name.startswith("_"):
                 raise GeogamError(f"{self._text}: private attributes cannot be used in formulas.")
-            owner = getattr(owner, name)
+            if name in ("x", "y") and isinstance(owner, pd.Series) and kind_of(owner) == "geometry":
+                owner = pd.Series(point_coordinates(owner, self._text)[:, "xy".index(name)])
+            else:
+                owner = getattr(owner, name)
         return owner
 
     def _subscript(self, owner: ast.expr, key: ast.expr) -> Any:
@@ -174,17 +185,22 @@ class Evaluator:
         if not self._is_option:
             if name in self.from_scope:
                 return self.from_scope[name]
+            stem, _, axis = name.rpartition(".")
+            if (
+                axis in ("x", "y")
+                and stem not in self.table
+                and holds_geometries((self.scope or {}).get(stem))
+            ):
+                return self._attribute(self._look_up(stem), axis)
             if name in memory.constants:
                 return memory.constants[name]
-            column, _, part = name.partition(".")
-            if name in self.table or (
-                column in self.table and set(part.split(".")) <= set(_COLUMN_PARTS)
-            ):
-                column = name if name in self.table else column
-                if column not in memory.inputs:
-                    memory.inputs.append(column)
-                values = self.table[column]
-                return values if column == name else self._attribute(values, part)
+            column, parts = name, list[str]()
+            while column not in self.table and column.rpartition(".")[2] in _COLUMN_PARTS:
+                column, _, part = column.rpartition(".")
+                parts.insert(0, part)
+            if column in self.table:
+                values = self._input(column, self.table[column])
+                return self._attribute(values, ".".join(parts)) if parts else values
         if self.scope is not None:
             root, _, path = name.partition(".")
             for key, rest in ((name, ""), (root, path)):
@@ -194,6 +210,23 @@ class Evaluator:
         if name not in memory.inputs and (name in LITERALS or name in FUNCTIONS):
             return LITERALS[name] if name in LITERALS else FUNCTIONS[name]
         raise GeogamError(self._not_found(name))
+
+    def _input(self, name: str, column: pd.Series) -> pd.Series:
+        """Record a column's zone or CRS when fitting, and hold new data to it afterwards."""
+        memory = self.memory
+        if name not in memory.inputs:
+            memory.inputs.append(name)
+            if column.dtype.kind == "M":
+                memory.zones[name] = column.dt.tz
+            elif system := crs.crs_of(column):
+                memory.systems[name] = system
+        elif self.scope is None and name in memory.zones:
+            column = in_zone(as_times(column, name), memory.zones[name], name)
+        elif crs.conflict(crs.crs_of(column), memory.systems.get(name)):
+            raise GeogamError(
+                f"The new data's CRS is not the model's. Use .to_crs({memory.systems[name]!r})."
+            )
+        return column.rename(name)
 
     def _not_found(self, name: str) -> str:
         if self._is_option:
@@ -218,9 +251,8 @@ class Evaluator:
             namesake = self.table[name] if name in self.table else self.from_scope.get(name, column)
             if not column.equals(namesake):
                 raise GeogamError(f"Two different columns are called {name!r}. Rename one.")
-            self.memory.inputs.append(name)
             self.from_scope[name] = column
-            return column
+            return self._input(name, column)
         self.memory.constants[name] = value
         return value
 
@@ -269,16 +301,33 @@ class Evaluator:
             return learned[key]
         arguments = [self._value(argument) for argument in node.args]
         options = {self._names[str(item.arg)]: self._value(item.value) for item in node.keywords}
+        is_built_in = stateful or any(function is known for known in FUNCTIONS.values())
+        if is_built_in and not any(function is known for known in TAKES_TIMES):
+            arguments = list(map(self._untimed, arguments))
+            options = {name: self._untimed(value) for name, value in options.items()}
         if stateful:
             return self._transform(function, arguments, options, learned.setdefault(key, {}))
         result = function(*arguments, **options)
-        if np.isscalar(result) and self.scope is not None and not self._is_option:
+        if (
+            pd.api.types.is_scalar(result)
+            and result is not None
+            and self.scope is not None
+            and not self._is_option
+        ):
             learned[key] = result
         return result
 
+    def _untimed(self, value: Any) -> Any:
+        """An argument of a function of numbers."""
+        if isinstance(value, list | pd.Index | np.ndarray) and np.ndim(value) == 1 and len(value):
+            return np.asarray(in_days(typed(value, self._text))) if is_temporal(value[0]) else value
+        if self.memory.legacy and isinstance(value, pd.Series) and value.dtype.kind in "mM":
+            return value.astype(np.int64).astype(float).mask(value.isna())
+        return in_days(value)
+
     @staticmethod
     def _transform(function: Any, arguments: list[Any], options: dict[str, Any], state: Any) -> Any:
-        values = pd.Series(arguments[0]).to_numpy(dtype=float, na_value=np.nan)
+        values = as_numbers(typed(arguments[0], "It"), "Its argument")
         finite = np.isfinite(values)
         known = values[finite] if finite.any() else np.zeros(1)
         result = function(known, *arguments[1:], **options, _state=state)

@@ -13,6 +13,9 @@ from formulaic.transforms.contrasts import ContrastsRegistry
 from scipy import special
 
 from geogam.errors import GeogamError, listing
+from geogam.formula.operators import Value, is_temporal
+from geogam.tables.columns import as_labels, typed
+from geogam.tables.times import as_times
 
 
 @dataclass
@@ -30,7 +33,7 @@ def _factor(values: Any, levels: Any = None, ordered: bool = False) -> Labels:
 
 def _relevel(values: Any, ref: Any) -> Labels:
     values = values.values if isinstance(values, Labels) else values
-    levels = list(pd.Categorical(values).categories)
+    levels = list(as_labels(typed(values, "relevel()"), "relevel()").categories)
     return Labels(values, [ref, *(level for level in levels if level != ref)])
 
 
@@ -54,6 +57,23 @@ def _numeric(values: Any) -> Any:
     return numbers.astype(float)
 
 
+def _summary(name: str) -> Callable[..., Value]:
+    """The least, greatest, mean or median of the known values. That of times is a time."""
+
+    def summarise(values: Value, *arguments: int, **options: int) -> Value:
+        if isinstance(values, pd.Series) and is_temporal(values):
+            return getattr(values, name)()
+        return getattr(np, f"nan{name}")(values, *arguments, **options)
+
+    return summarise
+
+
+def _date(values: Value) -> Value:
+    times = as_times(typed(values if np.ndim(values) else [values], "as.Date()"), "as.Date()")
+    days = times.dt.tz_localize(None).dt.normalize()
+    return days if np.ndim(values) else days.iloc[0]
+
+
 CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "True": True, "False": False}
 LITERALS: dict[str, Any] = {**CONSTANTS, "NULL": None, "None": None, "NA": np.nan, "pi": np.pi}
 
@@ -75,10 +95,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pmax": np.maximum,
     "qlogis": special.logit,
     "plogis": special.expit,
-    "mean": np.nanmean,
-    "median": np.nanmedian,
-    "min": np.nanmin,
-    "max": np.nanmax,
+    **{name: _summary(name) for name in ("mean", "median", "min", "max")},
     "sum": np.nansum,
     "sd": lambda x: np.nanstd(x, ddof=1),
     "I": lambda x: x,
@@ -86,6 +103,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cbind": lambda *columns: np.column_stack([np.asarray(c, dtype=float) for c in columns]),
     "ifelse": _ifelse,
     "as.numeric": _numeric,
+    "as.Date": _date,
     "factor": _factor,
     "as.factor": _factor,
     "ordered": lambda values, levels=None: _factor(values, levels, True),
@@ -97,6 +115,13 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
         for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")
     },
 }
+
+_KEEP_TIMES = (
+    "I c mean median min max abs pmin pmax clip where ifelse as.Date factor as.factor ordered "
+    "relevel C Treatment Sum contr.treatment contr.SAS"
+)
+TAKES_TIMES = [FUNCTIONS[name] for name in _KEEP_TIMES.split()]
+"""The functions that are given times and durations as they are. The others get days."""
 
 STATEFUL: dict[str, Callable[..., Any]] = {
     name: TRANSFORMS[name] for name in ("poly", "scale", "center", "standardize", "bs", "cr", "cc")

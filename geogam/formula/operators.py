@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import datetime
 import operator
 from collections.abc import Callable
 from functools import reduce
@@ -13,6 +14,8 @@ import pandas as pd
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError
+from geogam.tables.columns import as_numbers, kind_of, typed
+from geogam.tables.times import as_times, in_zone, to_days
 
 MAX_SEQUENCE = 10_000_000
 Value: TypeAlias = "pd.Series | Array | list[float] | float"
@@ -29,7 +32,10 @@ def _sequence(first: float, last: float) -> Array:
 
 
 def _among(values: Value, among: Value) -> pd.Series | bool:
-    found = pd.Series(values).isin(np.atleast_1d(np.asarray(among, dtype=object)))
+    among = np.atleast_1d(np.asarray(among, dtype=object))
+    if isinstance(values, pd.Series) and values.dtype.kind == "M":
+        among = in_zone(as_times(pd.Series(among), "%in%"), values.dt.tz, "%in%")
+    found = pd.Series(values).isin(among)
     return found if np.ndim(values) else bool(found.iloc[0])
 
 
@@ -62,14 +68,60 @@ _LOGIC: dict[type, Callable[..., Value]] = {
 TESTS = {ast.In, *_COMPARISONS, *_LOGIC}
 
 
+def is_temporal(value: object) -> bool:
+    """Whether this is a time or a duration, or a column of them."""
+    if isinstance(value, pd.Series):
+        return kind_of(value) in ("time", "duration")
+    return isinstance(value, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+
+
+def _clocked(value: Value) -> pd.Series:
+    """Something temporal as a datetime or timedelta column."""
+    column = typed(value if isinstance(value, pd.Series) else [value], "A time")
+    return column if kind_of(column) == "duration" else as_times(column, "A time")
+
+
+def in_days(value: Value) -> Value:
+    """Times and durations as numbers; anything else as it is."""
+    if not is_temporal(value):
+        return value
+    days = to_days(_clocked(value))
+    return pd.Series(days) if isinstance(value, pd.Series) else float(days[0])
+
+
+def _on_one_clock(operands: tuple[Value, ...]) -> list[Value]:
+    """Temporal operands in pandas' types, which can be combined."""
+    columns = list(map(_clocked, operands))
+    if all(kind_of(column) == "time" for column in columns):
+        columns[-1] = in_zone(columns[-1], columns[0].dt.tz, "One operand")
+    return [c if isinstance(v, pd.Series) else c.iloc[0] for c, v in zip(columns, operands)]
+
+
 def calculate(op: ast.AST, *operands: Value) -> Value:
-    return ARITHMETIC[type(op)](*map(_as_operand, operands))
+    """A number beside a time or a duration counts days, as it does beside R's dates."""
+    function, temporal = ARITHMETIC[type(op)], list(map(is_temporal, operands))
+    if any(temporal):
+        times = [t and kind_of(_clocked(v)) == "time" for t, v in zip(temporal, operands)]
+        if isinstance(op, ast.Add | ast.Sub) and times[0] and not temporal[1]:
+            operands, temporal = (operands[0], pd.to_timedelta(operands[1], unit="D")), [True]
+        elif isinstance(op, ast.Add) and times[1] and not temporal[0]:
+            return calculate(op, *operands[::-1])
+        if all(temporal):
+            return function(*_on_one_clock(operands))
+        scales = isinstance(op, ast.Mult) or (isinstance(op, ast.Div) and temporal[0])
+        if any(times) or not scales:
+            operands = tuple(map(in_days, operands))
+    is_text = [
+        isinstance(v, str) or isinstance(v, pd.Series) and kind_of(v) == "text" for v in operands
+    ]
+    joins_text = isinstance(op, ast.Add) and all(is_text)
+    return function(*(operands if joins_text else map(_as_operand, operands)))
 
 
 def _as_operand(value: Value) -> Value:
     """Columns become double precision: whole numbers could overflow, and truth values not add."""
-    if isinstance(value, pd.Series) and value.dtype.kind in "biuf":
-        return value.astype(float)
+    if isinstance(value, pd.Series) and kind_of(value) in ("number", "text"):
+        return pd.Series(as_numbers(value, str(value.name or "An operand")))
     if isinstance(value, np.bool_):
         return int(value)
     return np.asarray(value) if isinstance(value, list) else value
@@ -83,6 +135,10 @@ def decide(op: ast.AST, *operands: Value) -> Value:
         return _among(*operands)
     if type(op) in _LOGIC:
         return _LOGIC[type(op)](*map(_as_truth, operands))
+    if all(map(is_temporal, operands)):
+        operands = tuple(_on_one_clock(operands))
+    elif any(map(is_temporal, operands)) and not any(isinstance(v, str) for v in operands):
+        operands = tuple(map(in_days, operands))
     result = _COMPARISONS[type(op)](*operands)
     if not isinstance(result, pd.Series):
         return result

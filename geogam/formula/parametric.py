@@ -15,9 +15,9 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parse import as_call
-from geogam.formula.table import Table
 from geogam.formula.variables import Frame
 from geogam.storage import stored
+from geogam.tables.table import Table
 
 MAX_COLUMNS = 3000
 

@@ -12,7 +12,7 @@ from geogam.arrays import evenly_thinned
 from geogam.covariance import matern_correlation
 from geogam.errors import GeogamError, whole_number
 from geogam.inference.moran import distance_edges
-from geogam.inference.neighbourhoods import fitted_rows, sites_of
+from geogam.inference.neighbourhoods import sites_of
 from geogam.inference.residuals import residuals
 from geogam.inference.results import TestResult
 from geogam.mesh.sites import distances
@@ -60,7 +60,7 @@ def ljung_box(model: FittedModel, lags: int | None, by: Any) -> TestResult:
     """Test the periods' mean residuals, in sorted order, for autocorrelation (Fang & Chan, §6)."""
     errors = model.correlation
     if by is not None and np.ndim(by) == 1:
-        periods = pd.Categorical(by).codes[fitted_rows(model, len(by), "by=")]
+        periods = pd.Categorical(model.rows("by=").take(by, "by=")).codes
     elif by is None and errors is not None and errors.by is not None:
         periods = errors.periods(model.observations.frame)
     else:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import sparse
 
 from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, evenly_thinned, row_dots
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing, whole_number
-from geogam.formula.table import Table
 from geogam.formula.variables import Frame
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
@@ -22,6 +22,9 @@ from geogam.model.fitted import FittedModel
 from geogam.model.posterior import Covariance
 from geogam.model.predict import interval_table, normal_quantile, usable_rows
 from geogam.model.recipe import refuse_infinities
+from geogam.tables.coordinates import as_coordinates, holds_geometries
+from geogam.tables.rows import labels_of
+from geogam.tables.sources import is_table
 
 
 def surface_of(model: FittedModel, term: Term) -> tuple[list[str], Triangulation] | None:
@@ -212,26 +215,28 @@ class Contrast:
 
 def _read_points(model: FittedModel, term: Term, at: Any) -> tuple[Frame, pd.Index]:
     """Accept a table with the term's variables or the columns they come from, or bare values."""
-    if not (hasattr(at, "columns") or isinstance(at, dict)):
+    if holds_geometries(at) or isinstance(at, shapely.Geometry):
+        points = as_coordinates(at, "at=", system=model.recipe.crs)
+        at = pd.DataFrame(points, labels_of(at), term.names) if len(term.names) == 2 else points
+    if not is_table(at) or isinstance(at, str):
         shape = np.shape(at)
         if len(term.names) == 1 and len(shape) < 2:
-            at = pd.DataFrame({term.names[0]: at if shape else [at]})
+            at = {term.names[0]: at}
         elif len(shape) == 2 and shape[1] == len(term.names):
             at = pd.DataFrame(at, columns=term.names)
         else:
             raise GeogamError(
                 f"at= needs a table, or an array with a column for each of {listing(term.names)}."
             )
-    table, columns = Table(at), {}
-    assert table.index is not None
+    table, columns = model.recipe.read(at, *term.names), {}
     for name, key in zip(term.names, term.basis.keys):
         if name in table:
-            columns[key] = model.recipe.variables[key].convert(table[name], len(table.index))
+            columns[key] = model.recipe.variables[key].convert(table[name], len(table.labels))
         else:
             columns |= model.recipe.frame(table, [key]).columns
-    frame = Frame(columns, len(table.index))
-    refuse_infinities(frame, table.index)
-    return frame, table.index
+    frame = Frame(columns, len(table.labels))
+    refuse_infinities(frame, table.labels)
+    return frame, table.labels
 
 
 def local_penalty(model: FittedModel, label: Any) -> pd.DataFrame:

@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import sparse
 
 from geogam.arrays import Array, Matrix
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, number_between, one_of, whole_number
 from geogam.mesh import neighbours
+from geogam.mesh.boundary import read_regions
 from geogam.mesh.sites import EARTH_RADIUS_KM, embed
 from geogam.model.fitted import FittedModel
 from geogam.smooths.factors import MarkovField
+from geogam.tables.coordinates import as_coordinates
+from geogam.tables.rows import labels_of
+from geogam.tables.sources import is_table
+from geogam.tables.table import Table
 
 _SCHEMES = ("knn", "distance", "delaunay", "queen", "rook", "contiguity")
 
@@ -45,41 +51,30 @@ class Pooling:
         return self.matrix @ (residuals - residuals[self.used].mean())
 
 
-def fitted_rows(model: FittedModel, count: int, what: str) -> Array:
-    """Which of `count` items belong to the observations: one was given for each fitted or original
-    row.
-    """
-    if model.sampled:
-        raise GeogamError(
-            f"{what} cannot be matched to a bam() fit that kept only a sample of its rows."
-        )
-    if count == len(model.index):
-        return np.arange(count)
-    if count != model.given_rows:
-        raise GeogamError(
-            f"{what} has {count:,} entries, but the data have {model.given_rows:,} rows."
-        )
-    return model.positions
-
-
 def sites_of(model: FittedModel, coords: Any) -> tuple[Array, str]:
     """The observations' coordinates, and how distances between them are measured."""
     frame = model.observations.frame
     coords = model.sites if coords is None else coords
-    if not len(coords):
+    if isinstance(coords, list | tuple) and not coords:
         raise GeogamError("The model has no spatial term. Pass coords=, an (n, 2) array of sites.")
+    if isinstance(coords, str) and coords in model.recipe.memory.inputs:
+        coords = [f"{coords}.x", f"{coords}.y"]
     if isinstance(coords, list | tuple) and isinstance(coords[0], str):
-        keys = {key.strip("`"): key for key in frame.columns} | {key: key for key in frame.columns}
+        keys = {key.replace("`", ""): key for key in frame.columns} | {
+            key: key for key in frame.columns
+        }
         if len(coords) != 2 or not set(coords) <= set(keys):
             raise GeogamError(
                 f"coords={coords!r} are not two of the model's variables. Pass their values."
             )
         sites = np.column_stack([frame[keys[name]] for name in coords])
     else:
-        sites = np.asarray(coords, dtype=float)
-        sites = sites[fitted_rows(model, len(sites), "coords=")]
-        if sites.shape[1:] != (2,) or not np.isfinite(sites).all():
-            raise GeogamError("coords= must be an (n, 2) array of finite numbers.")
+        is_located = not is_table(coords) or isinstance(coords, pd.DataFrame)
+        coords = coords if is_located else Table.read(coords).as_frame()
+        sites, labels = as_coordinates(coords, "coords="), labels_of(coords)
+        sites = sites[model.rows("coords=").match(labels, len(sites), "coords=")]
+        if not np.isfinite(sites).all():
+            raise GeogamError("coords= must be finite for every row that was fitted.")
     measures = [model.correlation, *(term.basis.smooth for term in model.terms)]
     curved = coords is model.sites and any(
         getattr(m, "distance", "") == "great_circle" for m in measures
@@ -171,11 +166,8 @@ def regions_of(model: FittedModel) -> Term | None:
 
 def _by_region(model: FittedModel, term: Term) -> tuple[Pooling, Matrix]:
     assert isinstance(term.basis.smooth, MarkovField)
-    used = model.observations.weights > 0
-    present, which = np.unique(
-        term.basis.columns(model.observations.frame)[0][used], return_inverse=True
-    )
-    return Pooling.of(model, which), term.basis.smooth.adjacency[present][:, present]
+    regions = term.basis.columns(model.observations.frame)[0]
+    return _by_site(model, regions, term.basis.smooth.adjacency)
 
 
 def _given_weights(model: FittedModel, weights: Any) -> tuple[Pooling, Matrix]:
@@ -192,28 +184,23 @@ def _given_weights(model: FittedModel, weights: Any) -> tuple[Pooling, Matrix]:
         or not (links.data >= 0).all()
     ):
         raise GeogamError("weights= must be square and non-negative, with zeros on the diagonal.")
-    ids = pd.Index(getattr(weights, "unique_ids", getattr(weights, "id_order", [])))
-    by_label = (
-        not ids.equals(pd.RangeIndex(len(ids)))
-        and model.index.is_unique
-        and model.index.isin(ids).all()
-    )
-    rows = (
-        ids.get_indexer(model.index) if by_label else fitted_rows(model, links.shape[0], "weights=")
-    )
-    used = model.observations.weights > 0
-    return Pooling.of(model), links[rows[used]][:, rows[used]]
+    if isinstance(weights, pd.DataFrame) and set(weights.columns) == set(weights.index):
+        links = links[:, weights.columns.get_indexer(weights.index)]
+    rows = model.rows("weights=").match(labels_of(weights), links.shape[0], "weights=")
+    return _by_site(model, rows, links)
 
 
-def _contiguous(model: FittedModel, polygons: Any, rook: bool) -> tuple[Pooling, Matrix]:
+def _by_site(model: FittedModel, sites: Array, links: Matrix) -> tuple[Pooling, Matrix]:
+    """`sites` is each row's place in `links`. Rows that share one are pooled."""
+    which, present = pd.factorize(sites[model.observations.weights > 0])
+    return Pooling.of(model, which), links[present][:, present]
+
+
+def _contiguous(model: FittedModel, polygons: object, rook: bool) -> tuple[Pooling, Matrix]:
     if polygons is None:
         raise GeogamError("Contiguity needs polygons=, one for each row of the data.")
-    shapes = np.array(
-        list(neighbours.named_polygons(list(getattr(polygons, "geometry", polygons))).values())
-    )
-    used = model.observations.weights > 0
-    shapes = shapes[fitted_rows(model, len(shapes), "polygons=")][used]
-    _, first, which = np.unique(
-        [shape.wkb_hex for shape in shapes], return_index=True, return_inverse=True
-    )
+    regions = read_regions(polygons)
+    rows = model.rows("polygons=").match(regions.labels, len(regions.geometries), "polygons=")
+    shapes = np.array(regions.geometries)[rows[model.observations.weights > 0]]
+    _, first, which = np.unique(shapely.to_wkb(shapes), return_index=True, return_inverse=True)
     return Pooling.of(model, which), neighbours.contiguity(list(shapes[first]), rook)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -13,10 +14,12 @@ from scipy.spatial import KDTree
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError, whole_number
-from geogam.mesh.boundary import as_points, crs_of, read_boundary
+from geogam.mesh.boundary import read_boundary
 from geogam.mesh.outline import hull_of, simplify_outwards
 from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation, sound_mesh
+from geogam.tables.coordinates import as_coordinates
+from geogam.tables.shapes import holds_shapes, read_shapes
 
 _GRID = 2.0**-24
 """Unit-square coordinates are snapped to this, so that the mesh is the same in any units."""
@@ -27,12 +30,12 @@ def triangulate(
 ) -> Triangulation:
     """Mesh a domain with about `n_triangles` triangles, or more if its shape needs them.
 
-    `boundary` is a shapely polygon, a GeoDataFrame, a GeoJSON or CSV path, an (n, 2) ring or a
-    list of rings; it may have holes and islands. Give `points` instead to mesh a concave hull
-    round them. A boundary with too many vertices is simplified outwards unless `simplify` is
+    `boundary` is a shapely polygon, a GeoDataFrame, the path of a GeoJSON, shapefile, GeoPackage
+    or CSV file, or one or more rings as arrays or tables; it may have holes and islands. Give
+    `points` instead to mesh a concave hull round them.
+    A boundary with too many vertices is simplified outwards unless `simplify` is
     false; the triangles then overhang it, and the true boundary still decides what is inside.
     """
-    n_triangles = whole_number("n_triangles", n_triangles, 1, MAX_TRIANGLES * 9 // 10)
     return Region.read(boundary, points).even_mesh(n_triangles, simplify)
 
 
@@ -48,22 +51,30 @@ class Region:
     """The boundary as it was given; None for a hull round points."""
 
     @classmethod
-    def read(cls, boundary: Any, points: Any) -> Self:
-        if points is None and _holds_only_points(boundary):
-            boundary, points = None, boundary
+    def read(cls, boundary: object, points: object, axes: Sequence[str] = ()) -> Self:
+        """`axes` are the model's names for the coordinates, if there is a model."""
         if (boundary is None) == (points is None):
             raise GeogamError("Give triangulate() either a boundary or points=, and not both.")
-        if boundary is None:
-            sites = as_points(points)
-            require_planar_spread(*sites.T)
-            origin = np.array([axis.min() for axis in sites.T])
-            extent = max(np.ptp(axis) for axis in sites.T)
-            return cls(hull_of((sites - origin) / extent), origin, extent, crs_of(points), None)
-        polygon = read_boundary(boundary)
+        if boundary is None and not holds_shapes(points):
+            return cls._round(as_coordinates(points, "points="), None)
+        shapes = read_shapes(points if boundary is None else boundary, axes)
+        if boundary is None or shapes.are_points:
+            return cls._round(shapely.get_coordinates(shapes.geometries), shapes.crs)
+        polygon = read_boundary(shapes)
         origin = np.array(polygon.bounds[:2])
         extent = (polygon.bounds[2:] - origin).max()
         exact = shapely.transform(polygon, lambda xy: (xy - origin) / extent)
-        return cls(exact, origin, extent, crs_of(boundary), polygon)
+        return cls(exact, origin, extent, shapes.crs, polygon)
+
+    @classmethod
+    def _round(cls, sites: Array, crs: str | None) -> Self:
+        sites = sites[np.isfinite(sites).all(axis=1)]
+        if not len(sites):
+            raise GeogamError("points= holds no site with two finite coordinates.")
+        require_planar_spread(*sites.T)
+        origin = np.array([axis.min() for axis in sites.T])
+        extent = max(np.ptp(axis) for axis in sites.T)
+        return cls(hull_of((sites - origin) / extent), origin, extent, crs, None)
 
     @cached_property
     def snapped(self) -> shapely.MultiPolygon:
@@ -92,6 +103,7 @@ class Region:
         return simplify_outwards(self.snapped, vertices, side)
 
     def even_mesh(self, n_triangles: int, simplify: bool = True) -> Triangulation:
+        n_triangles = whole_number("n_triangles", n_triangles, 1, MAX_TRIANGLES * 9 // 10)
         side = self.side_for(n_triangles)
         domain = self.simplified(n_triangles, side) if simplify else self.snapped
         return self.finished(domain, *_mesh_near_count(domain, side, n_triangles))
@@ -103,11 +115,6 @@ class Region:
         vertices = self.origin + self.extent * _back_onto(self.exact, vertices)
         overhangs = domain.area > self.exact.area + _GRID * self.exact.length
         return sound_mesh(vertices, triangles, self.crs, self.polygon if overhangs else None)
-
-
-def _holds_only_points(source: Any) -> bool:
-    kinds = getattr(source, "geom_type", None)
-    return kinds is not None and bool(np.isin(kinds, ["Point", "MultiPoint"]).all())
 
 
 def _mesh_near_count(domain: Any, side: float, wanted: int) -> tuple[Array, Array]:

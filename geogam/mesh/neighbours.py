@@ -57,23 +57,3 @@ def contiguity(polygons: Sequence[Any], rook: bool = False) -> Matrix:
         along = shapely.length(shapely.intersection(shapes[left], shapes[right])) > 0
         left, right = left[along], right[along]
     return _links(left, right, len(shapes))
-
-
-def named_polygons(source: Any) -> dict[Any, Any]:
-    """Polygons by name, from a GeoDataFrame, a dict, or a list (named 0, 1, ...)."""
-    source = getattr(source, "geometry", source)
-    try:
-        pairs = list(source.items() if hasattr(source, "items") else enumerate(source))
-        polygons = {
-            name: item if isinstance(item, shapely.Geometry) else shapely.Polygon(item)
-            for name, item in pairs
-        }
-    except (TypeError, ValueError):
-        pairs, polygons = [], {}
-    sound = all(shape.area > 0 for shape in polygons.values())
-    if not (polygons and sound and len(polygons) == len(pairs)):
-        raise GeogamError(
-            "polygons= must be a GeoDataFrame with a unique index, a dict or a list, with one "
-            "polygon for each region."
-        )
-    return polygons

@@ -18,6 +18,7 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
 from geogam.mesh.outline import cross
+from geogam.tables.coordinates import as_coordinates, holds_geometries
 
 MAX_TRIANGLES = 250_000
 
@@ -74,12 +75,14 @@ class Triangulation:
     def area(self) -> float:
         return float(_signed_areas(self._corners).sum() if self.clip is None else self.outline.area)
 
-    def contains(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """Whether each point is in the mesh, its edges included."""
+    def contains(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
+        """Whether each point is in the mesh, its edges included. Without `y`, `x` holds points."""
         return self.locate(x, y) >= 0
 
-    def locate(self, x: ArrayLike, y: ArrayLike) -> Array:
+    def locate(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
         """The index of the triangle that holds each point, or -1."""
+        if y is None:
+            x, y = as_coordinates(x, "The points", system=self.crs).T
         xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
         found = self._locator(xs.ravel(), ys.ravel())
         if self.clip is not None:
@@ -202,6 +205,7 @@ def _signed_areas(corners: Array) -> Array:
 
 
 def _checked_arrays(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Array, Array]:
+    vertices = as_coordinates(vertices, "vertices") if holds_geometries(vertices) else vertices
     try:
         points, numbers = np.array(vertices, dtype=float), np.array(triangles, dtype=float)
     except (TypeError, ValueError) as error:

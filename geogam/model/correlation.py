@@ -32,8 +32,9 @@ _PRIOR_SD = 2.0
 class Matern:
     """Errors with covariance σ² R(distance / range; ν) + nugget, independent between periods.
 
-    `x` and `y` name the coordinates and `by` the period. `sigma2`, `nu` and `range` are estimated
-    unless given. `nugget` is True (estimated), False (none) or a variance. With
+    `x` and `y` name the coordinates, or `x` alone a column of points, and `by` the period.
+    `sigma2`, `nu` and `range` are estimated unless given.
+    `nugget` is True (estimated), False (none) or a variance. With
     `distance="great_circle"` the coordinates are degrees and the range is in kilometres.
     `estimate` is how `method="GCV"` fits the covariance: "REML" or "ML".
 
@@ -52,7 +53,7 @@ class Matern:
     def __init__(
         self,
         x: str,
-        y: str,
+        y: str | None = None,
         by: str | None = None,
         nu: float | None = None,
         nugget: bool | float = True,
@@ -62,6 +63,8 @@ class Matern:
         distance: str = "planar",
         estimate: str = "REML",
     ) -> None:
+        if y is None:
+            x, y = f"{x}.x", f"{x}.y"
         if not all(isinstance(name, str) for name in (x, y, "" if by is None else by)):
             raise GeogamError("Matern() takes column names, as in Matern('x', 'y', by='year').")
         self.x, self.y, self.by = x, y, by

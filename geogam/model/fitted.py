@@ -29,6 +29,7 @@ from geogam.model.prepare import Prepared, Settings
 from geogam.model.recipe import Recipe
 from geogam.parallel import in_threads
 from geogam.storage import stored
+from geogam.tables.rows import RowLabels
 
 
 @stored("fitted model")
@@ -98,6 +99,14 @@ class FittedModel:
         if self.sampled or self.correlation is not None:
             return Curvature(self.estimate.hessian, self.estimate.coef_slopes)
         return exact_curvature(self.coordinates, self.estimate, self.observations, self.settings)
+
+    def rows(self, what: str) -> RowLabels:
+        """The observations among the data's rows, to which `what` is to be matched."""
+        if self.sampled:
+            raise GeogamError(
+                f"{what} cannot be matched to a bam() fit that kept only a sample of its rows."
+            )
+        return RowLabels(self.index, self.positions, self.given_rows)
 
     def numbers(self, term: Term) -> Array:
         """The positions of a term's coefficients."""

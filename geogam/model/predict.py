@@ -16,7 +16,6 @@ from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, number_between, one_of, warn
 from geogam.formula.evaluate import Evaluator
-from geogam.formula.table import Table
 from geogam.formula.variables import Frame
 from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments, partial_moments
@@ -25,6 +24,8 @@ from geogam.model.nearest import at_nearest_points
 from geogam.model.posterior import Covariance
 from geogam.model.recipe import OFFSET
 from geogam.smooths.meshing import outside_message
+from geogam.tables.columns import as_numbers
+from geogam.tables.table import Table
 
 MAX_MATRIX_ENTRIES = 500_000_000
 _DRAWS = 4000
@@ -100,7 +101,7 @@ class NewRows:
     def read(
         cls,
         model: FittedModel,
-        new: Any,
+        table: Table | None,
         terms: list[Term],
         offset: Any,
         with_offset: bool,
@@ -108,7 +109,7 @@ class NewRows:
         nearest: bool,
     ) -> NewRows:
         recipe, rows = model.recipe, model.observations
-        if new is None:
+        if table is None:
             if offset is not None or model.sampled:
                 raise GeogamError(
                     "Pass the rows to predict; offset= and large bam() fits need them."
@@ -116,7 +117,6 @@ class NewRows:
             usable = rows.weights > 0
             usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
             return cls(rows.frame.take(usable), model.index, usable, rows.offset[usable], model)
-        table = Table(new)
         keys = [
             *model.parametric.example.columns,
             *(k for t in terms for k in (*t.basis.keys, t.basis.by) if k),
@@ -146,9 +146,12 @@ class NewRows:
         )
         # A period that was not fitted is allowed: it has the mean, and the full variance.
         frame.columns.update(recipe.frame(table, periods, periods).columns)
-        assert table.index is not None
         return cls(
-            frame if usable.all() else frame.take(usable), table.index, usable, total[usable], model
+            frame if usable.all() else frame.take(usable),
+            table.labels,
+            usable,
+            total[usable],
+            model,
         )
 
     def spread(self, values: Array) -> Array:
@@ -166,16 +169,13 @@ class NewRows:
 
 def per_row(model: FittedModel, value: Any, table: Table, name: str, default: float) -> Array:
     """A number, an expression in the new data, or one value for each row."""
-    assert table.index is not None
     if isinstance(value, str):
-        value = (
-            table[value]
-            if value in table
-            else Evaluator(table, replace(model.recipe.memory, inputs=[], learned={}), None)(value)
-        )
+        memory = replace(model.recipe.memory, inputs=[], learned={}, zones={}, systems={})
+        value = table[value] if value in table else Evaluator(table, memory, None)(value)
+        value = value.array if isinstance(value, pd.Series) else value
     if np.ndim(value) == 0:
-        return np.full(len(table.index), default if value is None else value, dtype=float)
-    return table.aligned(value, f"{name}=").to_numpy(dtype=float, na_value=np.nan)
+        return np.full(len(table.labels), default if value is None else value, dtype=float)
+    return as_numbers(table.aligned(value, f"{name}="), f"{name}=")
 
 
 def predict(
@@ -205,6 +205,7 @@ def predict(
     nearest = one_of("outside", outside, (None, "nearest")) is not None
     with_offset = kind in ("response", "link")
     terms = list(compress(model.terms, live))
+    new = None if new is None else model.recipe.read(new, offset, weights)
     rows = NewRows.read(model, new, terms, offset, with_offset, kriging, nearest)
     model, terms = rows.model, list(compress(rows.model.terms, live))
     if kind == "lpmatrix":
@@ -335,7 +336,7 @@ def _by_term(
     )
 
 
-def _prediction_weights(model: FittedModel, new: Any, weights: Any) -> Array:
+def _prediction_weights(model: FittedModel, new: Table | None, weights: Any) -> Array:
     if new is None and weights is None:
         return model.observations.weights
     if weights is None and np.any(model.observations.weights != 1):
@@ -343,13 +344,7 @@ def _prediction_weights(model: FittedModel, new: Any, weights: Any) -> Array:
             "The model has weights or numbers of trials, so a prediction interval needs the new "
             "rows' too. Pass weights=."
         )
-    sizes = per_row(
-        model,
-        weights,
-        Table(pd.DataFrame(index=model.index) if new is None else new),
-        "weights",
-        1.0,
-    )
+    sizes = per_row(model, weights, new or Table(pd.DataFrame(index=model.index)), "weights", 1.0)
     if not (sizes > 0).all():
         raise GeogamError("The weights for a prediction interval must be above zero.")
     return sizes

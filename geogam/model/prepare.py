@@ -21,9 +21,7 @@ from geogam.families.base import Family
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parametric import Parametric
 from geogam.formula.parse import Formula, parse_formula
-from geogam.formula.table import Table
 from geogam.formula.variables import Frame, gaps
-from geogam.mesh.boundary import crs_of
 from geogam.mesh.sites import bounding_box, could_be_degrees, stray_sites
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.correlation import Matern
@@ -38,6 +36,8 @@ from geogam.model.recipe import (
 from geogam.smooths.base import Smooth
 from geogam.smooths.meshing import DefaultMesh, outside_message
 from geogam.storage import stored
+from geogam.tables import crs
+from geogam.tables.table import Table
 
 
 @stored("settings")
@@ -141,7 +141,7 @@ class Prepared:
 
 def prepare(
     formula: str,
-    data: Any,
+    table: Table,
     scope: Mapping[str, Any],
     settings: Settings,
     weights: Any,
@@ -150,7 +150,6 @@ def prepare(
     is_sample: bool = False,
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
-    table = Table(data)
     named = [value for value in (weights, offset) if isinstance(value, str)]
     parsed = parse_formula(formula, SMOOTH_NAMES, [n for n in table.names if n not in named])
     evaluate = Evaluator(table, Memory(), scope)
@@ -166,8 +165,10 @@ def prepare(
     numeric = [*parsed.offsets, *filter(None, [weight_key, offset_key])]
     roles, levels = _roles(parsed, specs, correlation, numeric)
     variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
-    uses_geometry = any(key.endswith("geometry.x") for key in roles)
-    crs = crs_of(data) if uses_geometry else None
+    system = next(iter(evaluate.memory.systems.values()), None)
+    for spec in specs:
+        with about(spec.label):
+            spec.smooth.place_knots(variables, system)
     recipe = Recipe(
         formula,
         evaluate.memory,
@@ -177,13 +178,13 @@ def prepare(
         parsed.offsets,
         offset_key,
         unrepeatable,
-        crs,
+        system,
     )
 
     dropped: list[tuple[str, bool]] = []
     positions = _complete_rows(frame, evaluate, dropped)
     frame = frame if len(positions) == frame.size else frame.take(positions)
-    inside = _settle_meshes(specs, frame, table, uses_geometry, dropped)
+    inside = _settle_meshes(specs, frame, table, evaluate.memory.systems, dropped)
     for message, warning in [] if is_sample else dropped:
         note(message, warning)
     if not inside.all():
@@ -194,8 +195,7 @@ def prepare(
     observations = recipe.observations(frame, settings.family)
     _require_variation(observations, recipe.response)
     parametric = Parametric.build(parsed.intercept, parsed.parametric, frame, evaluate.memory)
-    assert table.index is not None
-    index = table.index if len(positions) == len(table.index) else table.index[positions]
+    index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
     _name_strays(specs, frame, index)
     return Prepared(
         recipe,
@@ -204,8 +204,8 @@ def prepare(
         observations,
         index,
         positions,
-        len(table.index),
-        _sites(specs, correlation, frame, data),
+        len(table.labels),
+        _sites(specs, correlation, frame, evaluate.memory.systems),
     )
 
 
@@ -247,7 +247,7 @@ def _settle_meshes(
     specs: list[TermSpec],
     frame: Frame,
     table: Table,
-    uses_geometry: bool,
+    systems: Mapping[str, str],
     dropped: list[tuple[str, bool]],
 ) -> Array:
     """Give every surface its mesh, and find the rows that lie in all of them."""
@@ -260,10 +260,12 @@ def _settle_meshes(
     inside = np.ones(frame.size, dtype=bool)
     for (x, y, mesh), label in labels.items():
         outside = ~mesh.contains(frame[x], frame[y])
-        if mesh.crs and (uses_geometry or outside.all()) and not table.has_crs(mesh.crs):
+        # Plain coordinates are likely to be in the CRS of a geometry column beside them.
+        system = _system_of(x, systems) or (table.system if outside.all() else None)
+        if crs.conflict(system, mesh.crs):
             raise GeogamError(
-                f"{label}: The data's CRS is {crs_of(table.data)} but the boundary's is "
-                f"{mesh.crs}. Convert one with .to_crs()."
+                f"{label}: The data's CRS is {system} but the boundary's is {mesh.crs}. Convert "
+                "one with .to_crs()."
             )
         if outside.any():
             where = outside_message(mesh, frame[x], frame[y], outside.sum())
@@ -302,7 +304,9 @@ def _require_variation(observations: Observations, name: str) -> None:
         )
 
 
-def _sites(specs: list[TermSpec], correlation: Matern | None, frame: Frame, data: Any) -> list[str]:
+def _sites(
+    specs: list[TermSpec], correlation: Matern | None, frame: Frame, systems: Mapping[str, str]
+) -> list[str]:
     """The first pair of spatial coordinates. Notes any degrees that are treated as planar."""
     pairs = [] if correlation is None else [(correlation.keys, correlation.distance, True)]
     for leaf in (leaf for spec in specs for leaf in spec.smooth.leaves):
@@ -310,13 +314,13 @@ def _sites(specs: list[TermSpec], correlation: Matern | None, frame: Frame, data
             pairs.append((leaf.keys, leaf.options.get("distance", "planar"), leaf.kind.spatial))
     for spec in specs:
         if len(spec.smooth.parts) == len(spec.smooth.keys) == 2 and _named_as_degrees(
-            spec.smooth.keys, data
+            spec.smooth.keys, systems
         ):
             pairs.append((spec.smooth.keys, "planar", False))
     for keys, distance, _ in pairs:
         if (
             distance == "planar"
-            and _named_as_degrees(keys, data)
+            and _named_as_degrees(keys, systems)
             and could_be_degrees(*(frame[key] for key in keys))
         ):
             squeeze = np.cos(np.radians(frame[keys[1]].mean()))
@@ -328,7 +332,12 @@ def _sites(specs: list[TermSpec], correlation: Matern | None, frame: Frame, data
     return next((keys for keys, *_ in sorted(pairs, key=lambda pair: not pair[2])), [])
 
 
-def _named_as_degrees(keys: list[str], data: Any) -> bool:
-    if keys[0].endswith("geometry.x"):
-        return bool(getattr(getattr(data, "crs", None), "is_geographic", False))
+def _system_of(key: str, systems: Mapping[str, str]) -> str | None:
+    """The CRS of a variable such as geometry.x."""
+    return systems.get(key.replace("`", "").rpartition(".")[0])
+
+
+def _named_as_degrees(keys: list[str], systems: Mapping[str, str]) -> bool:
+    if system := _system_of(keys[0], systems):
+        return crs.is_geographic(system)
     return bool(re.search("lon|lng", keys[0], re.I) and re.search("lat", keys[1], re.I))

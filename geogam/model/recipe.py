@@ -14,10 +14,12 @@ from geogam.design.blocks import Observations
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.scope import columns_in
 from geogam.formula.syntax import quoted, spelled, tokenize
-from geogam.formula.table import Table
 from geogam.formula.variables import Frame, Variable
 from geogam.storage import stored
+from geogam.tables.table import Table
+from geogam.tables.wanted import Wanted
 
 WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
 """The keys of weights and offsets that were passed as arrays."""
@@ -36,16 +38,24 @@ class Recipe:
     unrepeatable: list[str]
     """Expressions whose value on one row depends on the other rows."""
     crs: str | None = None
+    """That of the points which the formula uses."""
 
     @property
     def offsets(self) -> list[str]:
         return [*self.formula_offsets, *filter(None, [self.offset_argument])]
 
+    def read(self, data: object, *arguments: object) -> Table:
+        """New data, with the columns that the model or some more expressions use."""
+        table = Table.read(data, Wanted.exactly(self.memory.inputs) | columns_in(*arguments))
+        # Before format 3, only this one CRS was kept.
+        for name in filter(table.is_geometry, self.memory.inputs if self.crs else []):
+            self.memory.systems.setdefault(name, str(self.crs))
+        return table
+
     def frame(
         self, table: Table, keys: Collection[str], unseen_missing: Collection[str] = ()
     ) -> Frame:
         """Evaluate some variables on new data, as they were evaluated when fitting."""
-        assert table.index is not None
         evaluate, columns = Evaluator(table, self.memory, None), {}
         for key in keys:
             if key in self.unrepeatable:
@@ -53,15 +63,11 @@ class Recipe:
                     f"{key} gives each row a value that depends on the other rows, so it cannot be "
                     "repeated on new data. Compute it as a column, or use scale() or poly()."
                 )
-            if key.endswith("geometry.x") and self.crs and not table.has_crs(self.crs):
-                raise GeogamError(
-                    f"The new data's CRS is not the model's. Use .to_crs({self.crs!r})."
-                )
             columns[key] = self.variables[key].convert(
-                evaluate(key), len(table.index), key in unseen_missing
+                evaluate(key), len(table.labels), key in unseen_missing
             )
-        frame = Frame(columns, len(table.index))
-        refuse_infinities(frame, table.index)
+        frame = Frame(columns, len(table.labels))
+        refuse_infinities(frame, table.labels)
         return frame
 
     def observations(self, frame: Frame, family: Family) -> Observations:
@@ -165,7 +171,7 @@ def _is_rowwise(key: str, variable: Variable, frame: Frame, evaluate: Evaluator)
         return False
     before = frame[key][rows]
     if isinstance(before, pd.Categorical):
-        return np.array_equal(before.codes, again.codes)
+        return np.array_equal(before.codes, pd.Categorical(again).codes)
     return before.shape == again.shape and np.allclose(before, again, 1e-9, 0, equal_nan=True)
 
 

@@ -18,21 +18,22 @@ from geogam.arrays import Array
 from geogam.design.blocks import Block, Observations, RowsInMemory, add_up
 from geogam.design.identify import parametric_triangle
 from geogam.design.layout import Layout
-from geogam.errors import GeogamError, collecting_notes, note, recording_notes, warn
+from geogam.errors import GeogamError, collecting_notes, note, warn
 from geogam.families.base import Family
 from geogam.formula.parametric import Parametric
-from geogam.formula.syntax import tokenize
-from geogam.formula.table import Table
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
 from geogam.model.fitting import Fitter
 from geogam.model.prepare import Settings, prepare
 from geogam.model.recipe import Recipe
-from geogam.model.sources import Source
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.factors import MAX_LEVELS
+from geogam.tables.columns import kind_of, stacked
+from geogam.tables.coordinates import point_coordinates
+from geogam.tables.sources import Source
+from geogam.tables.table import Table
 
 SAMPLE_ROWS = 200_000
 
@@ -48,13 +49,13 @@ class _Sample:
     @classmethod
     def of(cls, block: pd.DataFrame, number: int) -> _Sample | None:
         keys = np.random.default_rng(number).random(len(block))
-        return cls(block, keys, len(block)).trimmed() if len(block) else None
+        return cls(Table(block).as_frame(), keys, len(block)).trimmed() if len(block) else None
 
     @staticmethod
     def joined(left: _Sample | None, right: _Sample | None) -> _Sample | None:
         if left is None or right is None:
             return left or right
-        rows = pd.concat([left.rows, right.rows])
+        rows = stacked([left.rows, right.rows])
         return _Sample(rows, np.r_[left.keys, right.keys], left.total + right.total).trimmed()
 
     def trimmed(self) -> _Sample:
@@ -69,6 +70,9 @@ class _Sample:
 
 def _telling_rows(column: pd.Series) -> Array:
     """Rows with a column's extremes, and one for each value that might be a level."""
+    if kind_of(column.reset_index(drop=True)) == "geometry":
+        points = point_coordinates(column, str(column.name))
+        return np.r_[np.nanargmin(points, axis=0), np.nanargmax(points, axis=0)]
     ordered = column.dtype.kind in "iufmM"
     ends = [column.argmin(), column.argmax()] if ordered else []
     head = column.iloc[:200]
@@ -149,8 +153,8 @@ class _Reader:
 def _joined_census(left: Any, right: Any) -> Any:
     if left is None or right is None:
         return left or right
-    stacked = np.vstack([left[1], right[1]])
-    return left[0] + right[0], np.linalg.qr(stacked, mode="r") if stacked.size else stacked
+    both = np.vstack([left[1], right[1]])
+    return left[0] + right[0], np.linalg.qr(both, mode="r") if both.size else both
 
 
 def _added(left: Any, right: Any) -> Any:
@@ -178,44 +182,14 @@ class Stream:
 
     def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
         assert self.layout is not None
-        return self.source.fold(
-            partial(self.reader.total, self.layout, function), _added, self.report
-        )
+        work = partial(self.reader.total, self.layout, function)
+        return self.source.fold(work, _added, self.report) or ()
 
     def observations(self) -> Iterator[tuple[Observations, pd.Index]]:
         for block in filter(len, self.source.blocks()):
             rows, index, _ = self.reader.read(block)
             if rows is not None:
                 yield rows, index
-
-
-def _wanted_columns(names: list[str], texts: list[str]) -> list[str]:
-    words = {
-        token.text.strip("`'\"") for text in texts if text not in names for token in tokenize(text)
-    }
-    words |= (
-        {word.split(".")[0] for word in words}
-        | {word.rpartition(".")[0] for word in words}
-        | set(texts)
-    )
-    return [name for name in names if name in words or "." in words]
-
-
-def _take_sample(source: Source, report: Callable[[], Any]) -> _Sample:
-    sample = source.fold(_Sample.of, _Sample.joined, report)
-    if sample is None:
-        raise GeogamError(
-            "The data have no rows, or none of the formula's columns. Check the header line."
-        )
-    # A column can look numeric in one block of a text file and hold words in another.
-    mixed = [
-        name
-        for name, column in sample.rows.items()
-        if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
-    ]
-    if mixed and source.read_as_text(mixed):
-        return source.fold(_Sample.of, _Sample.joined, report)
-    return sample
 
 
 def fit_streaming(
@@ -225,24 +199,18 @@ def fit_streaming(
     settings: Settings,
     weights: Any,
     offset: Any,
+    notes: list[str],
 ) -> tuple[FittedModel, Stream]:
+    """`notes` is the list that the caller is recording into."""
     if not all(isinstance(value, str | None) for value in (weights, offset)):
         raise GeogamError(
             "bam() reads weights= and offset= block by block, so give them as column names."
         )
-    source.wanted = (
-        _wanted_columns(source.names, [str(formula), *filter(None, [weights, offset])])
-        or source.names
-    )
-    with recording_notes() as notes, progress("Reading blocks") as bar:
-        sample = _take_sample(source, bar.update)
-        sampled = len(sample.rows) < sample.total
-        # Naming the unread columns lets a misspelling get its suggestion.
-        table = (
-            sample.rows.assign(**{name: 0 for name in source.names if name not in source.wanted})
-            if len(source.names) < 200
-            else sample.rows
-        )
+    with progress("Reading blocks") as bar:
+        sample = source.fold(_Sample.of, _Sample.joined, bar.update)
+        if sample is None:
+            raise GeogamError("The data have no rows. Check the table or the file.")
+        sampled, table = len(sample.rows) < sample.total, Table(sample.rows, source.names)
         prepared = prepare(formula, table, scope, settings, weights, offset, is_sample=sampled)
         recipe = prepared.recipe
         if sampled and recipe.memory.learned:
@@ -256,9 +224,10 @@ def fit_streaming(
             for leaf in spec.smooth.surfaces
         ]
         stream = Stream(source, _Reader(recipe, settings.family, meshes), bar.update)
-        counts, triangle = source.fold(
-            partial(stream.reader.census, prepared.parametric), _joined_census, bar.update
-        )
+        census = partial(stream.reader.census, prepared.parametric)
+        found = source.fold(census, _joined_census, bar.update)
+        assert found is not None
+        counts, triangle = found
         solution = Fitter(prepared, settings, None, stream.opened, triangle, bar.update).fit()
         outside = counts[1] + counts[2] - solution.estimate.count
         if sampled and counts[0]:

@@ -25,6 +25,7 @@ from geogam.model.prepare import Prepared, Settings
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.meshing import DefaultMesh
+from geogam.tables.rows import RowLabels
 
 
 @dataclass(repr=False)
@@ -43,15 +44,13 @@ class CrossValidation:
 def assign_folds(prepared: Prepared, folds: Any, blocks: int | None, seed: int | None) -> pd.Series:
     positions, random = prepared.positions, np.random.default_rng(seed_sequence(seed or 0))
     if np.ndim(folds):
-        labels = pd.Series(folds).reset_index(drop=True)
-        if len(labels) != prepared.given_rows or labels.iloc[positions].isna().any() or blocks:
-            raise GeogamError(
-                f"folds= needs a label for each of the {prepared.given_rows:,} rows, and no "
-                "blocks=."
-            )
-        if labels.iloc[positions].nunique() < 2:
+        rows = RowLabels(prepared.index, positions, prepared.given_rows)
+        labels = rows.take(folds, "folds=")
+        if labels.isna().any() or blocks:
+            raise GeogamError("folds= needs a label for each row, and no blocks=.")
+        if labels.nunique() < 2:
             raise GeogamError("folds= needs at least two different labels.")
-        return labels.iloc[positions].set_axis(prepared.index).rename("fold")
+        return labels.set_axis(prepared.index).rename("fold")
     count = whole_number("folds", folds, 2, len(positions))
     if blocks is None:
         numbers = positions if seed is None else random.permutation(len(positions))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import connected_components, laplacian
 
 from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, listing, one_of, warn, whole_number
-from geogam.mesh.neighbours import contiguity, named_polygons
+from geogam.mesh.boundary import read_regions
+from geogam.mesh.neighbours import contiguity
 from geogam.smooths.base import REGISTRY, Smooth, register_smooth, typical_rows
 
 MAX_LEVELS = 15_000
@@ -165,7 +166,7 @@ class MarkovField(Smooth):
         if isinstance(xt, Mapping):
             polygons, neighbours = xt.get("polys", polygons), xt.get("nb", neighbours)
         neighbours = getattr(neighbours, "neighbors", neighbours)
-        polygons = None if polygons is None else named_polygons(polygons)
+        polygons = None if polygons is None else _by_name(polygons)
         if not isinstance(polygons if neighbours is None else neighbours, Collection):
             raise GeogamError(
                 "Give polygons= (a GeoDataFrame indexed by region, or a dict) or neighbours= (a "
@@ -230,6 +231,18 @@ class MarkovField(Smooth):
         flat = (group[:, None] == np.arange(count)).astype(float)
         flat[:, 0] = 1
         return flat if self.mix is None else np.linalg.lstsq(self.mix, flat)[0]
+
+
+def _by_name(polygons: object) -> dict[Hashable, shapely.Geometry]:
+    """Regions without labels are named 0, 1, and so on."""
+    regions = read_regions(polygons)
+    names = pd.RangeIndex(len(regions.geometries)) if regions.labels is None else regions.labels
+    if not names.is_unique:
+        raise GeogamError(
+            f"polygons= has several for {listing(names[names.duplicated()].unique())}. Give one "
+            "for each region; a GeoDataFrame's .dissolve() joins them."
+        )
+    return dict(zip(names, regions.geometries))
 
 
 def _from_lists(neighbours: Mapping[Any, Any]) -> Matrix:

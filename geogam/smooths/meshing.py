@@ -9,7 +9,7 @@ import numpy as np
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError
-from geogam.mesh.generate import Region, triangulate
+from geogam.mesh.generate import Region
 from geogam.mesh.graded import distinct_unit_sites, graded_mesh
 from geogam.mesh.sites import bounding_box
 from geogam.mesh.triangulation import Triangulation
@@ -51,9 +51,16 @@ class DefaultMesh:
 
 
 def mesh_for(
-    x: Array, y: Array, tri: Any, boundary: Any, n_triangles: Any, coarser: float, graded: bool
+    x: Array,
+    y: Array,
+    axes: list[str],
+    tri: Any,
+    boundary: Any,
+    n_triangles: Any,
+    coarser: float,
+    graded: bool,
 ) -> Triangulation | DefaultMesh:
-    """The mesh that a surface's options ask for.
+    """The mesh that a surface's options ask for. `axes` are the names of x and y.
 
     The default is `graded` under tension. Without it, a fine mesh lets the surface overshoot in
     gaps, so the mesh is even and modest.
@@ -68,11 +75,11 @@ def mesh_for(
             )
         return tri
     if isinstance(boundary, Triangulation):
-        return mesh_for(x, y, boundary, None, n_triangles, coarser, graded)
+        return mesh_for(x, y, axes, boundary, None, n_triangles, coarser, graded)
     points = np.column_stack([x, y]) if boundary is None else None
+    region = Region.read(boundary, points, axes)
     if n_triangles is not None:
-        return triangulate(boundary, n_triangles, points=points)
-    region = Region.read(boundary, points)
+        return region.even_mesh(n_triangles)
     if graded:
         return DefaultMesh.start(region, coarser, x, y)
     wanted = np.clip(5 * np.sqrt(len(x)), 40, 500)

@@ -1,0 +1,60 @@
+"""Where a formula's names can be found: among the caller's variables, or the data's columns."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Container, Mapping
+
+import pandas as pd
+
+from geogam.errors import PACKAGE_FOLDER, GeogamError
+from geogam.formula.functions import LITERALS
+from geogam.formula.syntax import tokenize
+from geogam.tables.wanted import Wanted
+
+
+def caller_scope() -> Mapping[str, object]:
+    """The variables of the nearest calling code outside geogam."""
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+        frame = frame.f_back
+    scopes = [dict(frame.f_locals)]
+    # A comprehension has a frame of its own, and cannot see names that only the formula uses.
+    while frame.f_back is not None and frame.f_code.co_name.endswith(("comp>", "<genexpr>")):
+        frame = frame.f_back
+        scopes.append(dict(frame.f_locals))
+    return ChainMap(*scopes, frame.f_globals)
+
+
+def columns_in(*texts: object, scope: Container[str] = ()) -> Wanted:
+    """The columns that some formulas, expressions or bare column names may read. A pandas column
+    may be one of the data's own, and so counts by its name.
+    """
+    wanted = Wanted()
+    for text in texts:
+        if isinstance(text, str):
+            wanted |= Wanted(frozenset([text])) | _mentioned(text, scope)
+        elif isinstance(text, pd.Series):
+            wanted |= Wanted(frozenset([str(text.name)]))
+    return wanted
+
+
+def _mentioned(text: str, scope: Container[str]) -> Wanted:
+    try:
+        tokens = tokenize(text)
+    except GeogamError:  # a column's name, or a fault that the parser will report
+        return Wanted()
+    words, names, needed = ["", "", *(token.text for token in tokens), ""], set(), set()
+    for token, earlier, before, after in zip(tokens, words, words[1:], words[3:]):
+        name = token.text[1:-1] if token.kind in ("quoted", "text") else token.text
+        if token.kind == "text" and (before == "[" or earlier == "Q"):
+            names.add(name)
+        elif token.kind in ("name", "quoted") and after != "=":
+            # x.dt.hour and x.abs() read the column x.
+            parts = name.split(".")
+            names.update(".".join(parts[:count]) for count in range(1, len(parts)))
+            if after != "(":
+                names.add(name)
+                needed.update([name] * (name not in scope and name not in LITERALS))
+    return Wanted(frozenset(names), frozenset(needed), "." in words)
