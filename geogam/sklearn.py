@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
@@ -45,7 +46,7 @@ class _Estimator(BaseEstimator):
 
     def _table(self, X: object, reset: bool) -> pd.DataFrame:
         """X's columns under the names that the formula uses."""
-        if is_table(X):
+        if is_table(X) and not sparse.issparse(X):
             frame = X if isinstance(X, pd.DataFrame) else Table.read(X).as_frame()
             validate_data(self, frame, reset=reset, skip_check_array=True)
         else:
@@ -143,11 +144,15 @@ class GAMClassifier(ClassifierMixin, _Estimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         check_classification_targets(y := _target(y))
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if (count := len(self.classes_)) != 2:
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        used = codes[weights != 0] if weights.shape == codes.shape else codes
+        if len(self.classes_) > 2:
             raise GeogamError(
-                f"Only binary classification is supported. y has {count} class{'es' * (count > 1)}; "
-                "for more than two, use OneVsRestClassifier."
+                f"Only binary classification is supported. y has {len(self.classes_)} classes; "
+                "use OneVsRestClassifier."
             )
+        if len(np.unique(used)) == 1:
+            raise GeogamError("The rows with any weight have one class only. Add some of another.")
         return self._fit(X, codes, sample_weight)
 
     def predict_proba(self, X: Any) -> Array:
