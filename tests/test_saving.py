@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, gam, load
-from tests.fixtures import saved
+from tests.fixtures import expressions_saved, saved
 from tests.shared_data import FIXTURES
 
 
@@ -226,3 +226,10 @@ def test_damage_anywhere_is_reported_or_harmless(data, path):
 def test_a_sound_archive_with_unsound_content(path, change):
     with pytest.raises(GeogamError, match="damaged"):
         load(rewritten(path, change))
+
+
+def test_a_released_file_keeps_the_meaning_its_expressions_had(tmp_path):
+    path, rows = expressions_saved.PATH, expressions_saved.rows()[:10]
+    load(path).save(tmp_path / "again")
+    for fit in (load(path), load(tmp_path / "again")):
+        assert_allclose(fit.predict(rows, se=True), pd.read_csv(path.with_suffix(".csv")), 1e-8)
