@@ -171,6 +171,8 @@ def _by_region(model: FittedModel, term: Term) -> tuple[Pooling, Matrix]:
 
 
 def _given_weights(model: FittedModel, weights: Any) -> tuple[Pooling, Matrix]:
+    if isinstance(weights, pd.DataFrame) and set(weights.columns) == set(weights.index):
+        weights = weights[weights.index]
     try:
         links = sparse.csr_array(getattr(weights, "sparse", weights), dtype=float)
     except (TypeError, ValueError):
@@ -184,8 +186,6 @@ def _given_weights(model: FittedModel, weights: Any) -> tuple[Pooling, Matrix]:
         or not (links.data >= 0).all()
     ):
         raise GeogamError("weights= must be square and non-negative, with zeros on the diagonal.")
-    if isinstance(weights, pd.DataFrame) and set(weights.columns) == set(weights.index):
-        links = links[:, weights.columns.get_indexer(weights.index)]
     rows = model.rows("weights=").match(labels_of(weights), links.shape[0], "weights=")
     return _by_site(model, rows, links)
 

@@ -233,8 +233,9 @@ def _adds_up(cell: str, above: Evidence) -> bool:
     for mark, total in above.sums.items():
         if cell not in MISSING and (value := read_numbers([cell], mark)) is not None:
             places = len(cell.partition(mark)[2])
-            slack = 1e-9 * abs(total) + (np.sqrt(above.count) * 10.0**-places if places else 0)
-            # In a column with few values other than zero, a match is no coincidence worth naming.
-            if abs(value[0] - total) <= slack and abs(total) > max(1000 * slack, 3):
+            rounding = np.sqrt(above.count) * 10.0**-places if places else 0
+            slack = np.clip(rounding, 1e-9 * abs(total), 1e-3 * abs(total))
+            # A few small counts can match by chance.
+            if abs(value[0] - total) <= slack and abs(total) > (0 if places else 3):
                 return True
     return False
