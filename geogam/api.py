@@ -50,7 +50,7 @@ def gam(
     """
     settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
-    with recording_notes() as notes:
+    with recording_notes() as notes, numerics():
         table = _read(data, scope, _checked(correlation), formula, weights, offset)
         prepared = prepare(formula, table, scope, settings, weights, offset, correlation)
         solution = Fitter(prepared, settings, correlation).fit()
@@ -89,7 +89,7 @@ def bam(
         raise GeogamError("bam() needs data: a table, or the path of a CSV or Parquet file.")
     rows = whole_number("block_size", block_size, 1, 100_000_000)
     wanted = columns_in(formula, weights, offset, scope=scope)
-    with recording_notes() as notes:
+    with recording_notes() as notes, numerics():
         source = open_source(data, wanted, rows, TextOptions(sep, encoding, decimal, dtype))
         model, stream = fit_streaming(formula, source, scope, settings, weights, offset, notes)
     return GAM(model, stream if model.sampled else None)

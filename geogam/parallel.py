@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextvars
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -15,6 +16,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
+
+from geogam.errors import GeogamError
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -71,8 +74,14 @@ _blas = cache(_Blas)
 @contextmanager
 def numerics() -> Iterator[None]:
     """Use one BLAS thread, and silence floating-point warnings: the code checks its own values."""
-    with np.errstate(all="ignore"), _blas().single():
-        yield
+    try:
+        with np.errstate(all="ignore"), _blas().single():
+            yield
+    except MemoryError as error:
+        raise GeogamError(
+            f"This needs more memory than the machine has free ({error}). Ask for "
+            "fewer rows, draws or coefficients, or fit from a file with bam()."
+        ) from None
 
 
 @contextmanager
@@ -96,4 +105,11 @@ def in_threads(
     context = contextvars.copy_context()
     context.run(_IN_WORKER.set, True)
     with _blas().single() as allowed, ThreadPoolExecutor(min(allowed, 8)) as pool:
-        yield from pool.map(lambda item: context.copy().run(function, item), items)
+        # Only a few results are made ahead of their use, since each may be large.
+        ahead: deque[Future[_Result]] = deque()
+        for item in items:
+            ahead.append(pool.submit(context.copy().run, function, item))
+            if len(ahead) > 2 * min(allowed, 8):
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()

@@ -180,7 +180,7 @@ def test_labels_that_do_not_match(cells):
         fit.moran(polygons=pd.concat([named, named[:1]]))
     with pytest.warns(GeogamWarning, match="shares no label with the data"):
         fit.moran(polygons=named.rename(str.upper))
-    with pytest.raises(GeogamError, match="has 64 entries, but the data have 40 rows"):
+    with pytest.raises(GeogamError, match="has 64 values, but there are 40 rows"):
         gam("y ~ x", cells[24:].reset_index(), weights=cells.x.abs())
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -18,6 +19,9 @@ from geogam.parallel import in_threads
 from geogam.storage import stored
 
 BLOCK_ROWS = 20_000
+BLOCK_ENTRIES = 20_000_000
+KEPT_BYTES = 4 << 30
+"""The designs of blocks beyond this are built anew for each pass, which is slower."""
 
 
 @stored("observations")
@@ -75,7 +79,7 @@ def add_up(results: Iterable[tuple[Any, ...] | None]) -> Any:
 
 def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array]]]:
     """Cut rows into blocks that each touch few cells: the row numbers and cells of each."""
-    size = min(BLOCK_ROWS, max(500, 20_000_000 // max(layout.dense_width, 1)))
+    size = min(BLOCK_ROWS, max(500, BLOCK_ENTRIES // max(layout.dense_width, 1)))
     found = list(
         in_threads(lambda part: layout.cells(frame.take(part)), list(chunks(frame.size, 4 * size)))
     )
@@ -87,25 +91,42 @@ def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array
     return [(rows, {key: cell[rows] for key, cell in cells.items()}) for rows in parts]
 
 
+def _kept_blocks(layout: Layout, parts: list[tuple[Array, dict[Any, Array]]]) -> int:
+    """How many of the first blocks can keep their designs."""
+    local = sum(
+        table.shape[1] for b in layout.bases if b.is_local and (table := b.smooth.table) is not None
+    )
+    sizes = np.cumsum([len(rows) for rows, _ in parts]) * 8 * (layout.dense_width + local)
+    return int((sizes <= KEPT_BYTES).sum())
+
+
 class ExplicitDesign:
     """The raw model matrix with its dense columns in blocks of rows and its local ones sparse."""
 
     def __init__(self, layout: Layout, frame: Frame) -> None:
-        def build(part: tuple[Array, dict[Any, Array]]) -> tuple[Array, Array, Matrix]:
-            head, local = layout.design(frame.take(part[0]), part[1])[0].explicit()
-            return part[0], head, local
-
-        found = list(in_threads(build, partition(layout, frame)))
-        self.blocks = [(rows, head) for rows, head, _ in found]
+        self._layout, self._frame, self._parts = layout, frame, partition(layout, frame)
+        self._heads: list[Array] = []
+        kept, locals_ = _kept_blocks(layout, self._parts), []
+        for head, local in in_threads(self._build, self._parts):
+            self._heads += [head] * (len(self._heads) < kept)
+            locals_.append(local)
         self._local = None
-        if found[0][2] is not None:
-            order = np.argsort(np.concatenate([rows for rows, *_ in found]))
-            self._local = sparse.vstack([local for *_, local in found], format="csr")[order]
+        if locals_[0] is not None:
+            order = np.argsort(np.concatenate([rows for rows, _ in self._parts]))
+            self._local = sparse.vstack(locals_, format="csr")[order]
+
+    def _build(self, part: tuple[Array, dict[Any, Array]]) -> tuple[Array, Matrix]:
+        return self._layout.design(self._frame.take(part[0]), part[1])[0].explicit()
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """The rows and the dense columns of each block."""
+        for place, part in enumerate(self._parts):
+            yield part[0], self._heads[place] if place < len(self._heads) else self._build(part)[0]
 
     def premultiplied(self, left: Matrix) -> tuple[Array, Matrix]:
         """M X for a sparse M: its dense columns, and its local ones or None."""
         left = sparse.csc_array(left)
-        head = sum(left[:, rows] @ block for rows, block in self.blocks)
+        head = sum(left[:, rows] @ block for rows, block in self.blocks())
         if self._local is None:
             return head, None
         return head, left.tocsr() @ self._local
@@ -124,15 +145,19 @@ class RowsInMemory:
 
         self.blocks = list(in_threads(block, parts))
         self.positions = [used[rows] for rows, _ in parts]
+        self.kept = _kept_blocks(layout, parts)
 
     def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
-        return add_up(in_threads(function, self.blocks))
+        def work(place: int) -> tuple[Any, ...]:
+            block = self.blocks[place]
+            return function(block if place < self.kept else replace(block))
+
+        return add_up(in_threads(work, range(len(self.blocks))))
 
     def with_response(self, y: Array) -> RowsInMemory:
         """The same design with another response, given for all the original rows."""
-        other = object.__new__(RowsInMemory)
-        other.positions, other.blocks = self.positions, []
-        for block, rows in zip(self.blocks, self.positions):
-            other.blocks.append(replace(block, y=y[rows]))
-            other.blocks[-1].built = block.built
+        other = copy.copy(self)
+        other.blocks = [replace(b, y=y[rows]) for b, rows in zip(self.blocks, self.positions)]
+        for block, twin in zip(self.blocks[: self.kept], other.blocks):
+            twin.built = block.built
         return other

@@ -11,6 +11,7 @@ from geogam.arrays import Array, Matrix, chunks, dense
 from geogam.design import splitting
 from geogam.design.coordinates import Coordinates
 from geogam.design.layout import Basis, Layout
+from geogam.design.limits import require_solvable
 from geogam.design.matrix import RawSquare
 from geogam.design.specs import TermSpec
 from geogam.design.terms import Term, make_term
@@ -30,9 +31,11 @@ def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
     if not parametric.terms:
         return np.full((1, int(parametric.intercept)), np.sqrt(frame.size))
     parts = chunks(frame.size, max(5000, 5_000_000 // len(parametric.names)))
-    return np.vstack(
-        [np.linalg.qr(parametric.matrix(frame.take(part)), mode="r") for part in parts]
-    )
+    triangle: Array = np.zeros((0, len(parametric.names)))
+    for part in parts:
+        rows = np.vstack([triangle, parametric.matrix(frame.take(part))])
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
+    return triangle
 
 
 def whiten(parametric: Parametric, triangle: Array) -> tuple[Array, Array]:
@@ -115,6 +118,13 @@ class _TermBuilder:
     select: bool
     splits: dict[tuple[object, ...], splitting.Split] = field(default_factory=dict)
     """Shared between terms that differ only in `by`."""
+    dense_places: set[int] = field(default_factory=set)
+
+    def _make_room(self, place: int) -> None:
+        """Check that the model can still be solved if this term's columns are dense too."""
+        self.dense_places.add(place)
+        sizes = [basis.smooth.size - 1 for basis in self.layout.bases]
+        require_solvable(sum(sizes), sum(sizes[own] for own in self.dense_places))
 
     def build(self, place: int, centre: bool) -> Term:
         """Keep a local basis sparse where that is possible, and otherwise rotate it."""
@@ -129,7 +139,11 @@ class _TermBuilder:
                     return light
                 if basis.smooth.needs_form:
                     # Without a free constant nothing can clash with the intercept.
-                    return term.centred(means) if term.has_constant else term
+                    if not term.has_constant:
+                        return term
+                    self._make_room(place)
+                    return term.centred(means)
+            self._make_room(place)
             if (key := (basis.source, "rotated", centre)) not in self.splits:
                 self.splits[key] = splitting.by_rotating(
                     basis, self.frame, means if centre else None

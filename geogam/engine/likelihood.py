@@ -14,6 +14,7 @@ from geogam.algebra.frontal import SparseFactoriser
 from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import Rows
 from geogam.design.coordinates import Coordinates
+from geogam.design.limits import MAX_FACTOR_ENTRIES, can_be_sparse, require_solvable
 from geogam.design.matrix import RawSquare
 from geogam.engine import passes
 from geogam.errors import GeogamError
@@ -21,9 +22,6 @@ from geogam.families.base import Family
 
 SPARSE_FROM = (350, 2.5)
 """The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""
-MAX_DENSE = 8000
-MAX_COEFFICIENTS = 500_000
-MAX_FACTOR_ENTRIES = 200_000_000
 
 
 @dataclass
@@ -102,19 +100,14 @@ class Likelihood:
         """Sparse where the model is large and mostly local; otherwise dense."""
         coordinates, size = self.coordinates, self.coordinates.size
         border = len(coordinates.border)
-        if size > SPARSE_FROM[0] and border < 0.4 * size and border * size < MAX_FACTOR_ENTRIES:
+        if size > SPARSE_FROM[0] and can_be_sparse(size, border):
             analysis = SparseFactoriser(coordinates.pattern(self.survey.pattern))
             if (
                 analysis.entries < MAX_FACTOR_ENTRIES
                 and size**3 / 3 > SPARSE_FROM[1] * analysis.work
             ):
                 return analysis
-        if size > MAX_DENSE:
-            raise GeogamError(
-                f"The model has {size:,} coefficients; the limit is {MAX_DENSE:,}, unless most "
-                f"belong to local terms such as bps() and the factor has under "
-                f"{MAX_FACTOR_ENTRIES:,} entries. Lower k or n_triangles."
-            )
+        require_solvable(size, size)
         return Factoriser()
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import inspect
 import types
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, suggestion
-from geogam.formula.functions import FUNCTIONS, LITERALS, STATEFUL, TAKES_TIMES
+from geogam.formula.functions import FUNCTIONS, LITERALS, MAX_COLUMNS, STATEFUL, TAKES_TIMES
 from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide, in_days, is_temporal
 from geogam.formula.syntax import parse_expression
 from geogam.storage import stored
@@ -121,7 +122,7 @@ class Evaluator:
         try:
             with np.errstate(all="ignore"):
                 return self._value(parsed.tree)
-        except GeogamError:
+        except (GeogamError, MemoryError):
             raise
         except Exception as error:
             reason = f"{type(error).__name__}: {error}"
@@ -325,8 +326,15 @@ class Evaluator:
             return value.astype(np.int64).astype(float).mask(value.isna())
         return in_days(value)
 
-    @staticmethod
-    def _transform(function: Any, arguments: list[Any], options: dict[str, Any], state: Any) -> Any:
+    def _transform(
+        self, function: Any, arguments: list[Any], options: dict[str, Any], state: Any
+    ) -> Any:
+        asked = inspect.signature(function).bind_partial(*arguments, **options).arguments
+        width = max(asked.get("df") or 0, asked.get("degree", 0), np.size(asked.get("knots", 0)))
+        if width > MAX_COLUMNS:
+            raise GeogamError(
+                f"{self._text} has {width:,} columns; the limit is {MAX_COLUMNS:,}. Use s()."
+            )
         values = as_numbers(typed(arguments[0], "It"), "Its argument")
         finite = np.isfinite(values)
         known = values[finite] if finite.any() else np.zeros(1)

@@ -17,6 +17,9 @@ from geogam.formula.operators import Value, is_temporal
 from geogam.tables.columns import as_labels, typed
 from geogam.tables.times import as_times
 
+MAX_COLUMNS = 3000
+"""Of one parametric term."""
+
 
 @dataclass
 class Labels:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import formulaic
@@ -14,12 +15,28 @@ import pandas as pd
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.functions import MAX_COLUMNS
 from geogam.formula.parse import as_call
 from geogam.formula.variables import Frame
 from geogam.storage import stored
 from geogam.tables.table import Table
 
-MAX_COLUMNS = 3000
+MAX_COLUMNS_IN_ALL = 8000
+
+
+def _least_columns(term: tuple[str, ...], frame: Frame) -> int:
+    """A term's columns if every factor in it loses a level. Refuses a term that is too wide."""
+    columns = [frame[key] for key in term]
+    levels = [len(c.categories) for c in columns if isinstance(c, pd.Categorical)]
+    width = prod(column.shape[1] for column in columns if column.ndim == 2)
+    if 1 in levels:
+        raise GeogamError(f"{':'.join(term)} has a factor with one level only. Drop it.")
+    if width * prod(levels) > MAX_COLUMNS:
+        raise GeogamError(
+            f"{':'.join(term)} has {width * prod(levels):,} levels or columns; the limit for a "
+            f"parametric term is {MAX_COLUMNS:,}. Use s(), with bs='re' for a factor."
+        )
+    return width * prod(count - 1 for count in levels)
 
 
 @stored("parametric terms")
@@ -37,15 +54,12 @@ class Parametric:
     ) -> Parametric:
         keys = dict.fromkeys(key for term in terms for key in term)
         example = Frame({key: frame[key][:1].copy() for key in keys}, 1)
-        for term in terms:
-            sizes = [len(frame[key].categories) for key in term if hasattr(frame[key], "codes")]
-            if 1 in sizes:
-                raise GeogamError(f"{':'.join(term)} has a factor with one level only. Drop it.")
-            if np.prod(sizes, dtype=float) > MAX_COLUMNS:
-                raise GeogamError(
-                    f"{':'.join(term)} has {np.prod(sizes, dtype=float):,.0f} levels; the limit "
-                    f"for a parametric term is {MAX_COLUMNS:,}. Use s(..., bs='re')."
-                )
+        least = sum(_least_columns(term, frame) for term in terms)
+        if least > MAX_COLUMNS_IN_ALL:
+            raise GeogamError(
+                f"The parametric terms have {least:,} or more columns; the limit is "
+                f"{MAX_COLUMNS_IN_ALL:,}. Use s(..., bs='re') for factors with many levels."
+            )
         return cls(intercept, terms, example, memory)
 
     def __getstate__(self) -> dict[str, Any]:

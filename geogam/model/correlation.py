@@ -135,6 +135,13 @@ class Matern:
             )
         return make_designs(sites, groups, self.distance)
 
+    def require_room(self, rows: int, columns: int) -> None:
+        if rows * columns > MAX_MATRIX_ENTRIES:
+            raise GeogamError(
+                f"Matern errors need the whole {rows:,} x {columns:,} model matrix; the limit is "
+                f"{MAX_MATRIX_ENTRIES:,} entries. Use the term matern({self.x}, {self.y}) instead."
+            )
+
     def checked_designs(self, observations: Observations, family: Family) -> list[Design]:
         if family.canonical != "identity" or family.link != "identity":
             raise GeogamError(
@@ -166,13 +173,7 @@ def fit_correlated(
     designs: list[Design],
 ) -> tuple[Estimate, Matern]:
     """Continue from a fit with independent errors."""
-    coordinates, count = search.likelihood.coordinates, len(observations.y)
-    if count * coordinates.size > MAX_MATRIX_ENTRIES:
-        raise GeogamError(
-            f"Matern errors need the whole {count:,} x {coordinates.size:,} model matrix; the "
-            f"limit is {MAX_MATRIX_ENTRIES:,} entries. Use the term matern({errors.x}, {errors.y}) "
-            "instead."
-        )
+    coordinates = search.likelihood.coordinates
     plain, root = finish(search, independent), np.sqrt(observations.weights)
     matrix = coordinates.matrix(coordinates.layout.design(observations.frame)[0]) * root[:, None]
     residual = (observations.y - observations.offset) * root - matrix @ search.near.coef

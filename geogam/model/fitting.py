@@ -12,9 +12,10 @@ from geogam.design.blocks import Rows, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import identify, parametric_relations, parametric_triangle, whiten
 from geogam.design.layout import Layout
+from geogam.design.limits import require_solvable
 from geogam.engine.criteria import total_edf
 from geogam.engine.estimate import Estimate, finish
-from geogam.engine.likelihood import MAX_COEFFICIENTS, Likelihood, Survey
+from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError, about, collecting_notes
@@ -118,11 +119,12 @@ class Fitter:
     def _begin(self, report: Callable[[], Any], start: _Start | None = None) -> Search:
         prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
         assert self.triangle is not None
-        if (size := sum(basis.smooth.size for basis, *_ in bases)) > MAX_COEFFICIENTS:
-            raise GeogamError(
-                f"The smooths have {size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}. "
-                "Lower k or n_triangles."
-            )
+        # Centring may take one coefficient from each smooth.
+        sizes = [(basis.smooth.size - 1, basis.is_local) for basis, *_ in bases]
+        size = sum(own for own, _ in sizes)
+        require_solvable(size, sum(own for own, is_local in sizes if not is_local))
+        if self.correlation is not None:
+            self.correlation.require_room(len(prepared.index), size + self.triangle.shape[1])
         kept, whitening = whiten(prepared.parametric, self.triangle)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
         layout.parametric_relations = parametric_relations(self.triangle, kept, len(prepared.index))

@@ -13,12 +13,13 @@ import pandas as pd
 import shapely
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import eigsh
 
 from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, listing, one_of, warn, whole_number
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.neighbours import contiguity
-from geogam.smooths.base import REGISTRY, Smooth, register_smooth, typical_rows
+from geogam.smooths.base import MAX_BASIS, REGISTRY, Smooth, register_smooth, typical_rows
 
 MAX_LEVELS = 15_000
 
@@ -203,9 +204,7 @@ class MarkovField(Smooth):
             )
         reduction = None
         if k is not None and whole_number("k", k, group.max() + 2, len(names)) < len(names):
-            weights = np.diag(np.maximum(counts, 1) / counts.sum())
-            penalty = laplacian(adjacency).toarray()
-            reduction = linalg.eigh(penalty, weights, subset_by_index=[0, int(k) - 1])[1]
+            reduction = _smoothest(adjacency, np.maximum(counts, 1) / counts.sum(), int(k))
         return cls(adjacency, reduction, [shapely.to_geojson(shape) for shape in shapes])
 
     @cached_property
@@ -231,6 +230,17 @@ class MarkovField(Smooth):
         flat = (group[:, None] == np.arange(count)).astype(float)
         flat[:, 0] = 1
         return flat if self.mix is None else np.linalg.lstsq(self.mix, flat)[0]
+
+
+def _smoothest(adjacency: Matrix, weights: Array, k: int) -> Array:
+    """The k eigenvectors of the graph's Laplacian, relative to the weights, of least eigenvalue."""
+    penalty, count = sparse.csc_array(laplacian(adjacency)), len(weights)
+    if count <= MAX_BASIS or 4 * k > count:
+        return linalg.eigh(penalty.toarray(), np.diag(weights), subset_by_index=[0, k - 1])[1]
+    start = np.random.default_rng(0).random(count)
+    mass = sparse.diags_array(weights, format="csc")
+    values, vectors = eigsh(penalty, k, mass, sigma=-1 / count, v0=start)
+    return vectors[:, np.argsort(values)]
 
 
 def _by_name(polygons: object) -> dict[Hashable, shapely.Geometry]:

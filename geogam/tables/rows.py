@@ -39,24 +39,27 @@ class RowLabels:
     def take(self, values: object, what: str) -> pd.Series:
         """A vector's value for each row, typed and numbered from 0."""
         column = typed(values, what)
-        return column.iloc[self.match(labels_of(values), len(column), what)].reset_index(drop=True)
+        return column.iloc[self.match(labels_of(values), len(column), what, "values")].reset_index(
+            drop=True
+        )
 
-    def match(self, given: pd.Index | None, count: int, what: str) -> Array:
+    def match(self, given: pd.Index | None, count: int, what: str, noun: str = "entries") -> Array:
         """For each row, which of `count` items with the `given` labels belongs to it.
 
         Labels decide whenever they name every row. Items go by position if they have no labels,
         or if one side is merely numbered 0, 1, ... and its numbers do not name the other's rows.
         """
         in_order = self._by_position(count)
+        miscount = f"{what} has {count:,} {noun}"
         if given is None:
-            return self._required(in_order, count, what)
+            return self._required(in_order, miscount)
         if in_order is not None and given[in_order].equals(self.labels):
             return in_order
         is_numbered = given.equals(pd.RangeIndex(count))
         rows_are_numbered = self.labels.equals(pd.Index(self.positions))
         repeats = not self.labels.is_unique
         if is_numbered and (rows_are_numbered or (repeats and in_order is not None)):
-            return self._required(in_order, count, what)
+            return self._required(in_order, miscount)
         places = self._places_in(given)
         if given.is_unique and places.min() >= 0:
             return places
@@ -89,10 +92,7 @@ class RowLabels:
             return np.arange(count)
         return self.positions if count == self.total else None
 
-    def _required(self, places: Array | None, count: int, what: str) -> Array:
+    def _required(self, places: Array | None, miscount: str) -> Array:
         if places is None:
-            raise GeogamError(
-                f"{what} has {count:,} entries, but the data have {self.total:,} rows. Give one "
-                "for each row."
-            )
+            raise GeogamError(f"{miscount}, but there are {self.total:,} rows. Give one for each.")
         return places
