@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,16 +12,20 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError, one_of
 from geogam.families.links import LINKS, Link
 
+_SYMBOLS = {"theta": "θ", "nu": "ν", "sigma": "σ"}
+
 
 @dataclass(init=False, repr=False)
 class Family:
     """A distribution with log-likelihood `saturated` - Σ w `loss` / scale, and a link.
 
-    A family may have one shape parameter, which the engine sees on an unbounded scale as `shape`.
-    Families are never changed in place: `with_shape` returns a copy.
+    A family may have shape parameters, which the engine sees on an unbounded scale as `shapes`.
+    Families are never changed in place: `with_shapes` returns a copy.
     """
 
     link: str
+    given_scale: float | None = field(default=None, kw_only=True, metadata={"since": 3})
+    """From the fit's `scale=`."""
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]
@@ -33,6 +37,10 @@ class Family:
     weights_count_rows: ClassVar[bool] = False
     """Whether the AIC follows R in reading the weights as numbers of rows, not as precisions."""
     discrete: ClassVar[bool] = False
+    is_ordinal: ClassVar[bool] = False
+    """Whether the response is a class, and μ a hidden variable rather than its mean."""
+    average_fits_best: ClassVar[bool] = True
+    """Whether the null deviance is taken at the response's average."""
     mean_range: ClassVar[tuple[float, float]] = (0, np.inf)
     shape_bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
@@ -40,38 +48,100 @@ class Family:
         self.link = one_of(f"{type(self).__name__}: link", link or self.links[0], self.links)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._shape_text()}link={self.link!r})"
+        return f"{type(self).__name__}({self._arguments()}link={self.link!r})"
 
-    def _shape_text(self) -> str:
-        return ""
+    def _arguments(self) -> str:
+        return "".join(f"{name}={value:.5g}, " for name, (value, _) in self.parameters().items())
+
+    def parameters(self) -> dict[str, tuple[float, bool]]:
+        """Each shape parameter that has a value, and whether it is estimated."""
+        return {}
+
+    def description(self) -> str:
+        """The summary's line."""
+        shapes = "".join(
+            f", {_SYMBOLS.get(name, name)} = {value:.4g} ({'estimated' if free else 'fixed'})"
+            for name, (value, free) in self.parameters().items()
+        )
+        return f"{self.name}, {self.link} link{shapes}"
 
     @property
     def link_function(self) -> Link:
         return LINKS[self.link]
 
     @property
-    def shape(self) -> float | None:
-        """The shape parameter on its working scale, if it is to be estimated."""
-        return None
+    def is_linear(self) -> bool:
+        """Whether the loss is a sum of squares, so that one solve finds its minimum."""
+        return self.link == self.canonical == "identity"
+
+    @property
+    def needs_fisher_weights(self) -> bool:
+        """Whether degrees of freedom and covariances use other weights than Newton's method. They
+        do not for a canonical link, where the two are one, nor in mgcv for ordered classes.
+        """
+        return self.link != self.canonical and not self.is_ordinal
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether a response can sit at an end of the mean's range, and draw the mean there."""
+        return self.link != "identity" or bool(np.isfinite(self.mean_range[0]))
+
+    @property
+    def is_binary(self) -> bool:
+        return self.discrete and self.mean_range[1] == 1
+
+    @property
+    def known_scale(self) -> float | None:
+        """None if the scale is to be estimated."""
+        return self.given_scale or (1.0 if self.scale_known else None)
+
+    @property
+    def shapes(self) -> Array:
+        """The shape parameters that are to be estimated, on their working scales."""
+        return np.zeros(0)
+
+    @property
+    def shape_by_pearson(self) -> bool:
+        """Whether the shape makes Pearson's estimate of the scale one, under every method."""
+        return False
+
+    @property
+    def reports_likeliest_scale(self) -> bool:
+        """Whether the scale is the criterion's, and not Pearson's."""
+        return False
+
+    def adapted(self, y: Array) -> Self:
+        """A copy with starting shapes that suit a response."""
+        return self
 
     @property
     def has_ragged_scale(self) -> bool:
         """Whether the likelihood can have several peaks in the scale."""
         return False
 
-    def remark(self) -> str | None:
-        """What the user should be told of an estimated shape."""
-        return None
+    def remark(self) -> None:
+        """Note or warn of whatever the user should know of an estimated shape."""
 
-    def with_shape(self, shape: float) -> Self:
+    def with_shapes(self, shapes: Array) -> Self:
         raise NotImplementedError
 
     def held_fixed(self) -> Self:
-        """A copy whose shape, if it has one, is no longer estimated."""
+        """A copy whose shapes, if it has any, are no longer estimated."""
         family = copy.copy(self)
-        if self.shape is not None:
+        if len(self.shapes):
             family.estimated = False  # type: ignore[attr-defined]
         return family
+
+    def mean(self, mu: Array) -> Array:
+        """The response's expectation."""
+        return mu
+
+    def probabilities(self, mu: Array) -> tuple[Array, Array]:
+        """Needed only if `is_ordinal`."""
+        raise NotImplementedError
+
+    def residual_sign(self, y: Array, mu: Array) -> Array:
+        return np.sign(y - mu)
 
     def variance(self, mu: Array) -> Array:
         raise NotImplementedError
@@ -97,7 +167,14 @@ class Family:
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         """Draw responses with these means."""
-        raise GeogamError(
+        raise self._no_distribution()
+
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        """P(Y < y) and P(Y ≤ y)."""
+        raise self._no_distribution()
+
+    def _no_distribution(self) -> GeogamError:
+        return GeogamError(
             f"The {self.name} family has no distribution to draw from. Use a full family, such as "
             "NegBin() for overdispersed counts."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 from scipy.special import gammaln, xlogy
 
 from geogam.arrays import Array
@@ -46,6 +47,10 @@ class Gaussian(Family):
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return random.normal(mu, np.sqrt(scale / weights))
+
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        share = stats.norm.cdf(y, mu, np.sqrt(scale / weights))
+        return share, share
 
     def start(self, y: Array, weights: Array, average: float) -> Array:
         if self.link == "identity":
@@ -111,6 +116,9 @@ class Poisson(QuasiPoisson):
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return random.poisson(mu).astype(float)
 
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        return stats.poisson.cdf(y - 1, mu), stats.poisson.cdf(y, mu)
+
 
 @stored("quasi-binomial")
 class QuasiBinomial(Family):
@@ -159,10 +167,19 @@ class Binomial(QuasiBinomial):
         return float((parts - poisson_saturated(weights)).sum())
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
-        trials = weights.round()
-        if np.abs(trials - weights).max() > 1e-6:
-            raise GeogamError("Binomial draws need whole numbers of trials as the weights.")
-        return random.binomial(trials.astype(int), mu) / trials
+        trials = _trials(weights)
+        return random.binomial(trials, mu) / trials
+
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        trials = _trials(weights)
+        successes = np.round(y * trials)
+        return stats.binom.cdf(successes - 1, trials, mu), stats.binom.cdf(successes, trials, mu)
+
+
+def _trials(weights: Array) -> Array:
+    if np.abs(weights.round() - weights).max() > 1e-6:
+        raise GeogamError("Binomial draws need whole numbers of trials as the weights.")
+    return weights.round().astype(int)
 
 
 class _Positive(Family):
@@ -202,6 +219,10 @@ class Gamma(_Positive):
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return np.maximum(random.gamma(weights / scale, mu * scale / weights), 1e-100 * mu)
 
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        share = stats.gamma.cdf(y, weights / scale, scale=mu * scale / weights)
+        return share, share
+
 
 @stored("inverse gaussian")
 class InverseGaussian(_Positive):
@@ -229,6 +250,10 @@ class InverseGaussian(_Positive):
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return random.wald(mu, weights / scale)
+
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        share = stats.invgauss.cdf(y, mu * scale / weights, scale=weights / scale)
+        return share, share
 
 
 def stirling_error(x: Array) -> Array:

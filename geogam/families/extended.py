@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from geogam.arrays import Array, chunks
-from geogam.errors import number_between, one_of
+from geogam.errors import note, number_between, one_of, warn
 from geogam.families.base import Family, y_log_ratio
 from geogam.families.exponential import PROPORTION_LINKS, Counts, poisson_saturated, stirling_error
 from geogam.storage import stored
@@ -31,20 +31,20 @@ class _WithTheta(Family):
         self.estimated = theta is None
         self.theta = None if theta is None else number_between("theta", theta, 0)
 
-    def _shape_text(self) -> str:
-        return "" if self.theta is None else f"theta={self.theta:.5g}, "
+    def parameters(self) -> dict[str, tuple[float, bool]]:
+        return {} if self.theta is None else {"theta": (self.theta, self.estimated)}
 
     @property
     def _theta(self) -> float:
         return 3.0 if self.theta is None else self.theta
 
     @property
-    def shape(self) -> float | None:
-        return float(np.log(self._theta)) if self.estimated else None
+    def shapes(self) -> Array:
+        return np.log([self._theta] * self.estimated)
 
-    def with_shape(self, shape: float) -> Self:
+    def with_shapes(self, shapes: Array) -> Self:
         family = copy.copy(self)
-        family.theta = float(np.exp(shape))
+        family.theta = float(np.exp(shapes[0]))
         return family
 
 
@@ -67,6 +67,17 @@ class NegBin(Counts, _WithTheta):
         super().__init__(theta, link)
         self.estimate = one_of("estimate", estimate, ("likelihood", "pearson"))
 
+    @property
+    def shape_by_pearson(self) -> bool:
+        return self.estimate == "pearson"
+
+    def remark(self) -> None:
+        if self.estimated and self._theta > 2e4:
+            warn(
+                "θ runs to infinity: the counts show no overdispersion. Poisson() gives the same "
+                "fit."
+            )
+
     def variance(self, mu: Array) -> Array:
         return mu + mu * mu / self._theta
 
@@ -88,6 +99,10 @@ class NegBin(Counts, _WithTheta):
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return random.poisson(random.gamma(self._theta, mu / self._theta)).astype(float)
+
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        law = stats.nbinom(self._theta, self._theta / (self._theta + mu))
+        return law.cdf(y - 1), law.cdf(y)
 
 
 @stored("beta")
@@ -146,6 +161,10 @@ class Beta(_WithTheta):
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return np.clip(random.beta(mu * self._theta, (1 - mu) * self._theta), 1e-14, 1 - 1e-14)
 
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        share = special.betainc(mu * self._theta, (1 - mu) * self._theta, y)
+        return share, share
+
     def check_response(self, y: Array, name: str) -> None:
         remedy = "QuasiBinomial() allows 0 and 1."
         self._refuse((y <= 0) | (y >= 1), y, name, "values strictly between 0 and 1", remedy)
@@ -172,20 +191,24 @@ class Tweedie(Family):
         self.estimated = power is None
         self.power = None if power is None else number_between("power", power, 1, 2)
 
-    def _shape_text(self) -> str:
-        return "" if self.power is None else f"power={self.power:.4g}, "
+    def parameters(self) -> dict[str, tuple[float, bool]]:
+        return {} if self.power is None else {"power": (self.power, self.estimated)}
+
+    @property
+    def reports_likeliest_scale(self) -> bool:
+        return self.estimated
 
     @property
     def _power(self) -> float:
         return 1.5 if self.power is None else self.power
 
     @property
-    def shape(self) -> float | None:
-        return float(special.logit((self._power - 1.01) / 0.98)) if self.estimated else None
+    def shapes(self) -> Array:
+        return special.logit([(self._power - 1.01) / 0.98] * self.estimated)
 
-    def with_shape(self, shape: float) -> Self:
+    def with_shapes(self, shapes: Array) -> Self:
         family = copy.copy(self)
-        family.power = float(1.01 + 0.98 * special.expit(shape))
+        family.power = float(1.01 + 0.98 * special.expit(shapes[0]))
         return family
 
     @property
@@ -193,13 +216,13 @@ class Tweedie(Family):
         """Near power 1 the jumps are nearly equal, and the density peaks at their multiples."""
         return self._power < 1.1
 
-    def remark(self) -> str | None:
-        if not (self.estimated and self._power < 1.011):
-            return None
-        return (
-            "The Tweedie power is at its lower limit, as it is for counts. The density then has "
-            "spikes, so the AIC is not comparable with a count family's; try QuasiPoisson()."
-        )
+    def remark(self) -> None:
+        if self.estimated and self._power < 1.011:
+            note(
+                "The Tweedie power is at its lower limit, as it is for counts. The density then "
+                "has spikes, so the AIC is not comparable with a count family's; try "
+                "QuasiPoisson()."
+            )
 
     def variance(self, mu: Array) -> Array:
         return mu**self._power
@@ -240,6 +263,24 @@ class Tweedie(Family):
         return random.gamma(
             jumps * (2 - power) / (power - 1), spread * (power - 1) * mu ** (power - 1)
         )
+
+    def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
+        """The chance of no jump, plus Σ_j P(j jumps) P(their Gamma sum ≤ y), over the likely j."""
+        power, spread = self._power, scale / weights
+        rate = mu ** (2 - power) / (spread * (2 - power))
+        reduced = y / (spread * (power - 1) * mu ** (power - 1))
+        total, reach = np.exp(-rate), 9 * np.sqrt(rate) + 12
+        # Where the terms vary slowly with j, every few of them will do.
+        stride = np.maximum(1, np.floor(np.sqrt(rate * (power - 1)) / 3)) * (rate > 200) + (
+            rate <= 200
+        )
+        jumps, rows = np.maximum(1, np.floor(rate - reach)), np.flatnonzero(y > 0)
+        while len(rows):
+            below = special.gammainc(jumps[rows] * (2 - power) / (power - 1), reduced[rows])
+            total[rows] += stride[rows] * stats.poisson.pmf(jumps[rows], rate[rows]) * below
+            jumps[rows] += stride[rows]
+            rows = rows[jumps[rows] < (rate + reach)[rows]]
+        return np.where(y > 0, total, 0), total
 
     def check_response(self, y: Array, name: str) -> None:
         self._refuse(y < 0, y, name, "values of zero or more", "Correct them or use Gaussian().")
