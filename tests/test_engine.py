@@ -17,7 +17,9 @@ from geogam import (
     GeogamError,
     GeogamWarning,
     NegBin,
+    OrderedCategorical,
     Poisson,
+    ScaledT,
     Smooth,
     Tweedie,
     datasets,
@@ -53,22 +55,26 @@ def search_for(fit, method):
         ("joint ~ bps(x, z, n_triangles=250, anisotropy=TRUE) + s(u)", "gaussian", "REML"),
         ("joint ~ matern(x, z, n_triangles=60, anisotropy=TRUE)", "gaussian", "REML"),
         ("count ~ te(bps(x, z, n_triangles=60), s(u, k=4)) + s(g, bs='re')", Poisson(), "REML"),
+        ("heavy ~ f + s(x, by=f, k=5, id=1) + s(z)", ScaledT(), "REML"),
+        ("grade ~ s(x, id=1) + s(z, id=1)", OrderedCategorical(), "ML"),
+        ("joint ~ st(matern(x, z, n_triangles=30), w)", "gaussian", "REML"),
+        ("count ~ st(bps(x, z, n_triangles=10), h, over='rw')", Poisson(), "REML"),
     ],
 )
 def test_gradients_are_those_of_the_scores(data, formula, family, method):
+    data = data.assign(heavy=data.normal**3, grade=np.digitize(data.normal, [-0.3, 0.4, 1]) + 1)
     with numerics():
         search = search_for(gam(formula, data, family), method)
-        criterion = search.criterion(search.family.shape is not None)
+        criterion = search.criterion(len(search.family.shapes) > 0)
         criterion.exact = True
         point = criterion.evaluate(criterion.start(), search.near)
         gradient, hessian = criterion.derivatives(point)
         steps = 1e-2 * np.eye(len(gradient))
         rises = [
-            criterion.evaluate(point.x + s, point).score
-            - criterion.evaluate(point.x - s, point).score
+            [criterion.evaluate(point.x + t * s, point).score for t in (-2, -1, 1, 2)]
             for s in steps
         ]
-        assert_allclose(gradient, np.array(rises) / 2e-2, atol=2e-3)
+        assert_allclose(gradient, np.array(rises) @ [1, -8, 8, -1] / 12e-2, atol=2e-3)
         if family == "gaussian":
             bends = [
                 criterion.derivatives(criterion.evaluate(point.x + s, point))[0]

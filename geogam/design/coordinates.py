@@ -21,7 +21,7 @@ from geogam.design.matrix import DenseDesign, RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
 from geogam.parallel import in_threads
-from geogam.smooths.forms import BENDING, STRETCH, TENSION
+from geogam.smooths.forms import BENDING, CORRELATION, TENSION, UNSCALED
 
 Lookup = Callable[[Array, Array], Array]
 """The entries of a symmetric matrix at some rows and columns."""
@@ -96,12 +96,41 @@ class Coordinates:
     @cached_property
     def scaling(self) -> Array:
         """Which of those are log smoothing parameters: raising them all alike scales S."""
-        return self.roles != STRETCH
+        return ~np.isin(self.roles, UNSCALED)
+
+    @property
+    def correlations(self) -> Array:
+        """Which are correlations between periods."""
+        return self.roles == CORRELATION
 
     @property
     def log_scales(self) -> Array:
         """What to add to ρ to get the weights of the penalties in their own units."""
         return np.log(np.concatenate([np.zeros(0), *(term.penalty_scales for term in self.terms)]))
+
+    @cached_property
+    def _leaders(self) -> Array:
+        """For each ρ, the first one that it is linked to by `id=`, or itself."""
+        leaders, firsts = np.arange(len(self.roles)), dict[str, int]()
+        for term, own in zip(self.terms, self.sp_slices):
+            if term.link is not None and len(term.sp):
+                leaders[own] += firsts.setdefault(term.link, own.start) - own.start
+        return leaders
+
+    @property
+    def leads(self) -> Array:
+        """Which ρ do not follow another."""
+        return self._leaders == np.arange(len(self._leaders))
+
+    def linked(self, rho: Array) -> Array:
+        """ρ with each follower set to give its penalty the leader's weight."""
+        if self.leads.all():
+            return rho
+        return np.where(self.leads, rho, (rho + self.log_scales)[self._leaders] - self.log_scales)
+
+    def pooling(self, free: Array) -> Array:
+        """The derivatives of every ρ in the `free` leaders, as columns."""
+        return (self._leaders[:, None] == np.flatnonzero(free)).astype(float)
 
     @cached_property
     def typical_shares(self) -> Array:

@@ -14,7 +14,7 @@ from geogam.design.layout import Basis, Layout
 from geogam.design.limits import require_solvable
 from geogam.design.matrix import RawSquare
 from geogam.design.specs import TermSpec
-from geogam.design.terms import Term, make_term
+from geogam.design.terms import Term, make_term, require_alike
 from geogam.errors import about, listing, note, warn
 from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
@@ -105,6 +105,7 @@ def identify(
                 "because other terms already hold them or the data do not determine them."
             )
             terms[place] = term.keeping(~lost)
+    require_alike(terms)
     return Coordinates(layout, terms)
 
 

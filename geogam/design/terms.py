@@ -11,8 +11,8 @@ from geogam.design.layout import Basis
 from geogam.design.penalties import DiagonalPenalty, Penalty
 from geogam.design.specs import TermSpec
 from geogam.design.splitting import Split
-from geogam.errors import GeogamError
-from geogam.smooths.forms import BENDING, SELECT, STRETCH
+from geogam.errors import GeogamError, listing
+from geogam.smooths.forms import BENDING, SELECT, UNSCALED
 from geogam.storage import stored
 
 _ZERO_SP = 1e-25
@@ -47,6 +47,8 @@ class Term:
     """How many of the last columns of `flat` come under `penalty`, as planes do under tension."""
     repeats: int = field(default=0, metadata={"since": 2})
     """How many of the first of those repeat a free function, or the intercept."""
+    link: str | None = field(default=None, metadata={"since": 3})
+    """Terms with the same `id=` have the same smoothing parameters."""
 
     @property
     def size(self) -> int:
@@ -152,15 +154,48 @@ def make_term(spec: TermSpec, label: str, basis: Basis, split: Split, select: bo
         has_constant=split.has_constant,
         held=split.held,
         repeats=split.repeats,
+        link=spec.link,
     )
     if spec.sp is not None and penalty is not None:
         _fix_smoothing_parameters(term, spec.sp)
     return term
 
 
+def require_alike(terms: list[Term]) -> None:
+    """Linked terms must have penalties of the same kinds. They take the first one's fixed values."""
+    firsts: dict[str, Term] = {}
+    for term in terms:
+        if term.link is not None and len(term.sp):
+            first = firsts.setdefault(term.link, term)
+            if term.roles != first.roles:
+                raise GeogamError(
+                    f"{term.label} and {first.label} share an id=, but their penalties differ. "
+                    "Give them the same kind of basis."
+                )
+            term.sp = first.sp
+
+
+def give_smoothing_parameters(terms: list[Term], given: Array) -> None:
+    """Apply `gam(sp=)`, which has a value for each entry of `fit.sp`."""
+    leaders = {term.link or term: term for term in terms[::-1] if len(term.sp)}
+    terms = [term for term in terms if term in leaders.values()]
+    places = [
+        (term, j) for term in terms for j, role in enumerate(term.roles) if role not in UNSCALED
+    ]
+    if len(given) != len(places):
+        labels = listing((term.sp_labels[j] for term, j in places), 20) or "none"
+        raise GeogamError(
+            f"sp= has {len(given)} values, but the model's smoothing parameters are {labels}. Give "
+            "one for each; a negative one is estimated."
+        )
+    for (term, j), value in zip(places, given):
+        if value >= 0 and term.sp[j] < 0 and term.df is None:
+            term.sp[j] = value or _ZERO_SP
+
+
 def _fix_smoothing_parameters(term: Term, given: Array) -> None:
     """One value is for every bending weight; more are in the order of the term's labels."""
-    bending, most = term.roles.count(BENDING), len(term.roles) - term.roles.count(STRETCH)
+    bending, most = term.roles.count(BENDING), sum(r not in UNSCALED for r in term.roles)
     if len(given) > 1 and not bending <= len(given) <= most:
         raise GeogamError(f"sp= needs one value or {most}, not {len(given)}.")
     own = slice(max(len(given), bending))

@@ -204,7 +204,8 @@ class CorrelatedProblem:
         information = moved.T @ self._solve(point.lowers, moved) - projected.T @ mode.factor.solve(
             projected
         )
-        cross = projected.T @ coefficient_slopes(mode)[:, self.free_rho] * precision / 2
+        pooling = self.search.likelihood.coordinates.pooling(self.free_rho)
+        cross = projected.T @ coefficient_slopes(mode) @ pooling * precision / 2
         own_block = information * precision / 2 + np.diag(np.minimum(np.abs(gradient), 1))
         return np.r_[rho_gradient, gradient], np.block([[rho_hessian, cross.T], [cross, own_block]])
 

@@ -1,6 +1,6 @@
 """The REML, ML, GCV and UBRE scores and their derivatives (Wood 2011).
 
-The parameters are the free log smoothing parameters, then the family's shape if it is estimated.
+The parameters are the free log smoothing parameters, then the family's estimated shapes.
 All scores are on the scale of a negative log-likelihood. Gradients are exact. Hessians leave out
 how the weights W change, and for large sparse penalties they are the average information. That
 affects only the speed of convergence.
@@ -13,16 +13,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from geogam.algebra.factor import DenseFactor, Factor, crossed_traces
 from geogam.algebra.parts import Part, times
 from geogam.arrays import Array, Matrix
 from geogam.design.identify import fixed_effects
-from geogam.engine.likelihood import Expansion, Likelihood
-from geogam.engine.passes import STEP
+from geogam.engine.likelihood import Expansion, Likelihood, Sensitivities
 from geogam.engine.penalty import TotalPenalty
 from geogam.engine.pirls import Mode, pirls, with_fisher_weights
+from geogam.engine.stencil import STEP, Stencil
 from geogam.families.base import Family
 
 _SCAN = np.arange(-1.5, 1.0, 0.04)
@@ -99,20 +99,25 @@ class Criterion:
     """Whether Hessians must be exact even where that needs further factorisations."""
 
     def start(self) -> Array:
-        return np.r_[self.rho[self.free], [self.family.shape] * self.free_shape]
+        return np.r_[self.rho[self.free], self.family.shapes if self.free_shape else []]
+
+    @cached_property
+    def pooling(self) -> Array:
+        return self.likelihood.coordinates.pooling(self.free)
 
     def evaluate(
         self, x: Array, near: Point | Expansion, before: TotalPenalty | None = None
     ) -> Point:
         """Start from the fit `near`, and reuse what is unchanged in its penalty or in `before`."""
-        rho = self.rho.copy()
-        rho[self.free] = x[: self.free.sum()]
+        rho, count = self.rho.copy(), self.free.sum()
+        rho[self.free] = x[:count]
         at = near.mode.at if isinstance(near, Point) else near
-        family = self.family.with_shape(x[-1]) if self.free_shape else self.family
-        if self.free_shape and at.family.shape == family.shape:
+        family = self.family.with_shapes(x[count:]) if self.free_shape else self.family
+        if self.free_shape and np.array_equal(at.family.shapes, family.shapes):
             family = at.family
         before = near.mode.penalty if isinstance(near, Point) else before
-        penalty = TotalPenalty(self.likelihood.coordinates.penalties, rho, before)
+        coordinates = self.likelihood.coordinates
+        penalty = TotalPenalty(coordinates.penalties, coordinates.linked(rho), before)
         mode = pirls(self.likelihood, family, penalty, at)
         point = self.score(x, mode, near.log_scale if isinstance(near, Point) else None)
         if isinstance(near, Point) and near.mode.converged and not mode.converged:
@@ -218,50 +223,84 @@ class Restricted(Criterion):
         return doubled / 2, np.where(rough, -crossed @ scaling, traces - pairs @ scaling)
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
+        """The gradient and the Hessian in the free ρ and shapes.
+
+        With M = V − UU′, twice the gradient in ρ_j is b′S_j b/φ + tr(M S_j) − ∂log|S| + the change
+        in tr(M X′WX) as b moves by −V S_j b (Wood 2011, §3). Both are first found for every ρ, the
+        shapes and log φ, in that order, and then φ is profiled out.
+        """
         mode, count = point.mode, len(self.rho)
         penalty, coef = mode.penalty, mode.at.coef
         precision = np.exp(-point.log_scale) / self.gamma
         selected = mode.factor.selected(point.less)
         sensitivity = self.likelihood.sensitivities(mode.at, lambda: selected)
-        images = penalty.slopes_times(coef)
-        slopes, traces = -mode.factor.solve(images), _traces(mode.factor, penalty.first, selected)
+        penalised = penalty.slopes_times(coef)
+        coef_slopes = -mode.factor.solve(penalised)
+        traces = _traces(mode.factor, penalty.first, selected)
 
-        # Rows and columns: every ρ, the shape, the log scale.
-        gradient, hessian = np.zeros(count + 2), np.zeros((count + 2, count + 2))
-        roughness = coef @ images * precision / 2
-        gradient[:count] = (
-            roughness + (traces - penalty.logdet_gradient + sensitivity.pull @ slopes) / 2
+        shapes = len(mode.at.family.shapes) * self.free_shape
+        gradient, hessian = np.zeros(count + shapes + 1), np.zeros((count + shapes + 1,) * 2)
+        roughness = coef @ penalised * precision / 2
+        reweighting = sensitivity.pull @ coef_slopes
+        gradient[:count] = roughness + (traces - penalty.logdet_gradient + reweighting) / 2
+        hessian[:count, :count], informed = self._curvature(
+            point, selected, traces, penalised, coef_slopes
         )
-        hessian[:count, :count], informed = self._curvature(point, selected, traces, images, slopes)
         hessian[-1, :count] = -roughness
-        if self.free_shape:
-            assert sensitivity.shape_gradient is not None and sensitivity.shape_sums is not None
-            loss_slope, loss_curve, trace_slope, trace = sensitivity.shape_sums
-            shifts = [0.0] if self.scale is not None else [0.0, STEP]
-            scales = [point.log_scale + shift for shift in shifts]
-            sides = self.likelihood.saturated(mode.at.family, scales, shapes=True) / self.gamma
-            middle = self._profiled(mode, point.log_scale)[1] / self.gamma
-            slope = -mode.factor.solve(sensitivity.shape_gradient)
-            rises = (sides[1] - sides[0]) / (2 * STEP)
-            gradient[-2] = (
-                loss_slope * precision - rises[0] + (trace_slope + sensitivity.pull @ slope) / 2
+        if shapes:
+            gradient[count:-1], hessian[count:, :-1] = self._in_shapes(
+                point, sensitivity, penalised, informed, hessian[-1, :count]
             )
-            # The shape is taken to change all the weights by one common factor.
-            common = trace_slope / trace if trace > 0 else 0.0
-            hessian[-2, :count] = slope @ images * precision - common * informed / 2
-            hessian[-2, -2] = (loss_curve + sensitivity.shape_gradient @ slope) * precision
-            hessian[-2, -2] -= (sides[:, 0].sum() - 2 * middle) / STEP**2
-            hessian[-1, -2] = -loss_slope * precision - (rises[-1] - rises[0]) / STEP
         hessian = np.tril(hessian) + np.tril(hessian, -1).T
         if self.scale is None:
-            family, curve = mode.at.family, 0.0
-            if not family.normal_constant:
-                curve = (
-                    float(self._around(family, point.log_scale) @ [1, -2, 1]) / STEP**2 / self.gamma
-                )
-            hessian -= np.outer(hessian[-1], hessian[-1]) / (mode.value * precision - curve)
-        wanted = np.r_[self.free, self.free_shape, False]
-        return gradient[wanted], hessian[np.ix_(wanted, wanted)]
+            hessian -= np.outer(hessian[-1], hessian[-1]) / self._scale_curvature(point)
+        chain = block_diag(self.pooling, np.eye(shapes + 1, shapes))
+        return gradient @ chain, chain.T @ hessian @ chain
+
+    def _in_shapes(
+        self,
+        point: Point,
+        sensitivity: Sensitivities,
+        penalised: Array,
+        informed: Array,
+        scale_row: Array,
+    ) -> tuple[Array, Array]:
+        """The gradient in the shapes, and the Hessian's rows for them and for log φ.
+
+        `penalised` are the columns S_j b, and `informed` is tr(V S_j V X′WX). In the Hessian, a
+        shape is taken to change all the weights by one common factor.
+        """
+        mode, stencil = point.mode, Stencil(point.mode.at.family)
+        moved, rises, traces = (
+            sensitivity.shape_gradients,
+            sensitivity.loss_rises,
+            sensitivity.traces,
+        )
+        assert moved is not None and rises is not None and traces is not None
+        precision = np.exp(-point.log_scale) / self.gamma
+        scales = point.log_scale + np.array([0.0] if self.scale is not None else [0.0, STEP])
+        saturated = (
+            self.likelihood.saturated(mode.at.family, list(scales), shapes=True) / self.gamma
+        )
+        centre = self._profiled(mode, point.log_scale)[1] / self.gamma
+        coef_slopes = -mode.factor.solve(moved)
+        loss_slopes, gains = stencil.gradient(rises) * precision, stencil.gradient(saturated)
+        trace_slopes = stencil.gradient(traces)
+        gradient = loss_slopes - gains[:, 0] + (trace_slopes + sensitivity.pull @ coef_slopes) / 2
+
+        common = trace_slopes / traces.mean() if traces.mean() > 0 else 0 * trace_slopes
+        with_rho = coef_slopes.T @ penalised * precision - np.outer(common, informed) / 2
+        among = (stencil.hessian(rises) + moved.T @ coef_slopes) * precision
+        among -= stencil.hessian(saturated[:, 0] - centre)
+        with_scale = -loss_slopes - (gains[:, -1] - gains[:, 0]) / STEP
+        return gradient, np.vstack([np.hstack([with_rho, among]), np.r_[scale_row, with_scale]])
+
+    def _scale_curvature(self, point: Point) -> float:
+        """The score's second derivative in log φ."""
+        family, curve = point.mode.at.family, 0.0
+        if not family.normal_constant:
+            curve = float(self._around(family, point.log_scale) @ [1, -2, 1]) / STEP**2
+        return (point.mode.value * np.exp(-point.log_scale) - curve) / self.gamma
 
 
 class Marginal(Restricted):
@@ -305,7 +344,7 @@ class Prediction(Criterion):
 
     def reported(self, point: Point) -> float:
         doubled = 2 * point.score / self.likelihood.survey.count
-        return float(np.exp(doubled)) if self.scale is None else doubled - 1
+        return float(np.exp(doubled)) if self.scale is None else (doubled - 1) * self.scale
 
     def derivatives(self, point: Point) -> tuple[Array, Array | None]:
         mode, fisher, count = point.mode, point.fisher, self.likelihood.survey.count
@@ -322,7 +361,7 @@ class Prediction(Criterion):
         per_edf = self.gamma * (count / room if self.scale is None else 1)
         gradient = per_loss * loss_slope + per_edf * edf_slope
         if not isinstance(factor, DenseFactor):
-            return gradient[self.free], None
+            return gradient @ self.pooling, None
 
         solved = mode.factor.solve(pressure)
         mixed = penalty.slopes_times(solved).T @ slopes
@@ -333,7 +372,7 @@ class Prediction(Criterion):
         if self.scale is None:
             hessian += per_edf * self.gamma / room * np.outer(edf_slope, edf_slope)
             hessian -= per_loss / loss * np.outer(loss_slope, loss_slope)
-        return gradient[self.free], hessian[np.ix_(self.free, self.free)]
+        return gradient @ self.pooling, self.pooling.T @ hessian @ self.pooling
 
 
 CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": Prediction}

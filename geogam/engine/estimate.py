@@ -17,8 +17,7 @@ from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
 from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
-from geogam.errors import note, warn
-from geogam.families import NegBin, Tweedie
+from geogam.errors import warn
 from geogam.families.base import Family
 from geogam.storage import stored
 
@@ -73,12 +72,14 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
     raw, raw_step = coordinates.to_raw(coef), coordinates.to_raw(mode.step)
     work = partial(passes.goodness, raw=raw, family=family, raw_step=raw_step)
     deviance, pearson, skew, residuals, drifting = likelihood.rows.total(work)
+    if family.is_linear:  # the rows may have been whitened
+        pearson = 2 * mode.at.loss
     freedom = max(survey.count - edf, 1e-8)
     scale = search.scale or pearson / freedom / (1 + max(-0.9, skew / survey.count))
     likeliest = search.scale or (scale if search.method == "GCV" else np.exp(point.log_scale))
-    if isinstance(family, Tweedie) and family.estimated:
+    if family.reports_likeliest_scale:
         scale = likeliest
-    elif search.scale is None and family.name == "Gaussian":
+    elif search.scale is None and family.canonical == "identity":
         likeliest = 2 * mode.at.loss / survey.count
     scale = max(scale, 1e-26 * survey.loss / survey.count)
 
@@ -104,21 +105,23 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
         gram=fisher.at.gram,
         rho=mode.penalty.rho,
         free=search.free,
-        coef_slopes=coefficient_slopes(mode)[:, search.free],
+        coef_slopes=coefficient_slopes(mode) @ coordinates.pooling(search.free),
         hessian=_final_hessian(search, outcome),
         term_edf=by_term,
         edf=edf,
         scale=float(scale),
-        scale_estimated=not family.scale_known,
+        scale_estimated=not family.known_scale,
         count=survey.count,
         score=search.criterion(False).reported(point),
         deviance=float(deviance),
         null_deviance=null_deviance,
-        r_squared=float(
+        r_squared=np.nan
+        if family.is_ordinal
+        else float(
             1 - _about_mean(residuals, survey.count) / freedom / (spread / (survey.count - 1))
         ),
         log_likelihood=float(log_likelihood),
-        extra_parameters=(not family.scale_known) + (family.shape is not None),
+        extra_parameters=(not family.known_scale) + len(family.shapes),
         log_evidence=float(log_evidence),
         converged=converged,
         reason=reason,
@@ -147,7 +150,7 @@ def _rests_on_limits(likelihood: Likelihood, mode: Mode, converged: bool) -> boo
     end of their range. Rounding can stop such a fit before its steps show that it is drifting.
     """
     family, survey = mode.at.family, likelihood.survey
-    if family.link == family.canonical == "identity":
+    if not family.can_separate:
         return False
     raw = likelihood.coordinates.to_raw(mode.at.coef)
     work = partial(passes.at_the_limit, raw=raw, family=family, floor=1e-6 * abs(survey.average))
@@ -164,8 +167,8 @@ def _verdict(
     remedy = "Simplify the model, or try another link or method."
     if not outcome.point.mode.converged:
         converged, reason = False, "the coefficients did not settle, or a mean reached its limit"
-    binary = family.discrete and family.mean_range[1] == 1
-    if separated or (binary and mean_deviance < 1e-3 and family.scale_known):
+    is_classified = (family.is_binary or family.is_ordinal) and family.scale_known
+    if separated or (is_classified and mean_deviance < 1e-3):
         converged = False
         reason = (
             "separation: the terms predict some rows perfectly, so coefficients run to infinity"
@@ -176,10 +179,7 @@ def _verdict(
         )
     if not converged:
         warn(f"The fit did not converge ({reason}). {remedy}")
-    if remark := family.remark():
-        note(remark)
-    if isinstance(family, NegBin) and family.estimated and (family.theta or 0) > 2e4:
-        warn("θ runs to infinity: the counts show no overdispersion. Poisson() gives the same fit.")
+    family.remark()
     return converged, reason
 
 
@@ -191,9 +191,10 @@ def _null_fit(likelihood: Likelihood, family: Family) -> tuple[float, float]:
         deviance, slope, information = rows.total(
             partial(passes.constant_fit, family=family, intercept=intercept)
         )
-        if not survey.has_offset or not abs(slope**2 / information) > 1e-12 * deviance:
+        is_settled = family.average_fits_best and not survey.has_offset
+        if is_settled or not abs(slope**2 / information) > 1e-12 * deviance:
             break
-        limit = np.inf if family.link in ("identity", "sqrt") else 3
+        limit = np.inf if family.link in ("identity", "sqrt") and not family.is_ordinal else 3
         intercept -= np.clip(slope / information, -limit, limit)
     (spread,) = rows.total(partial(passes.spread, average=survey.average))
     return float(deviance), _about_mean(spread, survey.count)

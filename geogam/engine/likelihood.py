@@ -82,10 +82,12 @@ class Survey:
 class Sensitivities:
     pull: Array
     """The gradient of tr(M X'WX) in the coefficients."""
-    shape_gradient: Array | None = None
-    """The derivative of the loss's gradient in the shape."""
-    shape_sums: Array | None = None
-    """The loss's first two derivatives in the shape; that of tr(M X'WX); and that trace."""
+    shape_gradients: Array | None = None
+    """The derivatives of the loss's gradient in the shapes, as columns."""
+    loss_rises: Array | None = None
+    """How much greater the loss is at each point of the shapes' stencil."""
+    traces: Array | None = None
+    """tr(M X'WX) at the stencil's axial points."""
 
 
 @dataclass
@@ -118,7 +120,8 @@ class Likelihood:
         return self.coordinates.size**3 / 3
 
     @cached_property
-    def _gram(self) -> Callable[[RawSquare], Matrix]:
+    def gram_of(self) -> Callable[[RawSquare], Matrix]:
+        """Restates a Gram matrix of the raw columns for the coefficients."""
         if isinstance(self.factoriser, SparseFactoriser):
             return self.coordinates.sparse_gram(self.factoriser.pattern)
         return self.coordinates.gram
@@ -126,7 +129,7 @@ class Likelihood:
     def start(self, family: Family) -> tuple[Expansion, Array]:
         """The first working problem, and the right-hand side that gives a constant mean."""
         target, level = map(self.coordinates.from_raw, self.survey.right)
-        gram = self._gram(self.survey.gram)
+        gram = self.gram_of(self.survey.gram)
         return Expansion(
             np.zeros(len(target)), family, self.survey.loss, -target, gram, "observed"
         ), level
@@ -139,7 +142,7 @@ class Likelihood:
         loss, gradient, gram = self.rows.total(work)
         if gradient is None or not np.isfinite(loss + gradient.sum()):
             return replace(near, coef=coef, loss=np.inf, curvature=None)
-        gram = near.gram if gram is None else self._gram(gram)
+        gram = near.gram if gram is None else self.gram_of(gram)
         return Expansion(coef, family, loss, self.coordinates.from_raw(gradient), gram, curvature)
 
     def on_raw_columns(self, matrix: Matrix) -> RawSquare:
@@ -154,7 +157,7 @@ class Likelihood:
         """`matrix` returns M when called, since it is not always needed."""
         coordinates, inner = self.coordinates, self.on_raw_columns(matrix())
         raw = coordinates.to_raw(at.coef)
-        pull, gradient, sums = self.rows.total(
+        pull, gradient, rises, traces = self.rows.total(
             partial(
                 passes.sensitivities,
                 raw=raw,
@@ -164,12 +167,12 @@ class Likelihood:
             )
         )
         gradient = None if gradient is None else coordinates.from_raw(gradient)
-        return Sensitivities(coordinates.from_raw(pull), gradient, sums)
+        return Sensitivities(coordinates.from_raw(pull), gradient, rises, traces)
 
     def saturated(self, family: Family, log_scales: list[float], shapes: bool = False) -> Array:
         if family.normal_constant and any(log_scales):
             return self.saturated(family, [0.0]) - self.survey.count / 2 * np.array(log_scales)
-        key = (repr(family), family.shape, *log_scales, shapes)
+        key = (repr(family), family.shapes.tobytes(), *log_scales, shapes)
         if key not in self._saturated:
             work = partial(passes.saturated, family=family, log_scales=log_scales, shapes=shapes)
             self._saturated[key] = self.rows.total(work)[0]

@@ -1,7 +1,7 @@
 """What one block of rows contributes to each sum that the engine needs.
 
 These are plain functions, so they can run in a thread or on a Dask worker. Derivatives in a
-family's shape parameter are central differences, taken row by row.
+family's shape parameters are central differences, taken row by row.
 """
 
 from __future__ import annotations
@@ -13,19 +13,13 @@ import numpy as np
 from geogam.arrays import Array
 from geogam.design.blocks import Block
 from geogam.design.matrix import RawSquare
+from geogam.engine.stencil import Stencil
 from geogam.families.base import Family
-
-STEP = 1e-3
 
 
 def _state(block: Block, raw: Array, family: Family) -> tuple[Array, Array]:
     eta = block.predictor(raw)
     return eta, family.link_function.inverse(eta)
-
-
-def _either_side(family: Family) -> list[Family]:
-    assert family.shape is not None
-    return [family.with_shape(family.shape + step) for step in (-STEP, STEP)]
 
 
 def response_sums(block: Block) -> tuple[Any, ...]:
@@ -40,7 +34,9 @@ def first_look(block: Block, family: Family, average: float) -> tuple[Any, ...]:
     mu = family.start(block.y, block.weights, average)
     eta = family.link_function.forward(mu)
     weights = block.weights * family.information(eta, mu)
-    target = eta - block.offset + (block.y - mu) / family.link_function.slopes(eta, mu)[0]
+    target = (
+        eta - block.offset + (block.y - family.mean(mu)) / family.link_function.slopes(eta, mu)[0]
+    )
     level = family.link_function.forward(np.array(average)) - block.offset
     right = np.stack([design.transposed_times(weights * values) for values in (target, level)])
     return (
@@ -70,7 +66,7 @@ def expansion(block: Block, raw: Array, family: Family, curvature: str | None) -
 def sensitivities(
     block: Block, raw: Array, family: Family, matrix: RawSquare | None, curvature: str
 ) -> tuple[Any, ...]:
-    """How tr(M X'WX) changes with the coefficients, and how everything changes with the shape."""
+    """How tr(M X'WX) changes with the coefficients, and how everything changes with the shapes."""
     eta, mu = _state(block, raw, family)
     y, weights, design = block.y, block.weights, block.design
     pull, weighted = np.zeros(len(raw)), np.zeros(len(y))
@@ -79,31 +75,23 @@ def sensitivities(
         observed = curvature == "observed"
         third = family.slopes(y, eta, mu, 3)[2] if observed else family.information_slope(eta, mu)
         pull = design.transposed_times(weighted * third)
-    if family.shape is None:
-        return pull, None, None
-    sides = _either_side(family)
-    below, above = (side.loss(y, mu) for side in sides)
-    low, high = (side.slopes(y, eta, mu, 2) for side in sides)
+    if not len(family.shapes):
+        return pull, None, None, None
+    stencil, loss = Stencil(family), family.loss(y, mu)
+    rises = np.array([weights @ (side.loss(y, mu) - loss) for side in stencil.families])
+    slopes = np.array([side.slopes(y, eta, mu, 2) for side in stencil.axial])
     if curvature == "expected":
-        low[1], high[1] = (side.information(eta, mu) for side in sides)
-    scalars = [
-        weights @ (above - below) / (2 * STEP),
-        weights @ (above + below - 2 * family.loss(y, mu)) / STEP**2,
-        weighted @ (high[1] - low[1]) / (2 * STEP),
-        weighted @ (high[1] + low[1]) / 2,
-    ]
-    return (
-        pull,
-        design.transposed_times(weights * (high[0] - low[0])) / (2 * STEP),
-        np.array(scalars),
-    )
+        slopes[:, 1] = [side.information(eta, mu) for side in stencil.axial]
+    moved = stencil.gradient(slopes[:, 0])
+    gradients = np.column_stack([design.transposed_times(weights * one) for one in moved])
+    return pull, gradients, rises, slopes[:, 1] @ weighted
 
 
 def saturated(
     block: Block, family: Family, log_scales: list[float], shapes: bool
 ) -> tuple[Any, ...]:
-    """The saturated log-likelihood for each log scale, at the shape or either side of it."""
-    families = _either_side(family) if shapes else [family]
+    """The saturated log-likelihood for each log scale, at the shapes or on a stencil round them."""
+    families = Stencil(family).families if shapes else [family]
     values = [
         [f.saturated(block.y, block.weights, np.exp(t)) for t in log_scales] for f in families
     ]
@@ -112,7 +100,7 @@ def saturated(
 
 def _drifting(block: Block, family: Family, eta: Array, mu: Array, raw_step: Array) -> int:
     """How many means are still running towards an end of their range that their response is at."""
-    if family.link == family.canonical == "identity":
+    if not family.can_separate:
         return 0
     step, top = block.design.times(raw_step), family.mean_range[1]
     if family.link_function.positive or family.link == "identity":
@@ -125,10 +113,10 @@ def _drifting(block: Block, family: Family, eta: Array, mu: Array, raw_step: Arr
 def goodness(block: Block, raw: Array, family: Family, raw_step: Array | None) -> tuple[Any, ...]:
     """Deviance, Pearson's statistic, Fletcher's skewness sum, and signs of a diverging fit."""
     eta, mu = _state(block, raw, family)
-    residual, precision = block.y - mu, 1 / family.variance(mu)
+    residual, precision = block.y - family.mean(mu), 1 / family.variance(mu)
     weighted = np.sqrt(block.weights) * residual
     drifting = 0 if raw_step is None else _drifting(block, family, eta, mu, raw_step)
-    skew = 0.0 if family.scale_known else family.variance_slopes(mu)[0] * residual @ precision
+    skew = 0.0 if family.known_scale else family.variance_slopes(mu)[0] * residual @ precision
     return (
         block.weights @ family.deviance(block.y, mu),
         weighted**2 @ precision,

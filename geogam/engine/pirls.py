@@ -64,7 +64,7 @@ def _factored(
 def with_fisher_weights(likelihood: Likelihood, mode: Mode) -> Mode:
     """The same mode with the expected Hessian, which degrees of freedom and covariances use."""
     at = mode.at
-    if at.family.link == at.family.canonical:
+    if not at.family.needs_fisher_weights:
         return mode
     at = likelihood.expand(at.coef, at.family, "expected", at)
     if at.gram is mode.at.gram:
@@ -103,7 +103,7 @@ def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: 
         step = -factor.solve(gradient)
         # The floor gives an exact fit a unit too.
         spread = 2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
-        unit = 1.0 if family.scale_known else spread / likelihood.survey.count
+        unit = family.known_scale or spread / likelihood.survey.count
         decrement = -float(gradient @ step) / max(unit, 1e-300)
         rate = 1e-4 if previous is None else decrement / max(previous, 1e-300)
         at_rounding_level = decrement < 1e-5 and rate > 0.9

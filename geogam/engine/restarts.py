@@ -65,6 +65,22 @@ def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list
     return [rho for _, rho in sorted(found, key=lambda pair: pair[0])[2::-1]]
 
 
+def mirrored_starts(criterion: Criterion, outcome: Outcome) -> list[Array]:
+    """Gaps of two steps cannot tell a correlation from its negative, so where most are even the
+    score has a valley on each side.
+    """
+    rho, found = outcome.point.mode.penalty.rho, []
+    for place in np.flatnonzero(criterion.likelihood.coordinates.correlations & criterion.free):
+        mirrored = np.where(np.arange(len(rho)) == place, -rho, rho)
+        x = np.r_[mirrored[criterion.free], outcome.point.x[criterion.free.sum() :]]
+        if (
+            abs(rho[place]) > 0.2
+            and criterion.evaluate(x, outcome.point).score < outcome.point.score + _PROMISING
+        ):
+            found.append(mirrored)
+    return found
+
+
 def distant_starts(criterion: Criterion, typical: Array) -> list[Array]:
     """With few rows for each coefficient, terms compete for the same signal, and a lower valley
     may need several of them to move at once. Start from a smooth fit and from a rough one.

@@ -14,13 +14,14 @@ from geogam.algebra.frontal import SparseFactoriser
 from geogam.arrays import Array, Matrix, dense
 from geogam.design.coordinates import Coordinates
 from geogam.design.penalties import DiagonalPenalty
+from geogam.design.separable import FIRST_LOGIT
 from geogam.engine import passes
 from geogam.engine.criteria import CRITERIA, Criterion, Point, total_edf
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
 from geogam.engine.penalty import TotalPenalty
 from geogam.engine.pirls import descend, factor_with_ridge, objective, with_fisher_weights
-from geogam.engine.restarts import distant_starts, other_starts
+from geogam.engine.restarts import distant_starts, mirrored_starts, other_starts
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
@@ -53,7 +54,7 @@ def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
             trial = logs.min() - 3 + (np.ptp(logs) + 6) * grid
             left = (1 / (1 + np.exp(np.minimum(trial[:, None] - logs, 100)))).mean(axis=1)
             found.append(np.interp([-share], -left, trial))
-    return np.concatenate(found) * coordinates.scaling
+    return np.concatenate(found) * coordinates.scaling + FIRST_LOGIT * coordinates.correlations
 
 
 @dataclass
@@ -95,12 +96,21 @@ class Search:
         # An old value on the flat part of the score would never move, so it is drawn back in.
         first = typical if rho is None else np.clip(rho, typical - 12, typical + 6)
         first = np.where(sp < 0, first, np.log(np.abs(sp)))
-        scale = 1.0 if family.scale_known else None
+        free = (sp < 0) & coordinates.leads
         search = cls(
-            likelihood, family, method, gamma, first, sp < 0, typical, working, scale, report
+            likelihood,
+            family,
+            method,
+            gamma,
+            coordinates.linked(first),
+            free,
+            typical,
+            working,
+            family.known_scale,
+            report,
         )
         is_sparse = isinstance(likelihood.factoriser, SparseFactoriser)
-        if family.link == family.canonical == "identity":
+        if family.is_linear:
             search._become_quadratic()
         else:
             search._take_first_step(level)
@@ -120,7 +130,8 @@ class Search:
         return self.likelihood.survey.count > self.likelihood.work / 700
 
     def _penalty(self, rho: Array) -> TotalPenalty:
-        return TotalPenalty(self.likelihood.coordinates.penalties, rho)
+        coordinates = self.likelihood.coordinates
+        return TotalPenalty(coordinates.penalties, coordinates.linked(rho))
 
     def _become_quadratic(self) -> None:
         """Expand about a close fit, so that small residual sums suffer no cancellation."""
@@ -193,7 +204,7 @@ class Search:
                 break
             point = criterion.evaluate(point.x + 2, point.mode.at)  # GCV needs edf below n
         lower, upper = (
-            np.r_[bound[self.free], [limit] * free_shape]
+            np.r_[bound[self.free], [limit] * len(self.family.shapes) * free_shape]
             for bound, limit in zip(self.bounds, self.family.shape_bounds)
         )
         tolerance, noise = tolerance + 2e-10 * count, 2e-6 + 1e-12 * count
@@ -215,9 +226,8 @@ class Search:
         With `slack` it stops about that far above the least score, and can be run again.
         Otherwise it also looks for lower valleys, if it may `restart`.
         """
-        by_pearson = self.family.shape is not None and (
-            self.method == "GCV" or getattr(self.family, "estimate", "") == "pearson"
-        )
+        has_shapes = bool(len(self.family.shapes))
+        by_pearson = has_shapes and (self.method == "GCV" or self.family.shape_by_pearson)
         coordinates = self.likelihood.coordinates
         targets = [place for place, term in enumerate(coordinates.terms) if term.df is not None]
         for place in targets:
@@ -225,7 +235,7 @@ class Search:
         if targets:
             self._meet_df(targets, False)
         for _ in range(40):
-            outcome = self.optimise(self.family.shape is not None and not by_pearson, slack=slack)
+            outcome = self.optimise(has_shapes and not by_pearson, slack=slack)
             moves = [self._meet_df(targets, True)] if targets else []
             moves += [self._meet_pearson(outcome.point)] if by_pearson else []
             if slack or max(moves, default=0) < 2e-4:
@@ -238,11 +248,12 @@ class Search:
 
     def _best_of_restarts(self, outcome: Outcome) -> Outcome:
         """Search again from wherever a lower valley may be, for as long as that gains."""
-        free_shape = self.family.shape is not None
+        free_shape = bool(len(self.family.shapes))
         criterion = self.criterion(free_shape)
         starts = [
             *distant_starts(criterion, self.typical),
             *other_starts(criterion, outcome, self.typical),
+            *mirrored_starts(criterion, outcome),
         ]
         for _ in range(12):
             if not starts:
@@ -266,7 +277,7 @@ class Search:
         """Scale each term's smoothing parameters to give its df in the working model."""
         coordinates, before = self.likelihood.coordinates, self.rho
         gram = self.near.gram
-        if self.family.link != self.family.canonical:
+        if self.family.needs_fisher_weights:
             gram = self.likelihood.expand(self.near.coef, self.family, "expected", self.near).gram
         for place in targets:
             term, own = coordinates.terms[place], coordinates.columns[place]
@@ -305,7 +316,9 @@ class Search:
 
         def excess(shape: float) -> float:
             return (
-                likelihood.rows.total(partial(work, family=self.family.with_shape(shape)))[1]
+                likelihood.rows.total(
+                    partial(work, family=self.family.with_shapes(np.array([shape])))
+                )[1]
                 - freedom
             )
 
@@ -317,6 +330,6 @@ class Search:
             if excess(low) >= 0
             else optimize.brentq(excess, low, high, xtol=1e-7)
         )
-        assert self.family.shape is not None
-        move, self.family = abs(shape - self.family.shape), self.family.with_shape(shape)
+        move = abs(shape - self.family.shapes[0])
+        self.family = self.family.with_shapes(np.array([shape]))
         return move

@@ -1,0 +1,77 @@
+"""The arguments of a fit that say how it is estimated, checked."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.design.specs import smoothing_parameters
+from geogam.errors import GeogamError, note, number_between, one_of
+from geogam.families.base import Family
+from geogam.families.exponential import Binomial, Poisson, QuasiBinomial, QuasiPoisson
+from geogam.families.extended import NegBin
+from geogam.families.names import as_family
+from geogam.storage import stored
+
+_OTHER_NAMES = {"GCV.CP": "GCV", "UBRE": "GCV", "FREML": "REML"}
+_NEAR_RELATIVES = {"P-REML": "REML", "P-ML": "ML", "GACV.CP": "GCV"}
+_WITH_A_SCALE: dict[type, type[Family]] = {Poisson: QuasiPoisson, Binomial: QuasiBinomial}
+
+
+@stored("settings")
+@dataclass
+class Settings:
+    family: Family
+    method: str
+    select: bool
+    gamma: float
+    sp: Array | None = field(default=None, metadata={"since": 3})
+
+    @classmethod
+    def checked(
+        cls,
+        family: object,
+        method: str,
+        select: bool,
+        gamma: float,
+        sp: object = None,
+        scale: float | None = None,
+    ) -> Settings:
+        chosen, name = _scaled(as_family(family), scale), str(method).upper()
+        if name in _NEAR_RELATIVES:
+            note(f"method={method!r} was run as its near relative {_NEAR_RELATIVES[name]}.")
+        name = one_of(
+            "method", (_OTHER_NAMES | _NEAR_RELATIVES).get(name, name), ("REML", "ML", "GCV")
+        )
+        if (
+            name == "GCV"
+            and not isinstance(chosen, NegBin)
+            and (len(chosen.shapes) or not chosen.average_fits_best)
+        ):
+            raise GeogamError(
+                f"GCV cannot estimate the {chosen.name} family's parameter. Use method='REML'"
+                + ", or give the parameter" * chosen.average_fits_best
+                + "."
+            )
+        return cls(
+            chosen,
+            name,
+            bool(one_of("select", select, (True, False))),
+            number_between("gamma", gamma, 0),
+            None if sp is None else smoothing_parameters(sp),
+        )
+
+
+def _scaled(family: Family, scale: float | None) -> Family:
+    """As in mgcv, a positive scale is known, a negative one unknown, and zero the family's own."""
+    scale = 0.0 if scale is None else number_between("scale", scale, -np.inf)
+    if family.scale_known and scale not in (0, 1):
+        if type(family) not in _WITH_A_SCALE:
+            raise GeogamError(f"The {family.name} family has no scale. Leave out scale=.")
+        family = _WITH_A_SCALE[type(family)](family.link)
+    family = copy.copy(family)
+    family.given_scale = scale if scale > 0 else None
+    return family
