@@ -1,6 +1,17 @@
 """Bases and their penalties. Importing this registers the built-in ones."""
 
-from geogam.smooths import adaptive, factors, field, kriging, splines, surface, tensor, thinplate
+from geogam.smooths import (
+    adaptive,
+    factors,
+    field,
+    kriging,
+    levels,
+    radial,
+    splines,
+    surface,
+    tensor,
+    thinplate,
+)
 from geogam.smooths.base import REGISTRY, Smooth, register_smooth
 
 __all__ = [
@@ -10,6 +21,8 @@ __all__ = [
     "factors",
     "field",
     "kriging",
+    "levels",
+    "radial",
     "register_smooth",
     "splines",
     "surface",

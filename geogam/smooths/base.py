@@ -49,6 +49,15 @@ class Smooth:
     random: ClassVar[bool] = False
     """Whether the term is a random effect, which tests of other terms integrate over."""
     spatial: ClassVar[bool] = False
+    on_sphere: ClassVar[bool] = False
+    """Whether the variables are a latitude and a longitude, in that order."""
+    per_level: ClassVar[bool] = False
+    """Whether the term is a curve for each level of a factor."""
+    one_variable: ClassVar[bool] = False
+    thins_knots: ClassVar[bool] = False
+    """Whether the knots are the data's distinct values, up to a limit."""
+    ignored: ClassVar[tuple[str, ...]] = ()
+    """Options that mgcv accepts for this basis and that have no effect."""
     outlier_limit: ClassVar[float] = np.inf
     """How many times the others' range a value may lie from them before rounding spoils the fit."""
 
@@ -132,6 +141,19 @@ class Smooth:
     def values(self, cells: Array, *columns: Array) -> Array:
         """The (t, q, B) local functions at (t, B) points that lie in t cells."""
         raise NotImplementedError
+
+    @property
+    def vanishes_for_new_levels(self) -> bool:
+        """Whether zero is the best guess at a level that was not fitted."""
+        return self.random or self.per_level
+
+    def periodic(self) -> list[bool]:
+        """Whether the smooth repeats itself in each variable; those left out do not."""
+        return []
+
+    def grid_values(self, place: int) -> Array | None:
+        """The values at which to show a variable, if not at even steps."""
+        return None
 
     def meshes(self) -> list[tuple[int, Triangulation]]:
         """Each mesh that bounds the smooth, with the position of its first coordinate."""

@@ -1,4 +1,4 @@
-"""Smooths of factors: random effects, factor-smooth interactions and Markov random fields."""
+"""Smooths of factors: random effects and Markov random fields."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import eigsh
 
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, listing, one_of, warn, whole_number
+from geogam.errors import GeogamError, listing, suggestion, warn, whole_number
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.neighbours import contiguity
-from geogam.smooths.base import MAX_BASIS, REGISTRY, Smooth, register_smooth, typical_rows
+from geogam.smooths.base import MAX_BASIS, Smooth, register_smooth
 
 MAX_LEVELS = 15_000
 
 
-def _require_few(count: int) -> None:
+def require_few(count: int) -> None:
     if count > MAX_LEVELS:
         raise GeogamError(
             f"It has {count:,} coefficients; the limit is {MAX_LEVELS:,}. Pool levels."
@@ -41,6 +41,7 @@ class RandomEffect(Smooth):
 
     centred = False
     random = True
+    ignored = ("k", "m")
 
     @classmethod
     def roles(cls, count: int) -> list[str]:
@@ -49,7 +50,7 @@ class RandomEffect(Smooth):
     @classmethod
     def build(cls, *columns: Any) -> Self:
         smooth = cls([len(getattr(column, "categories", ())) for column in columns])
-        _require_few(smooth.size)
+        require_few(smooth.size)
         if not any(smooth.counts) and np.array_equal(columns[0], columns[0].round()):
             warn("The variable is numeric, so this is one random slope. For groups, use factor().")
         return smooth
@@ -79,72 +80,6 @@ class RandomEffect(Smooth):
         return np.zeros((self.size, 0))
 
 
-@register_smooth("fs")
-@dataclass(eq=False)
-class FactorSmooth(Smooth):
-    """A random curve for each level of the last variable, all sharing their smoothing parameters.
-
-    One penalty is on wiggliness, and one on each unpenalised direction: level, then slope.
-    """
-
-    inner: Smooth
-    transform: Array
-    diagonals: Array
-    levels: int
-
-    centred = False
-    random = True
-
-    @classmethod
-    def roles(cls, count: int) -> list[str]:
-        return [*["number"] * (count - 1), "factor"]
-
-    @classmethod
-    def build(cls, *columns: Any, k: Any = None, m: Any = None, xt: Any = "tp") -> Self:
-        if len(columns) < 2:
-            raise GeogamError(
-                "Give the numeric variable and then the factor: s(x, group, bs='fs')."
-            )
-        *numbers, factor = columns
-        name = xt.get("bs") if isinstance(xt, Mapping) else xt
-        kind = REGISTRY[one_of("xt", name, ("tp", "cr", "cc", "ps", "bs"))]
-        if m is not None and name in ("cr", "cc"):
-            raise GeogamError(f"m= does not apply to xt={name!r}.")
-        inner = kind.build(*numbers, k=k, **({} if m is None else {"m": m}))
-        _require_few(inner.size * len(factor.categories))
-        basis, flat = inner.basis(*typical_rows(numbers)), inner.null_space()
-        # Orthonormal over the data, with the unpenalised directions first and the penalty diagonal.
-        ordered = np.hstack([flat, linalg.null_space(flat.T)])
-        triangle = np.linalg.qr(basis @ ordered, mode="r") / np.sqrt(len(basis))
-        if len(basis) < inner.size or np.linalg.cond(triangle) > 1e10:
-            raise GeogamError("The data do not determine a basis this large. Lower k.")
-        transform, free = ordered @ linalg.inv(triangle), flat.shape[1]
-        wiggly = transform[:, free:]
-        values, vectors = linalg.eigh(wiggly.T @ inner.penalties()[0] @ wiggly)
-        transform[:, free:] = wiggly @ vectors
-        diagonals = np.vstack([np.r_[np.zeros(free), values], np.eye(free, inner.size)])
-        return cls(inner, transform, diagonals, len(factor.categories))
-
-    @cached_property
-    def table(self) -> Array:
-        return np.arange(self.levels * len(self.transform)).reshape(self.levels, -1)
-
-    def locate(self, *columns: Array) -> Array:
-        return columns[-1]
-
-    def values(self, cells: Array, *columns: Array) -> Array:
-        basis = self.inner.basis(*(column.ravel() for column in columns[:-1])) @ self.transform
-        return basis.reshape(*columns[0].shape, -1).transpose(0, 2, 1)
-
-    def penalties(self) -> list[Matrix]:
-        return [
-            sparse.diags_array(np.tile(row, self.levels), format="csr") for row in self.diagonals
-        ]
-
-    def null_space(self) -> Array:
-        return np.zeros((self.table.size, 0))
-
-
 @register_smooth("mrf")
 @dataclass(eq=False)
 class MarkovField(Smooth):
@@ -155,6 +90,8 @@ class MarkovField(Smooth):
     shapes: list[str]
     """The regions' polygons as GeoJSON, if they were given."""
 
+    ignored = ("m",)
+
     @classmethod
     def roles(cls, count: int) -> list[str]:
         return ["factor"] * count
@@ -164,7 +101,13 @@ class MarkovField(Smooth):
         polygons: Any = None, neighbours: Any = None, xt: Any = None, **_: Any
     ) -> tuple[list[Any], Any, Any]:
         """The regions' names, with or without data, and their polygons or neighbour lists."""
-        if isinstance(xt, Mapping):
+        if xt is not None:
+            keys = list(xt) if isinstance(xt, Mapping) else [xt]
+            if unknown := [key for key in keys if key not in ("polys", "nb")]:
+                raise GeogamError(
+                    f"xt= has the key {listing(unknown):.40}; the known ones are 'polys' and 'nb'."
+                    + suggestion(unknown[0], ["polys", "nb"])
+                )
             polygons, neighbours = xt.get("polys", polygons), xt.get("nb", neighbours)
         neighbours = getattr(neighbours, "neighbors", neighbours)
         polygons = None if polygons is None else _by_name(polygons)
@@ -188,7 +131,7 @@ class MarkovField(Smooth):
         xt: Any = None,
     ) -> Self:
         names, polygons, neighbours = cls.regions(polygons, neighbours, xt)
-        _require_few(len(names))
+        require_few(len(names))
         if polygons is not None and (lacking := [name for name in names if name not in polygons]):
             raise GeogamError(f"There is no polygon for {listing(lacking)}. Add one.")
         shapes = [] if polygons is None else [polygons[name] for name in names]

@@ -13,7 +13,7 @@ from scipy import linalg
 from geogam.arrays import Array, Matrix
 from geogam.storage import stored
 
-# The roles of the parameters ρ. All but STRETCH are the logs of smoothing parameters.
+# The roles of the parameters ρ. All but the UNSCALED are the logs of smoothing parameters.
 BENDING = "bending"
 """A smooth's ordinary wiggliness."""
 SELECT = "select"
@@ -26,7 +26,10 @@ DECAY = "decay"
 """A Matérn field's squared value, which sets its range."""
 STRETCH = "stretch"
 """One of the two entries (a, b) of an anisotropic surface's log metric."""
-ROLES = [BENDING, SELECT, TENSION, LEVELS, DECAY, STRETCH]
+CORRELATION = "rho"
+"""The correlation between a space-time field's periods, on an unbounded scale."""
+ROLES = [BENDING, SELECT, TENSION, LEVELS, DECAY, STRETCH, CORRELATION]
+UNSCALED = (STRETCH, CORRELATION)
 
 GRADIENT_FACTORS, BENDING_FACTORS = (1, 2, 3), (4, 5, 6, 7, 8, 9)
 """Places in `stretch_factors`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError
+from geogam.formula.variables import Frame
 from geogam.mesh.generate import Region
 from geogam.mesh.graded import distinct_unit_sites, graded_mesh
 from geogam.mesh.sites import bounding_box
@@ -86,9 +87,15 @@ def mesh_for(
     return region.even_mesh(int((wanted + 2 * min(region.corners, wanted)) / coarser))
 
 
+def rows_inside(mesh: Triangulation, frame: Frame, keys: list[str]) -> Array:
+    """Which rows have their site, or all their sites, in a mesh."""
+    inside = mesh.contains(*frame.points(keys).columns.values())
+    return np.asarray(inside.reshape(frame.size, -1).all(axis=1))
+
+
 def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:
     """Both bounding boxes, and the likeliest reason that points miss a mesh."""
-    cause = ""
+    cause, x, y = "", x.ravel(), y.ravel()
     low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
     in_box = np.mean((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
     # Rows in a bay are inside the box, and a few of them would be on land if swapped by chance.

@@ -75,6 +75,11 @@ class Curve(Smooth):
     penalty: Array
     flat: Array
 
+    one_variable = True
+
+    def periodic(self) -> list[bool]:
+        return [self.curves.periodic]
+
     def basis(self, *columns: Array) -> Array:
         return self.curves(columns[0])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
 from geogam.arrays import Array
@@ -51,6 +52,8 @@ def clamped(interior: Array, degree: int) -> Array:
 class CubicRegression(Curve):
     """A natural cubic spline whose coefficients are its values at the knots."""
 
+    ignored = ("m",)
+
     @classmethod
     def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
         knots = _knots_through(np.unique(x), k, knots, 3)
@@ -76,6 +79,8 @@ class ShrunkCubic(CubicRegression):
 class CyclicCubic(Curve):
     """A cubic spline whose ends join smoothly. Two knots give just the ends of the period."""
 
+    ignored = ("m",)
+
     @classmethod
     def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
         if knots is not None and np.size(knots) == 2:
@@ -93,7 +98,10 @@ def _orders(m: Any, default: tuple[int, int]) -> tuple[Any, Any]:
     orders = np.atleast_1d(default if m is None else m).tolist()
     if len(orders) not in (1, 2):
         raise GeogamError(f"m={m!r} must be one number or two.")
-    return orders[0], orders[-1]
+    first, second = (
+        usual if own != own else own for own, usual in zip([orders[0], orders[-1]], default)
+    )
+    return first, second
 
 
 def _even_b_splines(x: Array, k: Any, knots: Any, degree: int, order: int) -> tuple[Curves, Array]:
@@ -131,6 +139,40 @@ class PSpline(Curve):
         differences = np.diff(np.eye(len(powers)), order, axis=0)
         flat = np.vander(np.linspace(0, 1, len(powers)), order, increasing=True)
         return cls(curves, differences.T @ differences, flat)
+
+
+@register_smooth("cp")
+class CyclicPSpline(Curve):
+    """A P-spline whose ends join. `knots` are the ends of the period, or all k + 1."""
+
+    @classmethod
+    def build(
+        cls,
+        x: Array,
+        *,
+        k: int | None = None,
+        m: ArrayLike | None = None,
+        knots: ArrayLike | None = None,
+    ) -> Self:
+        first, second = _orders(m, (2, 2))
+        degree, order = whole_number("m", first, 0, 6) + 1, whole_number("m", second, 0, 6)
+        distinct = np.unique(x)
+        knots = distinct[[0, -1]] if knots is None else checked_knots(knots, 2)
+        if len(knots) > 2 and k not in (None, len(knots) - 1):
+            raise GeogamError(f"k={k} needs {k + 1} knots, or just the two ends.")  # type: ignore[operator]
+        k = basis_size(
+            len(knots) - 1 if len(knots) > 2 else k,
+            10,
+            max(degree, order) + 1,
+            len(distinct),
+            strict=False,
+        )
+        unit = (knots - knots[0]) / np.ptp(knots) if len(knots) > 2 else np.linspace(0, 1, k + 1)
+        unrolled = np.r_[unit[-degree - 1 : -1] - 1, unit, unit[1 : degree + 1] + 1]
+        spline = BSpline(unrolled, np.eye(k)[np.arange(k + degree) % k], degree)
+        curves = Curves.sample(spline, degree, unit, knots[0], np.ptp(knots), periodic=True)
+        differences = np.linalg.matrix_power(np.roll(np.eye(k), 1, axis=1) - np.eye(k), order)
+        return cls(curves, differences.T @ differences, np.ones((k, int(order > 0))))
 
 
 @register_smooth("bs")

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from math import prod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from geogam.arrays import Array, Matrix, dense
-from geogam.errors import GeogamError
+from geogam.errors import GeogamError, one_of
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.base import Logs, Smooth, typical_rows
 from geogam.smooths.forms import STRETCH, Energy, PenaltyForm
@@ -34,7 +35,9 @@ class Margin:
     """The penalty, if `transform` makes it diagonal."""
 
     @classmethod
-    def build(cls, smooth: Smooth, variables: slice, columns: list[Array], centre: bool) -> Self:
+    def build(
+        cls, smooth: Smooth, variables: slice, columns: list[Array], centre: bool, by_values: bool
+    ) -> Self:
         if len(smooth.penalties()) > 1 or smooth.local_penalty() is not None:
             raise GeogamError("Each margin must be a smooth with a single penalty.")
         transform = None
@@ -43,7 +46,7 @@ class Margin:
             transform = linalg.qr(means[:, None])[0][:, 1:]
         margin = cls(smooth, variables, transform)
         holds_values = isinstance(smooth, CubicRegression | CyclicCubic)
-        if len(columns) == 1 and smooth.table is None and not holds_values:
+        if by_values and len(columns) == 1 and smooth.table is None and not holds_values:
             # Coefficients that are function values make the margins' penalties comparable.
             values = margin.basis([np.linspace(columns[0].min(), columns[0].max(), margin.size)])
             if np.linalg.cond(values) < 1e10:
@@ -120,12 +123,20 @@ class Tensor(Smooth):
     """Where each margin, as written, stands in `margins`."""
 
     outlier_limit = 800
+    is_interaction: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, parts: list[tuple[Smooth, list[Array]]]) -> Self:
+    def of(cls, parts: list[tuple[Smooth, list[Array]]], **options: ArrayLike) -> Self:
+        """The options are mgcv's: `mc` says which margins to centre, and `np` whether to restate
+        them by their values.
+        """
+        centres = np.ravel(options.get("mc", cls.is_interaction)).astype(bool)
+        if len(centres) not in (1, len(parts)):
+            raise GeogamError(f"mc= needs one value, or one for each of {len(parts)} margins.")
+        by_values = one_of("np", options.get("np", True), (True, False))
         size = prod(smooth.size for smooth, _ in parts)
         local = next((smooth for smooth, _ in parts if smooth.table is not None), None)
-        stays_sparse = cls.centred and local is not None and local.mix is None
+        stays_sparse = cls is Tensor and local is not None and local.mix is None
         stays_sparse = stays_sparse and local is not None and size <= MAX_LOCAL_FACTOR * local.size
         if size > (limit := MAX_LOCAL_SIZE if stays_sparse else MAX_SIZE):
             raise GeogamError(
@@ -133,14 +144,19 @@ class Tensor(Smooth):
                 "n_triangles in the margins."
             )
         margins, first = [], 0
-        for smooth, columns in parts:
+        for (smooth, columns), centre in zip(parts, np.broadcast_to(centres, len(parts))):
             variables = slice(first, first := first + len(columns))
-            margins.append(Margin.build(smooth, variables, columns, not cls.centred))
+            margins.append(Margin.build(smooth, variables, columns, centre, by_values))
         ordered = sorted(margins, key=lambda margin: margin.smooth.table is None)
         order = [ordered.index(margin) for margin in margins]
         if any(margin.smooth.needs_form for margin in margins):
             ordered[1:] = [m if m.smooth.needs_form else m.diagonalised() for m in ordered[1:]]
         return cls(ordered, order)
+
+    @property
+    def centred(self) -> bool:  # type: ignore[override]
+        """A product with a random effect is wholly penalised, and needs no constraint."""
+        return not (self.is_interaction or self.vanishes_for_new_levels)
 
     @property
     def size(self) -> int:
@@ -202,7 +218,7 @@ class Tensor(Smooth):
     @cached_property
     def table(self) -> Array | None:
         table = self.margins[0].smooth.table
-        if table is None:
+        if table is None or len(self.margins) == 1:
             return None
         return (table[:, :, None] * self._others + np.arange(self._others)).reshape(len(table), -1)
 
@@ -223,6 +239,15 @@ class Tensor(Smooth):
         others = others.reshape(tiles, width, -1).transpose(0, 2, 1)
         return (local[:, :, None, :] * others[:, None, :, :]).reshape(tiles, -1, width)
 
+    @property
+    def vanishes_for_new_levels(self) -> bool:
+        return any(margin.smooth.random for margin in self.margins)
+
+    def periodic(self) -> list[bool]:
+        margins = (self.margins[place] for place in self.order)
+        widths = ((m.smooth.periodic(), m.variables.stop - m.variables.start) for m in margins)
+        return [flag for own, width in widths for flag in [*own, *[False] * width][:width]]
+
     def meshes(self) -> list[tuple[int, Triangulation]]:
         return [
             (margin.variables.start + first, mesh)
@@ -235,4 +260,68 @@ class Tensor(Smooth):
 class TensorInteraction(Tensor):
     """`ti`: each margin is centred, which leaves out the main effects."""
 
-    centred = False
+    is_interaction = True
+
+
+@stored("split tensor product")
+@dataclass(eq=False)
+class SplitTensor(Tensor):
+    """`t2` (Wood, Scheipl & Faraway 2013). Each margin is split into unpenalised functions and ones
+    with a ridge penalty, and each block of their products has a ridge of its own.
+    """
+
+    blocks: Array
+    """The penalty of each function, or -1."""
+
+    @classmethod
+    def of(cls, parts: list[tuple[Smooth, list[Array]]], **options: ArrayLike) -> Self:
+        """With `full`, each unpenalised function of a margin makes its own blocks."""
+        full = one_of("full", options.get("full", False), (True, False))
+        if any(smooth.needs_form or smooth.meshes() for smooth, _ in parts):
+            raise GeogamError("t2() cannot have a surface on a mesh as a margin. Use te().")
+        plain, groups = TensorInteraction.of(parts, mc=False, np=False), []
+        for place, (_, columns) in zip(plain.order, parts):
+            margin = plain.margins[place]
+            free = margin.null_space().shape[1]
+            if not margin.smooth.random:
+                margin.transform = _split_margin(margin, columns)
+            own = np.arange(free) + 1 if full else np.ones(free, dtype=int)
+            groups.append(np.r_[np.zeros(margin.size - free, dtype=int), own])
+        grids = np.meshgrid(
+            *(groups[plain.order.index(j)] for j in range(len(parts))), indexing="ij"
+        )
+        labels = np.column_stack([grids[place].ravel() for place in plain.order])
+        penalised, blocks = (labels == 0).any(axis=1), np.full(len(labels), -1)
+        blocks[penalised] = np.unique(labels[penalised, ::-1], axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        return cls(plain.margins, plain.order, blocks)
+
+    @property
+    def centred(self) -> bool:  # type: ignore[override]
+        return bool((self.blocks < 0).any())
+
+    def penalties(self) -> list[Matrix]:
+        blocks = range(self.blocks.max() + 1)
+        return [sparse.diags_array(1.0 * (self.blocks == j), format="csr") for j in blocks]
+
+    def null_space(self) -> Array:
+        return dense(sparse.eye_array(self.size, format="csr")[:, np.flatnonzero(self.blocks < 0)])
+
+
+def _split_margin(margin: Margin, columns: list[Array]) -> Array:
+    """Functions of unit penalty, and then unpenalised ones with the constant last.
+
+    The latter start from the echelon form of the null space, as mgcv's do, and are scaled to one
+    size over the data.
+    """
+    values, vectors = margin.axes()
+    wiggly, flat = vectors[:, values > 0] / np.sqrt(values[values > 0]), margin.null_space()
+    if flat.shape[1]:
+        flat = linalg.qr(flat, mode="economic")[0]
+        flat = flat @ np.linalg.qr(flat.T * (np.abs(flat.T) > 1e-12))[0]
+        basis = margin.basis(typical_rows(columns, 20_000))
+        flat = flat / np.sqrt(((basis @ flat) ** 2).mean(axis=0))
+        centred = basis @ flat - (basis @ flat).mean(axis=0)
+        flat = flat @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    return np.hstack([wiggly, flat])

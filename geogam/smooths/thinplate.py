@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import comb, factorial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
@@ -23,17 +24,19 @@ from geogam.storage import stored
 MAX_KNOTS = 2000
 
 
+def polyharmonic(left: Array, right: Array, power: int) -> Array:
+    """± r^power, times log r if the power is even, up to a positive factor."""
+    squares, sign = cdist(left, right, "sqeuclidean"), (-1) ** (power // 2 + 1)
+    last = np.sqrt(squares) if power % 2 else np.log(np.maximum(squares, 1e-300))
+    return sign * last * squares ** (power // 2)
+
+
 def _radial(left: Array, right: Array, order: int) -> Array:
-    """The thin plate kernel, up to a positive factor."""
-    dimension = left.shape[1]
-    squares, power = cdist(left, right, "sqeuclidean"), order - dimension / 2
-    sign = (-1) ** (int(power) + 1)
-    if dimension % 2:
-        return sign * np.sqrt(squares) * squares ** int(power)
-    return sign * np.log(np.maximum(squares, 1e-300)) * squares ** int(power)
+    """The thin plate kernel."""
+    return polyharmonic(left, right, 2 * order - left.shape[1])
 
 
-def _monomials(points: Array, order: int) -> Array:
+def monomials(points: Array, order: int) -> Array:
     powers = [p for p in itertools.product(range(order), repeat=points.shape[1]) if sum(p) < order]
     powers.sort(key=lambda p: p[::-1])
     return np.column_stack([(points ** np.array(p)).prod(axis=1) for p in powers])
@@ -50,16 +53,10 @@ def _cubic_sums(knots: Array, weights: Array, order: int) -> Array:
     return total * (6 // factorial(3 - order))
 
 
-def _truncate(
-    times_kernel: Callable[[Array], Array], polynomials: Array, k: int, outlier: str | None
-) -> tuple[Array, Array, bool]:
-    """Weights on the knots for each wiggly basis function, and the whole basis's penalty.
-
-    A far `outlier` can give the kernel a few huge eigenvalues; the last result says if it did. The
-    eigenvectors are then scaled to unit wiggliness before they are mixed, or rounding would drown
-    the small ones.
-    """
-    count, free = polynomials.shape
+def leading_eigenvectors(
+    times_kernel: Callable[[Array], Array], count: int, k: int
+) -> tuple[Array, Array]:
+    """The k eigenvalues of a kernel matrix that are largest in size, rising, and their vectors."""
     if count <= max(60, 3 * k):
         values, vectors = linalg.eigh(times_kernel(np.eye(count)))
     else:
@@ -69,7 +66,20 @@ def _truncate(
         values, vectors = eigsh(operator, k, v0=np.random.default_rng(0).random(count), tol=1e-12)
     leading = np.argsort(-np.abs(values))[:k]
     leading = leading[np.argsort(values[leading])]
-    values, vectors = values[leading], vectors[:, leading]
+    return values[leading], vectors[:, leading]
+
+
+def truncate(
+    times_kernel: Callable[[Array], Array], polynomials: Array, k: int, outlier: str | None
+) -> tuple[Array, Array, bool]:
+    """Weights on the knots for each wiggly basis function, and the whole basis's penalty.
+
+    A far `outlier` can give the kernel a few huge eigenvalues; the last result says if it did. The
+    eigenvectors are then scaled to unit wiggliness before they are mixed, or rounding would drown
+    the small ones.
+    """
+    count, free = polynomials.shape
+    values, vectors = leading_eigenvectors(times_kernel, count, k)
     spread = np.abs(values).max() / np.abs(values).min()
     if is_lopsided := bool(outlier and spread > 1e10):
         # Only the natural cubic is restated by its values, which survives a far wider spread.
@@ -104,6 +114,7 @@ class ThinPlate(Smooth):
     flat: Array
 
     outlier_limit = 3e5
+    thins_knots = True
 
     @classmethod
     def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
@@ -136,8 +147,8 @@ class ThinPlate(Smooth):
             scales = np.sqrt((curves(sample[0]) ** 2).mean(axis=0))
             curves = replace(curves, coefficients=curves.coefficients / scales)
             return ThinPlateCurve(curves, penalty / np.outer(scales, scales), flat)
-        weights, penalty, _ = _truncate(
-            _radial(sites, sites, order).dot, _monomials(sites, order), k, outlier
+        weights, penalty, _ = truncate(
+            _radial(sites, sites, order).dot, monomials(sites, order), k, outlier
         )
         smooth = cls(centre, extent, order, sites, weights, np.ones(k), penalty, flat)
         scales = np.sqrt((smooth.basis(*sample) ** 2).mean(axis=0))
@@ -147,7 +158,7 @@ class ThinPlate(Smooth):
         points = (np.column_stack(columns) - self.centre) / self.extent
         parts = chunks(len(points), 100_000 // len(self.knots))
         wiggly = [_radial(points[part], self.knots, self.order) @ self.weights for part in parts]
-        return np.hstack([np.vstack(wiggly), _monomials(points, self.order)]) / self.scales
+        return np.hstack([np.vstack(wiggly), monomials(points, self.order)]) / self.scales
 
     def penalties(self) -> list[Array]:
         return [self.penalty]
@@ -171,7 +182,7 @@ def _natural_cubic(
     knots: Array, k: int, centre: float, extent: float, outlier: str | None
 ) -> tuple[Curves, Array, bool]:
     lines = np.column_stack([np.ones(len(knots)), knots])
-    weights, penalty, is_lopsided = _truncate(lambda v: _cubic_sums(knots, v, 0), lines, k, outlier)
+    weights, penalty, is_lopsided = truncate(lambda v: _cubic_sums(knots, v, 0), lines, k, outlier)
 
     def spline(_: Array, order: int) -> Array:
         straight = lines if order == 0 else np.zeros_like(lines) + [0, order == 1]
@@ -203,6 +214,12 @@ def _far_outlier(sites: Array) -> str | None:
     if gaps.max() <= 50 * (high - low).max():
         return None
     return ", ".join(f"{value:.7g}" for value in sites[gaps.argmax()])
+
+
+def knot_sites(columns: Sequence[Array], knots: ArrayLike | None) -> Array:
+    """The distinct knots that were given, or else the distinct rows, evenly thinned."""
+    sites = _distinct(columns if knots is None else knot_points(knots, len(columns)).T)
+    return evenly_thinned(sites, MAX_KNOTS)
 
 
 def _distinct(columns: Any) -> Array:
