@@ -123,6 +123,20 @@ class ExplicitDesign:
         for place, part in enumerate(self._parts):
             yield part[0], self._heads[place] if place < len(self._heads) else self._build(part)[0]
 
+    def whole(self) -> tuple[Array, Matrix]:
+        """The dense columns, and the local ones or None."""
+        head = np.empty((self._frame.size, self._layout.dense_width))
+        for rows, block in self.blocks():
+            head[rows] = block
+        return head, self._local
+
+    def times(self, raw: Array) -> Array:
+        """X b, for a vector or for each column."""
+        width, values = self._layout.dense_width, np.empty((self._frame.size, *raw.shape[1:]))
+        for rows, block in self.blocks():
+            values[rows] = block @ raw[:width]
+        return values if self._local is None else values + self._local @ raw[width:]
+
     def premultiplied(self, left: Matrix) -> tuple[Array, Matrix]:
         """M X for a sparse M: its dense columns, and its local ones or None."""
         left = sparse.csc_array(left)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix
+from geogam.arrays import Array, Matrix, chunks
 from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
 from geogam.formula.parametric import Parametric
-from geogam.formula.variables import Frame
+from geogam.formula.variables import NEW_LEVEL, Column, Frame
 from geogam.smooths.base import Smooth, plain
 from geogam.storage import stored
 
@@ -26,11 +28,13 @@ class Basis:
     keys: list[str]
     by: str | None
     level: int | None
+    summed: bool = field(default=False, metadata={"since": 3})
+    """Whether some of the variables are matrices, so that a row has Σ_j by_j f(x_j)."""
 
     @cached_property
     def is_local(self) -> bool:
         table = self.smooth.table
-        return table is not None and table.max() >= 3 * table.shape[1] + 12
+        return table is not None and not self.summed and table.max() >= 3 * table.shape[1] + 12
 
     @cached_property
     def width(self) -> int:
@@ -40,19 +44,53 @@ class Basis:
     @property
     def source(self) -> Any:
         """Equal for bases that differ only in `by`."""
-        return (id(self.smooth), *self.keys)
+        return (id(self.smooth), *self.keys, *[self.by, self.level] * self.summed)
 
     def excludes(self, other: Basis) -> bool:
         """Whether the two are for different levels of one factor, and so never meet in a row."""
         return self.by == other.by and self.level != other.level
 
     def columns(self, frame: Frame) -> list[Array]:
-        return [plain(frame[key]) for key in self.keys]
+        """The variables, with a factor as its codes and a matrix as all its entries."""
+        columns = (frame.points(self.keys) if self.summed else frame).columns
+        own = (columns[key] for key in self.keys)
+        return [
+            plain(column) * ~_is_new(column) if _has_new(column) else plain(column)
+            for column in own
+        ]
 
     def multiplier(self, frame: Frame) -> Array | None:
-        if self.by is None:
-            return None
+        """What each row of `evaluate` is to be multiplied by: `by`, and zero for a new level."""
+        factors = [~_is_new(frame[key]) for key in self.keys if _has_new(frame[key])]
+        if self.by is not None and not self.summed:
+            factors.append(self._by(frame))
+        return reduce(operator.mul, factors) if factors else None
+
+    def _by(self, frame: Frame) -> Array:
+        assert self.by is not None
         return frame[self.by] if self.level is None else frame[self.by].codes == self.level
+
+    def evaluate(self, frame: Frame) -> Array:
+        """The dense basis. A frame with only the smooth's own variables gives the function f."""
+        if not self.summed:
+            return self.smooth.basis(*self.columns(frame))
+        keys = [*self.keys, *([self.by] if self.by in frame.columns and self.by else [])]
+        points = frame.points(keys)
+        width, sums = points.size // frame.size, []
+        for part in chunks(frame.size, 4_000_000 // (width * self.width)):
+            some = points.take(slice(part.start * width, part.stop * width))
+            values = self.smooth.basis(*self.columns(some))
+            values = values * self._by(some)[:, None] if self.by in keys else values
+            sums.append(values.reshape(-1, width, self.width).sum(axis=1))
+        return np.vstack(sums)
+
+
+def _has_new(column: Column) -> bool:
+    return isinstance(column, pd.Categorical) and column.categories[-1] == NEW_LEVEL
+
+
+def _is_new(column: pd.Categorical) -> Array:
+    return column.codes == len(column.categories) - 1
 
 
 @stored("layout")
@@ -160,7 +198,7 @@ class Layout:
         for basis, columns in zip(self.bases, self.slices):
             if not basis.is_local:
                 if basis.source != source:
-                    source, values = basis.source, basis.smooth.basis(*basis.columns(frame))
+                    source, values = basis.source, basis.evaluate(frame)
                 sums[columns] = real @ values
                 by = basis.multiplier(frame)
                 matrix[:, columns] = values if by is None else values * by[:, None]

@@ -58,6 +58,10 @@ class PenaltyValue:
         """b′ S_j S⁻¹ S_k b, for all j and k."""
         raise NotImplementedError
 
+    def solve(self, values: Array) -> Array:
+        """S⁻¹ v, for each column. Only a sum of matrices needs it."""
+        raise NotImplementedError
+
     def release(self) -> None:
         """Free any large working storage, which is made again if it is needed."""
 
@@ -224,7 +228,10 @@ class _WeightedValue(PenaltyValue):
 
     def inverse_products(self, coef: Array) -> Array:
         images = np.column_stack([times(part, coef) for part in self.first])
-        return images.T @ self._factor.solve(images)
+        return images.T @ self.solve(images)
+
+    def solve(self, values: Array) -> Array:
+        return self._factor.solve(values)
 
     def release(self) -> None:
         if self.matrix.shape[0] > _KEPT_UP_TO:
@@ -289,7 +296,8 @@ class LocalPenalty(WeightedPenalty):
 
     @property
     def reach(self) -> Array:
-        local = (-18.0, 17.0) if self._is_square else (-7.0, 12.0)
+        is_shared = (self.loadings % 1).any()
+        local = (-7.0, 12.0) if is_shared and not self._is_square else (-18.0, 17.0)
         return np.array([local if role == BENDING else (-20.0, 20.0) for role in self.roles])
 
     @cached_property

@@ -21,11 +21,13 @@ from geogam.design.penalties import (
     Penalty,
     SumPenalty,
 )
+from geogam.design.separable import SeparablePenalty
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.parallel import large_algebra
 from geogam.smooths.base import Smooth, typical_rows
 from geogam.smooths.forms import BENDING, Energy
+from geogam.smooths.spacetime import SpaceTime
 
 
 @dataclass
@@ -83,6 +85,8 @@ def by_form(basis: Basis, frame: Frame, centre: bool, select: bool) -> Split:
 
     They are not centred; `centre` only says that the constant will be dropped.
     """
+    if isinstance(basis.smooth, SpaceTime):
+        return _for_each_period(basis, basis.smooth)
     form, sample = basis.smooth.penalty_form(), _sample(basis, frame)
     free, has_constant = _constant_first(
         form.unbent[:, form.free], sample @ form.unbent[:, form.free]
@@ -111,6 +115,29 @@ def by_form(basis: Basis, frame: Frame, centre: bool, select: bool) -> Split:
         held.shape[1],
         int(has_energy[: free.shape[1]].sum()),
     )
+
+
+def _for_each_period(basis: Basis, smooth: SpaceTime) -> Split:
+    """One period's split, in which every function is penalised, repeated for all the periods."""
+    form, periods = smooth.penalty_form(), smooth.periods
+    energy, count = form.energy, periods.size
+    kept = _all_but_anchors(form.unbent * _stiffness(energy)[:, None])
+    space = _restated(energy, np.ones(len(energy.sp)), form.unbent, kept)
+    assert isinstance(space, SumPenalty)
+    flat, wiggly = in_every_period(form.unbent, _choice(len(form.unbent), kept), count)
+    sp = np.r_[energy.sp, [-1.0] * periods.parameters]
+    wiggly = wiggly if basis.is_local else dense(wiggly)
+    return Split(
+        flat, wiggly, SeparablePenalty(space, periods), np.ones(len(sp)), False, sp, flat.shape[1]
+    )
+
+
+def in_every_period(flat: Array, wiggly: Matrix, count: int) -> tuple[Array, Matrix]:
+    repeated = sparse.csr_array(
+        sparse.kron(sparse.csr_array(wiggly), sparse.eye_array(count), "csr")
+    )
+    repeated.eliminate_zeros()
+    return np.kron(flat, np.eye(count)), repeated
 
 
 def _restated(energy: Energy, scales: Array, held: Array, kept: Array) -> Penalty:
@@ -247,8 +274,10 @@ def _diagonalised(
             rest @ vectors,
             DiagonalPenalty(np.where(parts > 1e-11, parts, 0) * sizes[:, None]),
         )
-    roots = []
-    for part in reduced:
+    # Turned so that at least their sum is diagonal, which the search's start relies on.
+    turn, roots = linalg.eigh(sum(unit))[1], []
+    rest = rest @ turn
+    for part in (turn.T @ part @ turn for part in reduced):
         values, vectors = linalg.eigh(part)
         roots.append((vectors * np.sqrt(np.abs(values))).T[values > 1e-12 * values[-1]])
     loadings = np.eye(len(roots)).repeat([len(root) for root in roots], axis=0)

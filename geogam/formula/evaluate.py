@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geogam.arrays import Array
 from geogam.errors import GeogamError, suggestion
 from geogam.formula.functions import FUNCTIONS, LITERALS, MAX_COLUMNS, STATEFUL, TAKES_TIMES
 from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide, in_days, is_temporal
 from geogam.formula.syntax import parse_expression
 from geogam.storage import stored
 from geogam.tables import crs
-from geogam.tables.columns import as_numbers, kind_of, typed
+from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed
 from geogam.tables.coordinates import holds_geometries, point_coordinates
 from geogam.tables.table import Table
 from geogam.tables.times import Zone, as_times, in_zone
@@ -185,7 +186,7 @@ class Evaluator:
         memory = self.memory
         if not self._is_option:
             if name in self.from_scope:
-                return self.from_scope[name]
+                return self._input(name, self.from_scope[name])
             stem, _, axis = name.rpartition(".")
             if (
                 axis in ("x", "y")
@@ -212,7 +213,7 @@ class Evaluator:
             return LITERALS[name] if name in LITERALS else FUNCTIONS[name]
         raise GeogamError(self._not_found(name))
 
-    def _input(self, name: str, column: pd.Series) -> pd.Series:
+    def _input(self, name: str, column: pd.Series) -> pd.Series | Array:
         """Record a column's zone or CRS when fitting, and hold new data to it afterwards."""
         memory = self.memory
         if name not in memory.inputs:
@@ -227,7 +228,7 @@ class Evaluator:
             raise GeogamError(
                 f"The new data's CRS is not the model's. Use .to_crs({memory.systems[name]!r})."
             )
-        return column.rename(name)
+        return as_matrix(column, name) if kind_of(column) == "matrix" else column.rename(name)
 
     def _not_found(self, name: str) -> str:
         if self._is_option:
@@ -246,11 +247,11 @@ class Evaluator:
         if vector and np.ndim(value) and (rows is None or len(value) == len(rows)):
             if np.ndim(value) == 2 and np.shape(value)[1] == 1:
                 value = np.asarray(value)[:, 0]
-            if np.ndim(value) != 1:
-                raise GeogamError(f"{name} has shape {np.shape(value)}. Give each column a name.")
+            if np.ndim(value) > 2:
+                raise GeogamError(f"{name} has shape {np.shape(value)}. Give a vector or a matrix.")
             column = self.table.aligned(value, name)
             namesake = self.table[name] if name in self.table else self.from_scope.get(name, column)
-            if not column.equals(namesake):
+            if column is not namesake and not column.equals(namesake):
                 raise GeogamError(f"Two different columns are called {name!r}. Rename one.")
             self.from_scope[name] = column
             return self._input(name, column)

@@ -115,7 +115,12 @@ def calculate(op: ast.AST, *operands: Value) -> Value:
         isinstance(v, str) or isinstance(v, pd.Series) and kind_of(v) == "text" for v in operands
     ]
     joins_text = isinstance(op, ast.Add) and all(is_text)
-    return function(*(operands if joins_text else map(_as_operand, operands)))
+    if joins_text:
+        return function(*operands)
+    numbers = list(map(_as_operand, operands))
+    if any(np.ndim(value) == 2 for value in numbers):  # a column acts on each of a matrix's
+        numbers = [v.to_numpy()[:, None] if isinstance(v, pd.Series) else v for v in numbers]
+    return function(*numbers)
 
 
 def _as_operand(value: Value) -> Value:

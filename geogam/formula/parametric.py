@@ -119,6 +119,12 @@ class Parametric:
         slices = self._spec.term_slices.items() if self.terms else []
         return {self._restored(str(term)): columns for term, columns in slices if str(term) != "1"}
 
+    def keys_of(self, label: str) -> tuple[str, ...]:
+        """The variables of one of the terms in `slices`."""
+        return next(
+            term for term in self.terms if ":".join(key.strip("`") for key in term) == label
+        )
+
     def matrix(self, frame: Frame) -> Array:
         if not self.terms:
             return np.ones((frame.size, int(self.intercept)))

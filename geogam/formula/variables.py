@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -18,6 +18,8 @@ from geogam.tables.columns import as_labels, as_numbers, kind_of, places_among, 
 from geogam.tables.times import Zone, as_times, from_days, in_zone, to_days
 
 Column: TypeAlias = "Array | pd.Categorical"
+NEW_LEVEL = "\0 a level that was not fitted"
+"""The last category of a factor whose unseen levels are to have no effect."""
 
 
 @stored("frame")
@@ -38,6 +40,17 @@ class Frame:
             rows = np.flatnonzero(rows) if rows.dtype == bool else rows
             size = len(rows)
         return Frame({key: column[rows] for key, column in self.columns.items()}, size)
+
+    def points(self, keys: Sequence[str]) -> Frame:
+        """Some columns with a row for each entry of those that are matrices."""
+        widths = {self[key].shape[1] for key in keys if self[key].ndim == 2}
+        if len(widths) > 1:
+            raise GeogamError(f"The matrices among {listing(keys)} must have equally many columns.")
+        if not widths:
+            return Frame({key: self[key] for key in keys}, self.size)
+        (width,) = widths
+        flat = {k: self[k].ravel() if self[k].ndim == 2 else self[k].repeat(width) for k in keys}
+        return Frame(flat, self.size * width)
 
     def complete(self) -> Array:
         """Which rows have every value."""
@@ -106,8 +119,10 @@ class Variable:
             raise GeogamError(f"{text}: {listing(levels[:1])} is not among {listing(found)}.")
         return cls(text, "factor", levels, bool(factor.ordered or labels.ordered))
 
-    def convert(self, value: Any, size: int, unseen_missing: bool = False) -> Column:
-        """A clean column of this variable's type."""
+    def convert(self, value: Any, size: int, unseen: str = "error") -> Column:
+        """A clean column of this variable's type. An `unseen` level is an "error", "missing" or
+        "new".
+        """
         value = value.values if isinstance(value, Labels) else value
         if pd.api.types.is_number(value):
             value = np.full(size, value)
@@ -124,7 +139,7 @@ class Variable:
             return numbers[:, 0] if numbers.shape[1] == 1 else numbers
         column = typed(value, self.text)
         if self.kind == "factor":
-            return self._as_factor(column, unseen_missing)
+            return self._as_factor(column, unseen)
         return self._as_days(column) if self.kind == "date" else as_numbers(column, self.text)
 
     def positions(self, values: object) -> object:
@@ -140,14 +155,18 @@ class Variable:
         times = as_times(column, self.text)
         return to_days(times if self.any_zone else in_zone(times, self.zone, self.text))
 
-    def _as_factor(self, column: pd.Series, unseen_missing: bool) -> pd.Categorical:
+    def _as_factor(self, column: pd.Series, unseen: str) -> pd.Categorical:
         assert self.levels is not None
         codes, seen = pd.factorize(column)
         places = np.r_[places_among(seen, self.levels), -1]
-        if (unseen := seen[places[:-1] < 0]).size and not unseen_missing:
+        if (strangers := seen[places[:-1] < 0]).size and unseen == "new":
+            places[:-1][places[:-1] < 0] = len(self.levels)
+            return pd.Categorical.from_codes(places[codes], pd.Index([*self.levels, NEW_LEVEL]))
+        if strangers.size and unseen == "error":
             raise GeogamError(
-                f"{self.text} has levels that the model has not seen: {listing(unseen)}. Its "
-                f"levels are {listing(self.levels)}; recode or drop the other rows."
+                f"{self.text} has levels that the model has not seen: {listing(strangers)}. Its "
+                f"levels are {listing(self.levels)}; recode or drop the other rows. For a random "
+                "effect, new_levels='zero' predicts without it."
             )
         return pd.Categorical.from_codes(places[codes], self.levels)
 

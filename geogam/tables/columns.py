@@ -19,7 +19,9 @@ from geogam.errors import GeogamError, listing
 from geogam.tables.misread import are_codes, refuse_disguises
 from geogam.tables.times import as_times, to_days
 
-Kind: TypeAlias = Literal["number", "duration", "time", "category", "text", "geometry", "other"]
+Kind: TypeAlias = Literal[
+    "number", "duration", "time", "category", "text", "geometry", "matrix", "other"
+]
 DATES = "dates"
 """The key in `Series.attrs` of times that were given as dates, and so are dates as levels."""
 _KINDS_OF_DTYPE: dict[str, Kind] = {**dict.fromkeys("biuf", "number"), "m": "duration", "M": "time"}
@@ -29,7 +31,8 @@ def typed(values: object, name: str) -> pd.Series:
     """A vector of any library as a pandas column, numbered from 0, in one of the plain types.
 
     Those are NumPy's numbers, durations and times (nullable for whole numbers and truth values with
-    gaps), zoned times, periods, categoricals, text and geometries.
+    gaps), zoned times, periods, categoricals, text, geometries, and a matrix's rows as lists or
+    arrays.
     """
     column = _as_series(values)
     if isinstance(column.dtype, pd.SparseDtype):
@@ -49,6 +52,8 @@ def typed(values: object, name: str) -> pd.Series:
 def _as_series(values: object) -> pd.Series:
     if isinstance(values, pd.Series):
         return values.reset_index(drop=True)
+    if isinstance(values, np.ndarray | pd.DataFrame) and values.ndim == 2:
+        return pd.Series(list(np.asarray(values)), dtype=object)
     if isinstance(values, np.ndarray | list | tuple | pd.Index):
         return pd.Series(values)
     series = nw.from_native(values, series_only=True, pass_through=True)
@@ -109,6 +114,8 @@ def kind_of(column: pd.Series) -> Kind:
     first = column.first_valid_index()
     if dtype.name == "geometry" or isinstance(column.get(first), shapely.Geometry):
         return "geometry"
+    if isinstance(column.get(first), np.ndarray | list):
+        return "matrix"
     content = pd.api.types.infer_dtype(column)
     return "number" if content == "integer" else "other" if content == "complex" else "text"
 
@@ -125,6 +132,20 @@ def as_numbers(column: pd.Series, name: str) -> Array:
             raise GeogamError(f"{name} must hold numbers, not {listing(values, 3)}.")
         return column.dropna().astype(object).astype(float).reindex(column.index).to_numpy()
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_matrix(column: pd.Series, name: str) -> Array:
+    """A column of rows as a matrix. A missing row is all NaN."""
+    known = column.notna().to_numpy()
+    try:
+        rows = np.array(column[known].tolist(), dtype=float)
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if rows.ndim != 2:
+        raise GeogamError(f"{name} holds lists, which must all be equally many numbers.")
+    matrix = np.full((len(column), rows.shape[1]), np.nan)
+    matrix[known] = rows
+    return matrix
 
 
 def as_labels(column: pd.Series, name: str) -> pd.Categorical:

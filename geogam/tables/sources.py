@@ -219,11 +219,13 @@ def _from_mapping(data: dict[str, object], wanted: Wanted) -> tuple[pd.DataFrame
 
 
 def _column(values: object, name: str) -> object:
-    if isinstance(values, np.ndarray | pd.DataFrame) and values.ndim > 1:
-        raise GeogamError(f"{name} has shape {values.shape}. Give each column a name.")
+    if isinstance(values, np.ndarray | pd.DataFrame) and values.ndim > 2:
+        raise GeogamError(f"{name} has shape {values.shape}. Give a vector or a matrix.")
     if isinstance(values, pd.Series | Mapping):
         return values
     column = typed(values, name)
+    if isinstance(values, pd.DataFrame):
+        return column.set_axis(values.index)
     return column.dt.date.array if column.attrs.get(DATES) else column.array
 
 
