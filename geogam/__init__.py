@@ -13,15 +13,19 @@ from geogam.families.exponential import (
     QuasiPoisson,
 )
 from geogam.families.extended import Beta, NegBin, Tweedie
+from geogam.families.latent import OrderedCategorical, ScaledT
+from geogam.families.quasi import Quasi
 from geogam.fit import GAM
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.correlation import Matern
+from geogam.model.ar1_errors import AR1
+from geogam.model.matern_errors import Matern
 from geogam.smooths.base import Smooth, register_smooth
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
     "GAM",
     "Beta",
     "Binomial",
@@ -32,9 +36,12 @@ __all__ = [
     "InverseGaussian",
     "Matern",
     "NegBin",
+    "OrderedCategorical",
     "Poisson",
+    "Quasi",
     "QuasiBinomial",
     "QuasiPoisson",
+    "ScaledT",
     "Smooth",
     "Triangulation",
     "Tweedie",

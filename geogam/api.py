@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geogam import storage
 from geogam.errors import GeogamError, listing, recording_notes, whole_number
@@ -14,10 +15,11 @@ from geogam.fit import GAM
 from geogam.formula.scope import caller_scope, columns_in
 from geogam.inference import comparison
 from geogam.mesh.triangulation import Triangulation, require_whole
-from geogam.model.correlation import Matern
+from geogam.model.correlation import Correlation
 from geogam.model.fitted import FittedModel
 from geogam.model.fitting import Fitter
-from geogam.model.prepare import Settings, prepare
+from geogam.model.prepare import prepare
+from geogam.model.settings import Settings
 from geogam.model.streaming import fit_streaming
 from geogam.model.validation import CrossValidation, assign_folds, run_folds
 from geogam.parallel import numerics
@@ -34,9 +36,12 @@ def gam(
     weights: Any = None,
     offset: Any = None,
     select: bool = False,
-    correlation: Matern | None = None,
+    correlation: Correlation | None = None,
     *,
     gamma: float = 1.0,
+    knots: Mapping[str, ArrayLike] | None = None,
+    sp: ArrayLike | None = None,
+    scale: float | None = None,
     scope: Mapping[str, Any] | None = None,
 ) -> GAM:
     """Fit a generalized additive model, such as `"y ~ s(x) + bps(lon, lat)"`.
@@ -48,11 +53,13 @@ def gam(
     `select` also penalises each smooth's null space, so that it can vanish. `gamma` above 1 makes
     fits smoother. `correlation=Matern(...)` gives a Gaussian model spatially correlated errors.
     """
-    settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
     with recording_notes() as notes, numerics():
+        settings = Settings.checked(family, method, select, gamma, sp, scale)
         table = _read(data, scope, _checked(correlation), formula, weights, offset)
-        prepared = prepare(formula, table, scope, settings, weights, offset, correlation)
+        prepared = prepare(
+            formula, table, scope, settings, weights, offset, correlation, knots=knots
+        )
         solution = Fitter(prepared, settings, correlation).fit()
     return GAM(FittedModel.assemble(prepared, settings, solution, notes))
 
@@ -67,6 +74,9 @@ def bam(
     select: bool = False,
     *,
     gamma: float = 1.0,
+    knots: Mapping[str, ArrayLike] | None = None,
+    sp: ArrayLike | None = None,
+    scale: float | None = None,
     block_size: int = 250_000,
     scope: Mapping[str, Any] | None = None,
     sep: str | None = None,
@@ -83,15 +93,17 @@ def bam(
     A text file's `sep`, `encoding` and `decimal` mark are detected unless given. `dtype` maps
     columns to str, "category", int, float, bool, "date" or a format such as "%d/%m/%Y".
     """
-    settings = Settings.checked(family, method, select, gamma)
     scope = caller_scope() if scope is None else scope
     if data is None:
         raise GeogamError("bam() needs data: a table, or the path of a CSV or Parquet file.")
     rows = whole_number("block_size", block_size, 1, 100_000_000)
     wanted = columns_in(formula, weights, offset, scope=scope)
     with recording_notes() as notes, numerics():
+        settings = Settings.checked(family, method, select, gamma, sp, scale)
         source = open_source(data, wanted, rows, TextOptions(sep, encoding, decimal, dtype))
-        model, stream = fit_streaming(formula, source, scope, settings, weights, offset, notes)
+        model, stream = fit_streaming(
+            formula, source, scope, settings, weights, offset, knots, notes
+        )
     return GAM(model, stream if model.sampled else None)
 
 
@@ -107,8 +119,11 @@ def cross_validate(
     weights: Any = None,
     offset: Any = None,
     select: bool = False,
-    correlation: Matern | None = None,
+    correlation: Correlation | None = None,
     gamma: float = 1.0,
+    knots: Mapping[str, ArrayLike] | None = None,
+    sp: ArrayLike | None = None,
+    scale: float | None = None,
     scope: Mapping[str, Any] | None = None,
 ) -> CrossValidation:
     """Predict each fold from a fit to the others. The remaining arguments are `gam`'s.
@@ -118,10 +133,10 @@ def cross_validate(
     compact blocks and deals whole blocks to the k folds. The domain comes from all the sites;
     everything else, the default mesh included, is chosen anew from each fold's training rows.
     """
-    settings = Settings.checked(family, method, select, gamma)
+    settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
     table = _read(data, scope, _checked(correlation), formula, weights, offset, folds)
-    prepared = prepare(formula, table, scope, settings, weights, offset, correlation)
+    prepared = prepare(formula, table, scope, settings, weights, offset, correlation, knots=knots)
     if isinstance(folds, str):
         if folds not in table:
             raise GeogamError(f"folds={folds!r} is not a column. For spatial blocks, give blocks=.")
@@ -168,7 +183,7 @@ def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
 
 
 def _read(
-    data: object, scope: Mapping[str, object], correlation: Matern | None, *texts: object
+    data: object, scope: Mapping[str, object], correlation: Correlation | None, *texts: object
 ) -> Table:
     """The data's columns that a formula and the other arguments name."""
     return Table.read(
@@ -176,9 +191,9 @@ def _read(
     )
 
 
-def _checked(correlation: Any) -> Matern | None:
-    if not isinstance(correlation, Matern | None):
+def _checked(correlation: Any) -> Correlation | None:
+    if not isinstance(correlation, Correlation | None):
         raise GeogamError(
-            f"correlation={correlation!r} must be a Matern, such as Matern('x', 'y')."
+            f"correlation={correlation!r} must be like Matern('x', 'y') or AR1('time')."
         )
     return correlation

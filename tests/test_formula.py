@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, GeogamWarning, NegBin, gam
-from geogam.design.specs import SMOOTH_NAMES
+from geogam.design.reading import SMOOTH_NAMES
 from geogam.formula.parse import parse_formula
 from geogam.formula.syntax import parse_expression, quoted
 

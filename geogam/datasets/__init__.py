@@ -9,6 +9,7 @@ from geogam.datasets.simulated import (
     horseshoe_boundary,
     horseshoe_truth,
     matern_errors,
+    space_time,
     varying_coefficients,
 )
 
@@ -25,6 +26,7 @@ __all__ = [
     "matern_errors",
     "nc_sids",
     "ny_leukaemia",
+    "space_time",
     "varying_coefficients",
     "wheat",
 ]

@@ -136,6 +136,31 @@ def matern_errors(
     return pd.DataFrame(columns | {"truth": f1 + f2, "y": f1 + f2 + errors})
 
 
+def space_time(
+    sites: int = 150, periods: int = 8, rho: float = 0.7, seed: int | None = 0
+) -> pd.DataFrame:
+    """A yearly survey of the unit square, at new sites each year.
+
+    The truth is x plus a Matérn field (ν = 1, range 0.2, sd 1) whose correlation from one year to
+    the next is `rho`. The noise has sd 0.5.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> list(datasets.space_time(sites=20).columns)
+    ['east', 'north', 'year', 'x', 'truth', 'y']
+    """
+    random, count = np.random.default_rng(seed), sites * periods
+    points, year = random.random((count, 2)), np.arange(1, periods + 1).repeat(sites)
+    covariance = matern_correlation(distances(points, points) / 0.2, 1.0)
+    covariance *= rho ** np.abs(np.subtract.outer(year, year))
+    field = np.linalg.cholesky(covariance + 1e-10 * np.eye(count)) @ random.standard_normal(count)
+    table = pd.DataFrame(points, columns=["east", "north"]).assign(
+        year=year, x=random.random(count)
+    )
+    return table.assign(truth=table.x + field, y=random.normal(table.x + field, 0.5))
+
+
 def _noisy(x: Array, truth: Array, sd: float, seed: int | None) -> pd.DataFrame:
     return pd.DataFrame(
         {"x": x, "truth": truth, "y": np.random.default_rng(seed).normal(truth, sd)}

@@ -1,257 +1,114 @@
-"""`Matern`: the specification of spatially correlated errors, and their estimation."""
+"""What the other layers ask of a model of correlated errors."""
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
-from geogam.covariance import MAX_SMOOTHNESS
+from geogam.arrays import Array, Matrix
 from geogam.design.blocks import Observations
-from geogam.engine.correlated import PARAMETERS, CorrelatedProblem, Design, group_rows, make_designs
-from geogam.engine.estimate import Estimate, finish
+from geogam.engine.estimate import Estimate
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, listing, note, number_between, one_of
+from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.formula.syntax import quoted
 from geogam.formula.variables import Frame
-from geogam.mesh.sites import DISTANCES, embed, refuse_antimeridian
-from geogam.storage import stored
 
-MAX_SITES = 6000
 MAX_MATRIX_ENTRIES = 100_000_000
 _PRIOR_SD = 2.0
 
 
-@stored("matern errors")
-@dataclass(init=False, repr=False, eq=False)
-class Matern:
-    """Errors with covariance σ² R(distance / range; ν) + nugget, independent between periods.
+class Correlation:
+    """Errors with covariance Σ = L L′ after each is multiplied by the root of its weight."""
 
-    `x` and `y` name the coordinates, or `x` alone a column of points, and `by` the period.
-    `sigma2`, `nu` and `range` are estimated unless given.
-    `nugget` is True (estimated), False (none) or a variance. With
-    `distance="great_circle"` the coordinates are degrees and the range is in kilometres.
-    `estimate` is how `method="GCV"` fits the covariance: "REML" or "ML".
-
-    After fitting, `fit.correlation.params` and `.se` hold the estimates and standard errors.
-    """
-
-    x: str
-    y: str
-    by: str | None
-    fixed: Array
+    name: ClassVar[str]
+    is_spatial: ClassVar[bool] = False
+    """Whether the errors have sites, and can be kriged."""
     distance: str
-    estimate: str
-    values: Array | None
-    errors: Array | None
 
-    def __init__(
-        self,
-        x: str,
-        y: str | None = None,
-        by: str | None = None,
-        nu: float | None = None,
-        nugget: bool | float = True,
-        *,
-        range: float | None = None,
-        sigma2: float | None = None,
-        distance: str = "planar",
-        estimate: str = "REML",
-    ) -> None:
-        if y is None:
-            x, y = f"{x}.x", f"{x}.y"
-        if not all(isinstance(name, str) for name in (x, y, "" if by is None else by)):
-            raise GeogamError("Matern() takes column names, as in Matern('x', 'y', by='year').")
-        self.x, self.y, self.by = x, y, by
-        given = [sigma2, nu, range, None if nugget is True else nugget]
-        limits = [np.inf, MAX_SMOOTHNESS, np.inf, np.inf]
-        self.fixed = np.array(
-            [
-                np.nan
-                if value is None
-                else 0.0
-                if name == "nugget" and value == 0
-                else number_between(name, value, 0, limit)
-                for name, value, limit in zip(PARAMETERS, given, limits)
-            ]
-        )
-        self.distance = one_of("distance", distance, DISTANCES)
-        self.estimate = one_of("estimate", estimate, ("REML", "ML"))
-        self.values = self.errors = None
-
-    def __repr__(self) -> str:
-        values = self.fixed if self.values is None else self.values
-        shown = [
-            f"{name}={value:.4g}" for name, value in zip(PARAMETERS, values) if np.isfinite(value)
-        ]
-        return f"Matern({', '.join([repr(self.x), repr(self.y), f'by={self.by!r}', *shown])})"
-
-    @property
-    def params(self) -> pd.Series:
-        return pd.Series(self.fixed if self.values is None else self.values, PARAMETERS, copy=True)
-
-    @property
-    def se(self) -> pd.Series:
-        """Standard errors; NaN for parameters that are fixed or at a limit."""
-        return pd.Series(np.nan if self.errors is None else self.errors, PARAMETERS, copy=True)
+    def roles(self) -> dict[str, str]:
+        """The variables that it reads, and their types."""
+        raise NotImplementedError
 
     @property
     def keys(self) -> list[str]:
-        return [quoted(self.x), quoted(self.y)]
+        """The two coordinates, if it has any."""
+        return []
 
     @property
     def period_key(self) -> str | None:
-        return None if self.by is None else f"factor({quoted(self.by)})"
-
-    def roles(self) -> dict[str, str]:
-        return dict.fromkeys(self.keys, "number") | (
-            {self.period_key: "factor"} if self.period_key else {}
-        )
-
-    def sites(self, frame: Frame) -> Array:
-        return np.column_stack([frame[key] for key in self.keys])
+        """The factor between whose levels a spatial error is independent."""
+        return None
 
     def periods(self, frame: Frame) -> Array:
-        return (
-            np.zeros(frame.size, dtype=int)
-            if self.period_key is None
-            else frame[self.period_key].codes
-        )
+        key = self.period_key
+        return np.zeros(frame.size, dtype=int) if key is None else frame[key].codes
 
-    def designs(self, frame: Frame) -> list[Design]:
-        sites = self.sites(frame)
-        groups = group_rows(sites, self.periods(frame))
-        if sum(len(rows) ** 2 for rows in groups) > MAX_SITES**2:
-            raise GeogamError(
-                f"Matern: the largest period has {max(map(len, groups)):,} rows, and the "
-                "covariance matrices would not fit in memory; the limit is one block of "
-                f"{MAX_SITES:,}, or several as large in all. Use the low-rank term "
-                f"matern({self.x}, {self.y}) instead."
-            )
-        return make_designs(sites, groups, self.distance)
+    @property
+    def params(self) -> pd.Series:
+        raise NotImplementedError
 
-    def require_room(self, rows: int, columns: int) -> None:
-        if rows * columns > MAX_MATRIX_ENTRIES:
-            raise GeogamError(
-                f"Matern errors need the whole {rows:,} x {columns:,} model matrix; the limit is "
-                f"{MAX_MATRIX_ENTRIES:,} entries. Use the term matern({self.x}, {self.y}) instead."
-            )
+    @property
+    def se(self) -> pd.Series:
+        raise NotImplementedError
 
-    def checked_designs(self, observations: Observations, family: Family) -> list[Design]:
-        if family.canonical != "identity" or family.link != "identity":
+    @property
+    def _instead(self) -> str:
+        """A term that could take the errors' place."""
+        raise NotImplementedError
+
+    def check(self, observations: Observations, family: Family) -> None:
+        """Refuse data that the errors cannot describe."""
+        if not family.is_linear or family.given_scale or not family.has_likelihood:
             raise GeogamError(
-                f"Matern errors need the Gaussian family with the identity link, not {family!r}. "
-                f"Put the term matern({self.x}, {self.y}) in the formula instead."
+                f"{self.name} errors need the Gaussian family with the identity link and no "
+                f"scale=, "
+                f"not {family!r}. Put the term {self._instead} in the formula instead."
             )
         if observations.weights.min() == 0:
-            raise GeogamError("Matern errors need positive weights. Drop the rows of weight zero.")
-        sites = self.sites(observations.frame)
-        embed(sites, self.distance)
-        if self.distance == "planar":
-            refuse_antimeridian(*sites.T)
-        designs = self.designs(observations.frame)
-        if not any(design.apart.any() for design in designs):
-            raise GeogamError("Matern: no period has two distinct sites. Check x, y and by.")
-        if self.fixed[3] == 0 and not all(design.apart.all() for design in designs):
             raise GeogamError(
-                "Matern: some sites repeat within a period, which needs a nugget. Use nugget=True, "
-                "or name the period with by=."
+                f"{self.name} errors need positive weights. Drop the rows of weight zero."
             )
-        return designs
+
+    def require_room(self, rows: int, columns: int, dense_columns: int) -> None:
+        held = columns if self.is_spatial else dense_columns
+        if rows * held > MAX_MATRIX_ENTRIES:
+            raise GeogamError(
+                f"{self.name} errors need the whole {rows:,} x {held:,} model matrix; the limit is "
+                f"{MAX_MATRIX_ENTRIES:,} entries. Use the term {self._instead} instead."
+            )
+
+    def fit(
+        self, search: Search, independent: Outcome, rows: Observations
+    ) -> tuple[Estimate, Self]:
+        """Continue from a fit with independent errors. The copy holds the estimates."""
+        raise NotImplementedError
+
+    def whitening(self, frame: Frame) -> Matrix:
+        """L⁻¹, as a sparse matrix."""
+        raise NotImplementedError
+
+    def whiten(self, frame: Frame, values: Array) -> Array:
+        """L⁻¹ v."""
+        return self.whitening(frame) @ values
+
+    def draw(self, frame: Frame, count: int, random: np.random.Generator) -> Array:
+        """(rows, count) errors."""
+        raise NotImplementedError
+
+    def shared_variance(self, distances: Array) -> Array:
+        """The covariance of two errors so far apart."""
+        return np.zeros(len(distances))
 
 
-def fit_correlated(
-    search: Search,
-    independent: Outcome,
-    observations: Observations,
-    errors: Matern,
-    designs: list[Design],
-) -> tuple[Estimate, Matern]:
-    """Continue from a fit with independent errors."""
-    coordinates = search.likelihood.coordinates
-    plain, root = finish(search, independent), np.sqrt(observations.weights)
-    matrix = coordinates.matrix(coordinates.layout.design(observations.frame)[0]) * root[:, None]
-    residual = (observations.y - observations.offset) * root - matrix @ search.near.coef
-    unit = plain.scale if search.method == "GCV" else float(np.exp(independent.point.log_scale))
-    problem = CorrelatedProblem(search, matrix, residual, designs, errors.fixed, unit)
-    outcome = problem.solve(errors.estimate)
-    fitted, free = copy.copy(errors), problem.free
-    values, information = problem.parameters(outcome.point.x), problem.information(outcome.point)
-    estimate = _finish(problem, outcome, values)
-
-    scale_is_free = free[0] and (free[3] or errors.fixed[3] == 0)
-    strongest = (
-        max(np.triu(design.covariance(values), 1).max() for design in designs) / estimate.scale
-    )
-    no_gain = search.method != "GCV" and estimate.score > plain.score - 1e-3
-    if scale_is_free and (free[2] or free[3]) and (no_gain or strongest < 1e-3):
-        note(
-            "The errors show no spatial correlation: the Matérn covariance is at its boundary, "
-            "and the fit is the independent one."
-        )
-        boundary = [0, np.nan, np.nan, unit] if free[3] else [unit, np.nan, 0, 0]
-        fitted.values, fitted.errors = np.where(free, boundary, errors.fixed), np.full(4, np.nan)
-        return plain, fitted
-
-    logs = outcome.point.x[len(outcome.point.x) - free.sum() :]
-    interior = (np.abs(logs - problem.limits).min(axis=0) > 1e-6) & (np.diag(information) > 5e-3)
-    if not interior.all():
-        note(
-            f"Matern: {listing(np.array(PARAMETERS)[free][~interior])} reached a boundary or is "
-            "not determined, and has no standard error."
-        )
-    fitted.values, fitted.errors = values, _standard_errors(values, free, interior, information)
-    estimate.extra_parameters = int(free.sum())
-    estimate.log_evidence += _occam_factor(
-        information, np.array([1.0, 0, 0, 1])[free] * scale_is_free
-    )
-    if estimate.log_evidence < plain.log_evidence:
-        note(
-            "The evidence favours independent errors: the Matérn covariance is close to its "
-            "boundary of no correlation."
-        )
-    return estimate, fitted
-
-
-def _finish(problem: CorrelatedProblem, outcome: Outcome, values: Array) -> Estimate:
-    """Refit with the total variance as the scale, so that `sp` and `scale` mean what they usually
-    do.
-    """
-    rho, total = outcome.point.inner.mode.penalty.rho, values[0] + values[3]
-    unit = problem.unit
-    problem.rho, problem.unit = rho + np.log(total / unit), total
-    search = problem.whitened(values)[0]
-    search.free, problem.unit = problem.search.free, unit
-    criterion = replace(search, scale=None if search.method == "GCV" else total).criterion(False)
-    point = criterion.evaluate(criterion.start(), search.near)
-    nothing = np.zeros(0), np.zeros((0, 0))
-    gradient, hessian = criterion.derivatives(point) if search.free.any() else nothing
-    estimate = finish(search, replace(outcome, point=point, gradient=gradient, hessian=hessian))
-    estimate.score = criterion.reported(point)
-    return estimate
-
-
-def _standard_errors(values: Array, free: Array, interior: Array, information: Array) -> Array:
-    jacobian = np.diag(values)
-    jacobian[2, 1] = -values[2] / 2 * free[2]  # the search's third parameter is range √ν
-    used = np.flatnonzero(free)[interior]
-    eigenvalues, vectors = np.linalg.eigh(information[np.ix_(interior, interior)])
-    errors = np.full(4, np.nan)
-    root = jacobian[np.ix_(used, used)] @ vectors / np.sqrt(np.maximum(eigenvalues, 1e-8))
-    errors[used] = np.linalg.norm(root, axis=1)
-    return errors
-
-
-def _occam_factor(information: Array, scale_direction: Array) -> float:
+def occam_factor(information: Array, scale_direction: Array) -> float:
     """The log of what Laplace's method charges for the covariance parameters.
 
-    Their logs have normal priors of standard deviation 2 about the estimate, so the charge has no
-    units. The overall scale is free in an independent fit too, and is not charged.
+    On their working scales they have normal priors of standard deviation 2 about the estimate, so
+    the charge has no units. The overall scale is free in an independent fit too, and is not
+    charged.
     """
     if scale_direction.any():
         along = information @ scale_direction

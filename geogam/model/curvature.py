@@ -17,7 +17,7 @@ from geogam.design.coordinates import Coordinates
 from geogam.engine.criteria import CRITERIA
 from geogam.engine.estimate import Estimate
 from geogam.engine.likelihood import Likelihood, Survey
-from geogam.model.prepare import Settings
+from geogam.model.settings import Settings
 
 MOST_ROWS = 30_000
 """With more, the weights hardly move over the smoothing parameters' range of uncertainty."""
@@ -40,7 +40,7 @@ def exact_curvature(
 ) -> Curvature:
     """Central differences of the exact gradient, or the search's own where those cost too much."""
     own, family = Curvature(estimate.hessian, estimate.coef_slopes), estimate.family
-    is_quadratic = family.link == family.canonical == "identity"
+    is_quadratic = family.is_linear
     is_exact = is_quadratic and all(term.size <= FEW_COLUMNS for term in coordinates.terms)
     too_large = (estimate.count > MOST_ROWS and not is_quadratic) or coordinates.size > 15_000
     if is_exact or too_large or not (estimate.converged and len(own.hessian)):
@@ -57,7 +57,7 @@ def exact_curvature(
         estimate.free,
         len(own.hessian) > int(estimate.free.sum()),
         settings.gamma,
-        1.0 if family.scale_known else None,
+        family.known_scale,
     )
     point = criterion.evaluate(criterion.start(), near)
 

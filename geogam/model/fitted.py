@@ -21,12 +21,13 @@ from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import Parametric
 from geogam.formula.variables import Frame
-from geogam.model.correlation import Matern
+from geogam.model.correlation import Correlation
 from geogam.model.curvature import Curvature, exact_curvature
 from geogam.model.fitting import Solution
 from geogam.model.posterior import Covariance, posterior_covariance
-from geogam.model.prepare import Prepared, Settings
+from geogam.model.prepare import Prepared
 from geogam.model.recipe import Recipe
+from geogam.model.settings import Settings
 from geogam.parallel import in_threads
 from geogam.storage import stored
 from geogam.tables.rows import RowLabels
@@ -42,7 +43,7 @@ class FittedModel:
     layout: Layout
     terms: list[Term]
     estimate: Estimate
-    correlation: Matern | None
+    correlation: Correlation | None
     observations: Observations
     index: pd.Index
     positions: Array
@@ -84,6 +85,11 @@ class FittedModel:
     @cached_property
     def penalty(self) -> TotalPenalty:
         return TotalPenalty(self.coordinates.penalties, self.estimate.rho)
+
+    @cached_property
+    def pooling(self) -> Array:
+        """The derivatives of every ρ in those that the search chose."""
+        return self.coordinates.pooling(self.estimate.free)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -243,7 +249,7 @@ class FittedModel:
 
 
 def _alone(layout: Layout, term: Term) -> Coordinates:
-    basis = replace(term.basis, by=None, level=None)
+    basis = term.basis if term.basis.summed else replace(term.basis, by=None, level=None)
     return Coordinates(layout.only(basis), [replace(term, basis=basis)])
 
 

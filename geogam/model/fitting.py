@@ -13,6 +13,7 @@ from geogam.design.coordinates import Coordinates
 from geogam.design.identify import identify, parametric_relations, parametric_triangle, whiten
 from geogam.design.layout import Layout
 from geogam.design.limits import require_solvable
+from geogam.design.terms import give_smoothing_parameters
 from geogam.engine.criteria import total_edf
 from geogam.engine.estimate import Estimate, finish
 from geogam.engine.likelihood import Likelihood, Survey
@@ -20,9 +21,10 @@ from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError, about, collecting_notes
 from geogam.families.base import Family
-from geogam.model.correlation import Matern, fit_correlated
-from geogam.model.prepare import Prepared, Settings
+from geogam.model.correlation import Correlation
+from geogam.model.prepare import Prepared
 from geogam.model.resolution import CLEAR_GAIN, finer_meshes, note_resolution
+from geogam.model.settings import Settings
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.base import Trial
@@ -52,7 +54,7 @@ class _Start:
 class Solution:
     coordinates: Coordinates
     estimate: Estimate
-    correlation: Matern | None
+    correlation: Correlation | None
 
 
 @dataclass
@@ -61,14 +63,15 @@ class Fitter:
 
     prepared: Prepared
     settings: Settings
-    correlation: Matern | None = None
+    correlation: Correlation | None = None
     open_rows: Callable[[Layout], Rows] | None = None
     triangle: Array | None = None
     report: Callable[[], Any] | None = None
 
     def fit(self) -> Solution:
         prepared, errors = self.prepared, self.correlation
-        designs = errors and errors.checked_designs(prepared.observations, self.settings.family)
+        if errors is not None:
+            errors.check(prepared.observations, self.settings.family)
         if self.triangle is None:
             frame, used = prepared.observations.frame, prepared.observations.weights > 0
             self.triangle = parametric_triangle(
@@ -80,10 +83,10 @@ class Fitter:
             # Correlated errors carry the fine detail themselves.
             search = self._begin(report) if errors else self._on_best_meshes(report)
             outcome, coordinates = search.run(), search.likelihood.coordinates
-            if errors is None or not designs:
+            if errors is None:
                 solution = Solution(coordinates, finish(search, outcome), None)
             else:
-                found = fit_correlated(search, outcome, prepared.observations, errors, designs)
+                found = errors.fit(search, outcome, prepared.observations)
                 solution = Solution(coordinates, *found)
             note_resolution(
                 coordinates, solution.estimate, None if errors else prepared.observations
@@ -121,25 +124,30 @@ class Fitter:
         assert self.triangle is not None
         # Centring may take one coefficient from each smooth.
         sizes = [(basis.smooth.size - 1, basis.is_local) for basis, *_ in bases]
-        size = sum(own for own, _ in sizes)
-        require_solvable(size, sum(own for own, is_local in sizes if not is_local))
+        size, dense = sum(own for own, _ in sizes), sum(own for own, local in sizes if not local)
+        require_solvable(size, dense)
         if self.correlation is not None:
-            self.correlation.require_room(len(prepared.index), size + self.triangle.shape[1])
+            plain = self.triangle.shape[1]
+            self.correlation.require_room(len(prepared.index), size + plain, dense + plain)
         kept, whitening = whiten(prepared.parametric, self.triangle)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
         layout.parametric_relations = parametric_relations(self.triangle, kept, len(prepared.index))
+        used = prepared.observations.weights > 0
+        family = settings.family.adapted(prepared.observations.y[used])
         rows = (
             self.open_rows(layout)
             if self.open_rows
             else RowsInMemory(layout, prepared.observations)
         )
-        survey = Survey.of(rows, settings.family)
+        survey = Survey.of(rows, family)
         labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
         coordinates = identify(
             layout, labelled, frame, survey.means, survey.gram, survey.weight, settings.select
         )
+        if settings.sp is not None:
+            give_smoothing_parameters(coordinates.terms, settings.sp)
         free = int(coordinates.unpenalised.sum())
-        if free >= survey.count + settings.family.scale_known:
+        if free >= survey.count + bool(family.known_scale):
             raise GeogamError(
                 f"The model has {free} or more unpenalised coefficients and only {survey.count} "
                 "rows. Drop terms, or penalise them with select=True or bs='re'."
@@ -147,9 +155,7 @@ class Fitter:
         if not coordinates.size:
             raise GeogamError("No coefficient can be estimated. Keep the intercept.")
         likelihood = Likelihood(rows, coordinates, survey)
-        family, rho = (
-            (start.family, start.rho_for(coordinates)) if start else (settings.family, None)
-        )
+        family, rho = (start.family, start.rho_for(coordinates)) if start else (family, None)
         return Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
 
     def _tune(self, report: Callable[[], Any]) -> None:

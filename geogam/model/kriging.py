@@ -11,6 +11,7 @@ from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import distances
 from geogam.model.fitted import FittedModel, moments
+from geogam.model.matern_errors import Matern
 from geogam.model.posterior import Covariance
 
 
@@ -19,7 +20,7 @@ def kriged(
 ) -> tuple[Array, Array, float]:
     """Universal kriging of the mean plus the spatial error; also returns the nugget."""
     errors, rows, coordinates = model.correlation, model.observations, model.coordinates
-    assert errors is not None and errors.values is not None
+    assert isinstance(errors, Matern) and errors.values is not None
     sigma2, nu, range_, nugget = errors.values
     if np.ptp(rows.weights) > 0:
         raise GeogamError(

@@ -31,7 +31,10 @@ def at_nearest_points(
             if moved[0] in columns:
                 continue
             x, y = (frame[key] for key in pair)
-            columns.update(zip(moved, nearest_inside(mesh, x, y)))
+            x, y = np.broadcast_arrays(x.T, y.T)
+            found = nearest_inside(mesh, x.ravel(), y.ravel())
+            columns.update(zip(moved, (axis.reshape(x.shape).T for axis in found)))
+            x, y = x.T, y.T
             fitted.update(zip(moved, (old[key] for key in pair)))
             gaps = np.nan_to_num(np.hypot(columns[moved[0]] - x, columns[moved[1]] - y))
             if (far := gaps > np.ptp(mesh.vertices, axis=0).max()).any():

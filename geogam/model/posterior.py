@@ -13,6 +13,7 @@ from geogam.algebra.pattern import Pattern
 from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
 from geogam.engine.estimate import Estimate
 from geogam.engine.penalty import TotalPenalty
+from geogam.errors import GeogamError
 
 FORMED_UP_TO = 2000
 """Up to this many coefficients, the whole matrix is the quicker way."""
@@ -43,8 +44,8 @@ class Covariance:
         """tr(S_j V S V) for each block of S, where V is proportional to (`gram` + S)⁻¹."""
         raise NotImplementedError
 
-    def draw(self, random: np.random.Generator) -> Array:
-        """One draw from N(0, V), for the Bayesian covariance."""
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Columns of draws from N(0, V)."""
         raise NotImplementedError
 
     def batches(self, count: int) -> list[slice]:
@@ -90,8 +91,8 @@ class FullCovariance(Covariance):
     def _root(self) -> Array:
         return covariance_root(self.matrix)
 
-    def draw(self, random: np.random.Generator) -> Array:
-        return self._root @ random.standard_normal(self.size)
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        return self._root @ random.standard_normal((count, self.size)).T
 
     def times_within(self, own: Array, values: Matrix) -> Array:
         return (values.T @ self.block(own, own)).T
@@ -127,9 +128,12 @@ class FactoredCovariance(Covariance):
         product *= self.scale
         return product + self.root @ (self.root.T @ values) if self.root.size else product
 
-    def draw(self, random: np.random.Generator) -> Array:
-        assert self.filling is None and not self.root.size
-        return np.sqrt(self.scale) * self.factor.root_times(random.standard_normal(self.size))
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        if self.filling is not None:
+            raise GeogamError("A model this large has no frequentist draws. Use 'bayesian'.")
+        normal = random.standard_normal((count, self.size + self.root.shape[1])).T
+        draws = np.sqrt(self.scale) * self.factor.root_times(normal[: self.size])
+        return draws + self.root @ normal[self.size :]
 
     @cached_property
     def _selected(self) -> Array:

@@ -1,30 +1,24 @@
-"""Predictions for new rows. Rows with missing values or outside a mesh keep their place, as NaN."""
+"""Predictions, with their standard errors and intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import compress
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from geogam.arrays import Array, chunks, row_dots
-from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, number_between, one_of, warn
-from geogam.formula.evaluate import Evaluator
+from geogam.families.base import Family
 from geogam.formula.variables import Frame
-from geogam.model.estimable import determined_rows
-from geogam.model.fitted import FittedModel, moments, partial_moments
+from geogam.model.fitted import FittedModel
 from geogam.model.kriging import kriged
-from geogam.model.nearest import at_nearest_points
+from geogam.model.new_rows import NewRows, Request, per_row
 from geogam.model.posterior import Covariance
-from geogam.model.recipe import OFFSET
-from geogam.smooths.meshing import outside_message
-from geogam.tables.columns import as_numbers
 from geogam.tables.table import Table
 
 MAX_MATRIX_ENTRIES = 500_000_000
@@ -39,214 +33,75 @@ def interval_table(fit: Array, se: Array, multiple: float) -> dict[str, Array]:
     return {"fit": fit, "se": se, "lower": fit - multiple * se, "upper": fit + multiple * se}
 
 
-def usable_rows(
-    model: FittedModel, terms: Sequence[Term], frame: Frame, remedy: str | None = None
-) -> Array:
-    """The complete rows inside the terms' meshes.
-
-    Rows outside are counted in a warning that ends with the `remedy`, if one is given.
-    """
-    usable = frame.complete()
-    complete = frame if usable.all() else frame.take(usable)
-    inside, checked = np.ones(complete.size, dtype=bool), []
-    for term in terms if complete.size else []:
-        basis = term.basis
-        if basis.source in checked:
-            continue
-        checked.append(basis.source)
-        unbounded = list(basis.keys)
-        for first, mesh in basis.smooth.meshes():
-            pair = basis.keys[first : first + 2]
-            x, y = (complete[key] for key in pair)
-            found = mesh.contains(x, y)
-            if remedy is not None and not found.all():
-                warn(
-                    f"{term.label}: {(~found).sum():,} of {len(x):,} rows are outside the mesh "
-                    f"and get NaN. {outside_message(mesh, x, y, (~found).sum())}{remedy}"
-                )
-            inside &= found
-            unbounded = [key for key in unbounded if key not in pair]
-        if not getattr(getattr(basis.smooth, "curves", None), "periodic", False):
-            _warn_if_far(model, term, unbounded, complete)
-    usable[usable] = inside
-    return usable
-
-
-def _warn_if_far(model: FittedModel, term: Term, keys: list[str], frame: Frame) -> None:
-    keys = [key for key in keys if model.recipe.variables[key].kind != "factor"]
-    old, new = (
-        np.array([[f[k].min(), f[k].max()] for k in keys]).reshape(-1, 2)
-        for f in (model.observations.frame, frame)
-    )
-    if ((new - old) * [-1, 1] > np.diff(old) / 4).any() and not term.basis.smooth.random:
-        boxes = [" x ".join(f"[{low:.7g}, {high:.7g}]" for low, high in box) for box in (new, old)]
-        warn(
-            f"{term.label} is extrapolated far beyond its data: the new rows span {boxes[0]}; the "
-            f"fitted rows, {boxes[1]}. Check the units and the order of the variables."
-        )
-
-
-@dataclass
-class NewRows:
-    """The rows that can be predicted, and where they stand among all that were given."""
-
-    frame: Frame
-    index: pd.Index
-    usable: Array
-    offset: Array
-    model: FittedModel
-    """The model, made to read each surface at the nearest point of its mesh if that was asked."""
-
-    @classmethod
-    def read(
-        cls,
-        model: FittedModel,
-        table: Table | None,
-        terms: list[Term],
-        offset: Any,
-        with_offset: bool,
-        kriging: bool,
-        nearest: bool,
-    ) -> NewRows:
-        recipe, rows = model.recipe, model.observations
-        if table is None:
-            if offset is not None or model.sampled:
-                raise GeogamError(
-                    "Pass the rows to predict; offset= and large bam() fits need them."
-                )
-            usable = rows.weights > 0
-            usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
-            return cls(rows.frame.take(usable), model.index, usable, rows.offset[usable], model)
-        keys = [
-            *model.parametric.example.columns,
-            *(k for t in terms for k in (*t.basis.keys, t.basis.by) if k),
-        ]
-        offsets = []
-        if with_offset:
-            offsets = recipe.offsets if offset is None else recipe.formula_offsets
-        if OFFSET in offsets:
-            raise GeogamError(
-                "The model was fitted with an array as its offset, so the new rows need one too. "
-                "Pass offset= (0 for none), or put offset(column) in the formula."
-            )
-        errors = model.correlation if kriging else None
-        periods = [errors.period_key] if errors and errors.period_key else []
-        frame = recipe.frame(
-            table, dict.fromkeys([*keys, *offsets, *(errors.keys if errors else [])])
-        )
-        total = sum((frame[key] for key in offsets), per_row(model, offset, table, "offset", 0.0))
-        if nearest:
-            live = [term in terms for term in model.terms]
-            model, frame = at_nearest_points(model, terms, frame)
-            terms = list(compress(model.terms, live))
-        whole = replace(frame, columns={**frame.columns, OFFSET: total})
-        usable = usable_rows(model, terms, whole, " outside='nearest' fills such rows.")
-        usable[usable] = determined_rows(
-            model, terms, frame if usable.all() else frame.take(usable)
-        )
-        # A period that was not fitted is allowed: it has the mean, and the full variance.
-        frame.columns.update(recipe.frame(table, periods, periods).columns)
-        return cls(
-            frame if usable.all() else frame.take(usable),
-            table.labels,
-            usable,
-            total[usable],
-            model,
-        )
-
-    def spread(self, values: Array) -> Array:
-        if self.usable.all():
-            return values
-        whole = np.full((len(self.usable), *values.shape[1:]), np.nan)
-        whole[self.usable] = values
-        return whole
-
-    def table(self, columns: dict[Any, Array]) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: self.spread(values) for name, values in columns.items()}, self.index
-        )
-
-
-def per_row(model: FittedModel, value: Any, table: Table, name: str, default: float) -> Array:
-    """A number, an expression in the new data, or one value for each row."""
-    if isinstance(value, str):
-        memory = replace(model.recipe.memory, inputs=[], learned={}, zones={}, systems={})
-        value = table[value] if value in table else Evaluator(table, memory, None)(value)
-        value = value.array if isinstance(value, pd.Series) else value
-    if np.ndim(value) == 0:
-        return np.full(len(table.labels), default if value is None else value, dtype=float)
-    return as_numbers(table.aligned(value, f"{name}="), f"{name}=")
-
-
 def predict(
     model: FittedModel,
-    new: Any,
+    new: object,
     kind: str,
     covariance: Covariance | None,
     interval: str | None,
     level: float,
-    offset: Any,
-    weights: Any,
-    exclude: Sequence[str],
-    kriging: bool,
-    outside: str | None,
+    weights: object,
+    request: Request,
 ) -> pd.Series | pd.DataFrame:
     """`covariance` is None if standard errors are not wanted."""
+    _check(model, kind, interval, request)
+    table = None if new is None else model.recipe.read(new, request.offset, weights)
+    rows = NewRows.read(model, table, replace(request, with_offset=kind in ("response", "link")))
+    covariance = covariance and rows.forecast.covariance(covariance)
+    if kind == "lpmatrix":
+        return pd.DataFrame(
+            rows.spread(_reported_matrix(rows)), rows.index, model.coefficient_names
+        )
+    if kind == "terms":
+        return _by_term(rows.model, rows.terms, rows, covariance, level)
+
+    (eta, variance), noise = rows.predictor.moments(covariance), model.estimate.scale
+    if request.kriging:
+        eta, variance, noise = kriged(rows.model, rows.frame, eta, covariance)
+    eta, family = eta + rows.offset, model.estimate.family
+    if kind == "response" and family.is_ordinal and interval != "prediction":
+        return _by_class(rows, eta, np.sqrt(variance) if covariance else None, level)
+    found = interval_table(eta, np.sqrt(variance), normal_quantile(level))
+    found = on_response_scale(family, found) if kind == "response" else found
+    if interval == "prediction":
+        sizes = _prediction_weights(model, table, weights)[rows.usable]
+        found["lower"], found["upper"] = _prediction_limits(
+            model, eta, variance, noise, sizes, level
+        )
+        if family.is_ordinal:
+            found["fit"], found["se"] = family.mean(eta), found["se"] * np.nan
+    if covariance is None:
+        return pd.Series(rows.spread(found["fit"]), rows.index, name="fit")
+    return rows.table(found)
+
+
+def _check(model: FittedModel, kind: str, interval: str | None, request: Request) -> None:
     one_of("type", kind, ("response", "link", "terms", "lpmatrix"))
     one_of("interval", interval, (None, "confidence", "prediction"))
     if interval == "prediction" and kind != "response":
         raise GeogamError("A prediction interval is for a new response. Use type='response'.")
-    if kriging and (model.correlation is None or kind in ("terms", "lpmatrix")):
+    is_spatial = model.correlation is not None and model.correlation.is_spatial
+    if request.kriging and (not is_spatial or kind in ("terms", "lpmatrix")):
         raise GeogamError(
             "kriging=True needs a fit with correlation=Matern(...) and type='response'."
         )
-    left_out = [model.term(label) for label in ([exclude] if isinstance(exclude, str) else exclude)]
-    live = [term not in left_out for term in model.terms]
-    nearest = one_of("outside", outside, (None, "nearest")) is not None
-    with_offset = kind in ("response", "link")
-    terms = list(compress(model.terms, live))
-    new = None if new is None else model.recipe.read(new, offset, weights)
-    rows = NewRows.read(model, new, terms, offset, with_offset, kriging, nearest)
-    model, terms = rows.model, list(compress(rows.model.terms, live))
-    if kind == "lpmatrix":
-        return pd.DataFrame(
-            rows.spread(_reported_matrix(model, terms, rows.frame)),
-            rows.index,
-            model.coefficient_names,
-        )
-    if kind == "terms":
-        return _by_term(model, terms, rows, covariance, level)
-
-    eta, variance = _linear_predictor(model, terms, rows.frame, covariance)
-    noise = model.estimate.scale
-    if kriging:
-        if left_out:
-            raise GeogamError("kriging=True cannot be combined with exclude=.")
-        eta, variance, noise = kriged(model, rows.frame, eta, covariance)
-    eta, link = eta + rows.offset, model.estimate.family.link_function
-    table = interval_table(eta, np.sqrt(variance), normal_quantile(level))
-    if kind == "response":
-        ends = [
-            link.inverse(np.maximum(table[end], 1e-300) if link.positive else table[end])
-            for end in ("lower", "upper")
-        ]
-        mu = link.inverse(_feasible(model, eta))
-        se = table["se"] * np.abs(link.slopes(eta, mu)[0])
-        table = {"fit": mu, "se": se, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
-    if interval == "prediction":
-        sizes = _prediction_weights(model, new, weights)[rows.usable]
-        table["lower"], table["upper"] = _prediction_limits(
-            model, eta, variance, noise, sizes, level
-        )
-    return (
-        rows.table(table)
-        if covariance is not None
-        else pd.Series(rows.spread(table["fit"]), rows.index, name="fit")
-    )
+    if request.kriging and not all(request.live(model)):
+        raise GeogamError("kriging=True cannot be combined with exclude=.")
 
 
-def _feasible(model: FittedModel, eta: Array) -> Array:
-    family = model.estimate.family
+def on_response_scale(family: Family, table: Mapping[str, Array]) -> dict[str, Array]:
+    """The limits go through the inverse link, and the standard error through its slope."""
+    link, eta = family.link_function, table["fit"]
+    ends = [
+        link.inverse(np.maximum(table[end], 1e-300) if link.positive else table[end])
+        for end in ("lower", "upper")
+    ]
+    mu = link.inverse(feasible(family, eta))
+    se = table["se"] * np.abs(link.slopes(eta, mu)[0])
+    return {"fit": mu, "se": se, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
+
+
+def feasible(family: Family, eta: Array) -> Array:
     mu, (low, high) = family.link_function.inverse(eta), family.mean_range
     invalid = (mu < low) | (mu > high) | ((eta <= 0) & family.link_function.positive)
     if invalid.any():
@@ -254,23 +109,19 @@ def _feasible(model: FittedModel, eta: Array) -> Array:
     return np.where(invalid, np.nan, eta)
 
 
-def _linear_predictor(
-    model: FittedModel, terms: list[Term], frame: Frame, covariance: Covariance | None
-) -> tuple[Array, Array]:
-    coef = model.estimate.coef
-    if len(terms) == len(model.terms):
-        return moments(model.coordinates, frame, coef, covariance)
-    fewer = Coordinates(replace(model.layout, bases=[term.basis for term in terms]), terms)
-    numbers = np.arange(fewer.size)
-    for term, own in zip(terms, fewer.columns):
-        numbers[own] = model.numbers(term)
-    # A sparse term is fitted uncentred, so leaving it out must leave its mean behind.
-    extras = []
-    for term in model.terms:
-        if term not in terms and term.means is not None and term.absorber is not None:
-            constant = np.pad(term.absorber, (0, fewer.size - len(term.absorber)))
-            extras.append((moments(fewer, frame, constant)[0], model.padded(term, term.means)))
-    return partial_moments(fewer, numbers, frame, coef, covariance, extras)
+def _by_class(rows: NewRows, eta: Array, se: Array | None, level: float) -> pd.DataFrame:
+    """Each class's probability. Limits are symmetric in its logit; the cuts are taken as known."""
+    recipe = rows.model.recipe
+    shares, slopes = rows.model.estimate.family.probabilities(eta)
+    named = recipe.variables[recipe.response].levels
+    classes = range(1, shares.shape[1] + 1) if named is None else named
+    if se is None:
+        return rows.table(dict(zip(classes, shares.T)))
+    errors = np.abs(slopes) * se[:, None]
+    reach = normal_quantile(level) * errors / np.maximum(shares * (1 - shares), 1e-300)
+    lower, upper = (special.expit(special.logit(shares) + sign * reach) for sign in (-1, 1))
+    parts = {"fit": shares, "se": errors, "lower": lower, "upper": upper}
+    return rows.table({(part, k): own for part in parts for k, own in zip(classes, parts[part].T)})
 
 
 def _multiplier(term: Term, frame: Frame) -> Array:
@@ -278,7 +129,13 @@ def _multiplier(term: Term, frame: Frame) -> Array:
     return np.ones(frame.size) if by is None else by
 
 
-def _reported_matrix(model: FittedModel, terms: list[Term], frame: Frame) -> Array:
+def _reported_matrix(rows: NewRows) -> Array:
+    model, terms, frame = rows.model, rows.terms, rows.frame
+    if rows.forecast.mapping is not None:
+        raise GeogamError(
+            "A period that was not fitted has no coefficients, and so no type='lpmatrix'. Use "
+            "draws() or total()."
+        )
     if frame.size * model.coordinates.size > MAX_MATRIX_ENTRIES:
         raise GeogamError(
             f"That matrix would pass {MAX_MATRIX_ENTRIES:,} entries. Ask for fewer rows at a time."
@@ -355,7 +212,7 @@ def _prediction_limits(
 ) -> tuple[Array, Array]:
     """Exact for Gaussian models; otherwise quantiles of seeded draws from the predictive law."""
     family, shares = model.estimate.family, [(1 - level) / 2, (1 + level) / 2]
-    if family.link == family.canonical == "identity":
+    if family.is_linear:
         reach = stats.t.ppf(shares[1], model.residual_df) * np.sqrt(variance + noise / weights)
         return eta - reach, eta + reach
     random, limits = np.random.default_rng(0), np.full((2, len(eta)), np.nan)

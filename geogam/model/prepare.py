@@ -14,17 +14,17 @@ import pandas as pd
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
 from geogam.design.layout import Basis
-from geogam.design.specs import SMOOTH_NAMES, SmoothSpec, TermSpec, read_terms
-from geogam.errors import GeogamError, about, listing, note, number_between, one_of, warn
-from geogam.families import NegBin, as_family
-from geogam.families.base import Family
+from geogam.design.reading import SMOOTH_NAMES, read_terms, share_out_knots
+from geogam.design.specs import SmoothSpec, TermSpec
+from geogam.errors import GeogamError, about, listing, note, warn
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parametric import Parametric
 from geogam.formula.parse import Formula, parse_formula
 from geogam.formula.variables import Frame, gaps
 from geogam.mesh.sites import bounding_box, could_be_degrees, stray_sites
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.correlation import Matern
+from geogam.model.correlation import Correlation
+from geogam.model.inputs import Inputs
 from geogam.model.recipe import (
     OFFSET,
     WEIGHTS,
@@ -33,38 +33,11 @@ from geogam.model.recipe import (
     drop_unused_levels,
     learn_variables,
 )
+from geogam.model.settings import Settings
 from geogam.smooths.base import Smooth
-from geogam.smooths.meshing import DefaultMesh, outside_message
-from geogam.storage import stored
+from geogam.smooths.meshing import DefaultMesh, outside_message, rows_inside
 from geogam.tables import crs
 from geogam.tables.table import Table
-
-
-@stored("settings")
-@dataclass
-class Settings:
-    family: Family
-    method: str
-    select: bool
-    gamma: float
-
-    @classmethod
-    def checked(cls, family: Any, method: Any, select: Any, gamma: Any) -> Settings:
-        family, method = as_family(family), str(method).upper()
-        method = one_of(
-            "method", "GCV" if method in ("GCV.CP", "UBRE") else method, ("REML", "ML", "GCV")
-        )
-        if method == "GCV" and family.shape is not None and not isinstance(family, NegBin):
-            raise GeogamError(
-                f"GCV cannot estimate the {family.name} family's parameter. Use method='REML', or "
-                "give the parameter."
-            )
-        return cls(
-            family,
-            method,
-            bool(one_of("select", select, (True, False))),
-            number_between("gamma", gamma, 0),
-        )
 
 
 @dataclass
@@ -87,7 +60,11 @@ class Prepared:
         found: list[tuple[Basis, TermSpec, str]] = []
         for spec in self.specs:
             with about(spec.label):
-                smooth = spec.smooth.build(frame, made)
+                smooth, keys = (
+                    self._smooth(spec, made),
+                    [*spec.smooth.keys, *filter(None, [spec.by])],
+                )
+                summed = frame.points(keys).size > frame.size
                 for level, suffix in self._levels(spec):
                     label = spec.label + suffix
                     taken = sum(
@@ -96,12 +73,31 @@ class Prepared:
                     )
                     found.append(
                         (
-                            Basis(smooth, spec.smooth.keys, spec.by, level),
+                            Basis(smooth, spec.smooth.keys, spec.by, level, summed),
                             spec,
                             label + f".{taken}" * (taken > 0),
                         )
                     )
         return found
+
+    def _smooth(self, spec: TermSpec, made: dict[Any, Smooth]) -> Smooth:
+        """As in mgcv, terms with one `id=` all get the first one's basis, on their pooled values."""
+        frame = self.observations.frame
+        linked = [own.smooth for own in self.specs if spec.link and own.link == spec.link]
+        if len({tuple(own.keys) for own in linked}) < 2 or spec.smooth.surfaces:
+            return (linked[0] if linked and not spec.smooth.surfaces else spec.smooth).build(
+                frame, made
+            )
+        if ("id", spec.link) not in made:
+            columns = [list(frame.points(own.keys).columns.values()) for own in linked]
+            if any(len(own) != len(columns[0]) for own in columns) or any(
+                isinstance(column, pd.Categorical) for column in chain(*columns)
+            ):
+                return spec.smooth.build(frame, made)
+            pooled = dict(zip(linked[0].keys, map(np.concatenate, zip(*columns))))
+            size = sum(len(own[0]) for own in columns)
+            made["id", spec.link] = linked[0].build(Frame(pooled, size), {})
+        return made["id", spec.link]
 
     def default_meshes(self) -> dict[DefaultMesh, list[tuple[TermSpec, SmoothSpec]]]:
         """Each mesh that is fitted to the data, with the terms and the surfaces that use it."""
@@ -122,8 +118,6 @@ class Prepared:
             return [(None, "")]
         variable, name = self.recipe.variables[spec.by], spec.by.replace("`", "")
         if variable.levels is None:
-            if self.observations.frame[spec.by].ndim > 1:
-                raise GeogamError(f"{name} must be a single column.")
             return [(None, "" if spec.varying else f":{name}")]
         if spec.varying:
             raise GeogamError(
@@ -146,14 +140,16 @@ def prepare(
     settings: Settings,
     weights: Any,
     offset: Any,
-    correlation: Matern | None = None,
+    correlation: Correlation | None = None,
     is_sample: bool = False,
+    knots: Mapping[str, object] | None = None,
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
     named = [value for value in (weights, offset) if isinstance(value, str)]
     parsed = parse_formula(formula, SMOOTH_NAMES, [n for n in table.names if n not in named])
     evaluate = Evaluator(table, Memory(), scope)
     specs = read_terms(parsed.smooths, evaluate, settings.select)
+    share_out_knots(specs, knots)
     if not (specs or parsed.parametric or parsed.intercept):
         raise GeogamError(f"{formula!r} has no terms. Keep at least the intercept.")
     if (parsed.response,) in parsed.parametric or any(
@@ -194,9 +190,12 @@ def prepare(
     frame = replace(frame, columns={k: c.copy() for k, c in frame.columns.items()})
     observations = recipe.observations(frame, settings.family)
     _require_variation(observations, recipe.response)
+    if settings.family.is_ordinal and (classes := variables[recipe.response].levels) is not None:
+        note(f"The classes of {recipe.response} are taken in the order {listing(classes, 30)}.")
     parametric = Parametric.build(parsed.intercept, parsed.parametric, frame, evaluate.memory)
     index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
     _name_strays(specs, frame, index)
+    recipe.inputs = Inputs.sample(evaluate.inputs(), positions)
     return Prepared(
         recipe,
         specs,
@@ -210,7 +209,7 @@ def prepare(
 
 
 def _roles(
-    parsed: Formula, specs: list[TermSpec], correlation: Matern | None, numeric: list[str]
+    parsed: Formula, specs: list[TermSpec], correlation: Correlation | None, numeric: list[str]
 ) -> tuple[dict[str, str], dict[str, list[Any]]]:
     """What type each expression must have, and the levels of factors whose options fix them."""
     roles = dict.fromkeys([parsed.response, *chain(*parsed.parametric)], "any")
@@ -259,7 +258,7 @@ def _settle_meshes(
                 labels.setdefault((keys[0], keys[1], mesh), spec.label)
     inside = np.ones(frame.size, dtype=bool)
     for (x, y, mesh), label in labels.items():
-        outside = ~mesh.contains(frame[x], frame[y])
+        outside = ~rows_inside(mesh, frame, [x, y])
         # Plain coordinates are likely to be in the CRS of a geometry column beside them.
         system = _system_of(x, systems) or (table.system if outside.all() else None)
         if crs.conflict(system, mesh.crs):
@@ -305,22 +304,27 @@ def _require_variation(observations: Observations, name: str) -> None:
 
 
 def _sites(
-    specs: list[TermSpec], correlation: Matern | None, frame: Frame, systems: Mapping[str, str]
+    specs: list[TermSpec], correlation: Correlation | None, frame: Frame, systems: Mapping[str, str]
 ) -> list[str]:
     """The first pair of spatial coordinates. Notes any degrees that are treated as planar."""
-    pairs = [] if correlation is None else [(correlation.keys, correlation.distance, True)]
+    pairs = (
+        [(correlation.keys, correlation.distance, True)] if correlation and correlation.keys else []
+    )
     for leaf in (leaf for spec in specs for leaf in spec.smooth.leaves):
-        if len(leaf.keys) == 2 and leaf.roles == ["number"] * 2:
+        if leaf.kind.on_sphere:
+            pairs.append((leaf.keys[::-1], "great_circle", True))
+        elif len(leaf.keys) == 2 and leaf.roles == ["number"] * 2:
             pairs.append((leaf.keys, leaf.options.get("distance", "planar"), leaf.kind.spatial))
     for spec in specs:
-        if len(spec.smooth.parts) == len(spec.smooth.keys) == 2 and _named_as_degrees(
+        if len(spec.smooth.parts) == len(spec.smooth.keys) == 2 and named_as_degrees(
             spec.smooth.keys, systems
         ):
             pairs.append((spec.smooth.keys, "planar", False))
+    pairs = [pair for pair in pairs if all(frame[key].ndim == 1 for key in pair[0])]
     for keys, distance, _ in pairs:
         if (
             distance == "planar"
-            and _named_as_degrees(keys, systems)
+            and named_as_degrees(keys, systems)
             and could_be_degrees(*(frame[key] for key in keys))
         ):
             squeeze = np.cos(np.radians(frame[keys[1]].mean()))
@@ -337,7 +341,7 @@ def _system_of(key: str, systems: Mapping[str, str]) -> str | None:
     return systems.get(key.replace("`", "").rpartition(".")[0])
 
 
-def _named_as_degrees(keys: list[str], systems: Mapping[str, str]) -> bool:
+def named_as_degrees(keys: list[str], systems: Mapping[str, str]) -> bool:
     if system := _system_of(keys[0], systems):
         return crs.is_geographic(system)
     return bool(re.search("lon|lng", keys[0], re.I) and re.search("lat", keys[1], re.I))

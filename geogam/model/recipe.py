@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.scope import columns_in
 from geogam.formula.syntax import quoted, spelled, tokenize
 from geogam.formula.variables import Frame, Variable
+from geogam.model.inputs import Inputs
 from geogam.storage import stored
 from geogam.tables.table import Table
 from geogam.tables.wanted import Wanted
@@ -39,6 +40,7 @@ class Recipe:
     """Expressions whose value on one row depends on the other rows."""
     crs: str | None = None
     """That of the points which the formula uses."""
+    inputs: Inputs | None = field(default=None, metadata={"since": 3})
 
     @property
     def offsets(self) -> list[str]:
@@ -53,9 +55,11 @@ class Recipe:
         return table
 
     def frame(
-        self, table: Table, keys: Collection[str], unseen_missing: Collection[str] = ()
+        self, table: Table, keys: Collection[str], unseen: Mapping[str, str] | None = None
     ) -> Frame:
-        """Evaluate some variables on new data, as they were evaluated when fitting."""
+        """Evaluate some variables on new data, as they were evaluated when fitting. `unseen` says
+        what becomes of some factors' unseen levels.
+        """
         evaluate, columns = Evaluator(table, self.memory, None), {}
         for key in keys:
             if key in self.unrepeatable:
@@ -64,7 +68,7 @@ class Recipe:
                     "repeated on new data. Compute it as a column, or use scale() or poly()."
                 )
             columns[key] = self.variables[key].convert(
-                evaluate(key), len(table.labels), key in unseen_missing
+                evaluate(key), len(table.labels), (unseen or {}).get(key, "error")
             )
         frame = Frame(columns, len(table.labels))
         refuse_infinities(frame, table.labels)
@@ -73,18 +77,20 @@ class Recipe:
     def observations(self, frame: Frame, family: Family) -> Observations:
         """Take the response, weights and offset out of a complete frame."""
         y, weights = frame[self.response], np.ones(frame.size)
-        binomial = family.discrete and family.mean_range[1] == 1
+        binomial = family.is_binary
         if self.weights is not None:
             weights = frame[self.weights]
             if weights.ndim > 1 or (weights < 0).any():
                 raise GeogamError(
                     f"The weights must be zero or more; the least is {weights.min():g}."
                 )
-        if isinstance(y, pd.Categorical):
+        if isinstance(y, pd.Categorical) and family.is_ordinal:
+            y = y.codes + 1.0
+        elif isinstance(y, pd.Categorical):
             if not binomial or len(y.categories) > 2:
                 raise GeogamError(
                     f"The response {self.response} holds labels ({listing(y.categories, 3)}). Only "
-                    "the binomial family takes labels, and only two."
+                    "the binomial family takes two labels, and OrderedCategorical more."
                 )
             y = y.codes.astype(float)
         elif y.ndim == 2:

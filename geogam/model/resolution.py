@@ -66,7 +66,7 @@ class _Residuals:
         rows, design = self._rows, self.coordinates.layout.design(self._rows.frame)[0]
         eta = design.times(self.coordinates.to_raw(self.coef)) + rows.offset
         mu = self.family.link_function.inverse(eta)
-        return (rows.y - mu) * np.sqrt(rows.weights / self.family.variance(mu))
+        return (rows.y - self.family.mean(mu)) * np.sqrt(rows.weights / self.family.variance(mu))
 
     def _neighbours(self, keys: tuple[str, ...]) -> Array:
         """A row at each site beside a row at the nearest other site, each pair once."""
@@ -82,6 +82,8 @@ class _Residuals:
 
     def show_pattern(self, term: Term) -> bool:
         """Whether residuals at neighbouring sites of a term's mesh are clearly alike."""
+        if term.basis.summed:
+            return False
         by, first = term.basis.multiplier(self._rows.frame), term.basis.smooth.meshes()[0][0]
         values = self._pearson if by is None else self._pearson * by
         products = values[self._neighbours(tuple(term.basis.keys[first : first + 2]))].prod(axis=0)
@@ -140,7 +142,7 @@ def note_resolution(
     residuals = independent and _Residuals(coordinates, estimate.coef, estimate.family, independent)
     for term, edf, size in zip(coordinates.terms, estimate.term_edf, sizes):
         smooth = term.basis.smooth
-        has_levels = smooth.random or "factor" in smooth.roles(len(term.names))
+        has_levels = smooth.random or smooth.per_level or "factor" in smooth.roles(len(term.names))
         if not (term.sp < 0).any() or term.df is not None or has_levels or size < 8:
             continue
         if edf > size * full_share(term):

@@ -25,12 +25,14 @@ from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
 from geogam.model.fitting import Fitter
-from geogam.model.prepare import Settings, prepare
+from geogam.model.prepare import prepare
 from geogam.model.recipe import Recipe
+from geogam.model.settings import Settings
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.factors import MAX_LEVELS
-from geogam.tables.columns import kind_of, stacked
+from geogam.smooths.meshing import rows_inside
+from geogam.tables.columns import as_matrix, kind_of, stacked
 from geogam.tables.coordinates import point_coordinates
 from geogam.tables.sources import Source
 from geogam.tables.table import Table
@@ -73,6 +75,9 @@ def _telling_rows(column: pd.Series) -> Array:
     if kind_of(column.reset_index(drop=True)) == "geometry":
         points = point_coordinates(column, str(column.name))
         return np.r_[np.nanargmin(points, axis=0), np.nanargmax(points, axis=0)]
+    if kind_of(column.reset_index(drop=True)) == "matrix":
+        matrix = as_matrix(column, str(column.name))
+        return np.array([np.nanargmin(matrix), np.nanargmax(matrix)]) // matrix.shape[1]
     ordered = column.dtype.kind in "iufmM"
     ends = [column.argmin(), column.argmax()] if ordered else []
     head = column.iloc[:200]
@@ -96,13 +101,13 @@ class _Reader:
         """Also returns the rows' index, and how many were incomplete and how many outside."""
         recipe = self.recipe
         factors = [key for key, variable in recipe.variables.items() if variable.kind == "factor"]
-        frame = recipe.frame(Table(block), recipe.variables, unseen_missing=factors)
+        frame = recipe.frame(Table(block), recipe.variables, dict.fromkeys(factors, "missing"))
         others = Frame(
             {key: frame[key] for key in recipe.variables if key not in factors}, frame.size
         )
         inside = np.ones(frame.size, dtype=bool)
         for keys, mesh in self.meshes:
-            inside &= mesh.contains(*(frame[key] for key in keys))
+            inside &= rows_inside(mesh, frame, keys)
         complete = frame.complete()
         # An unknown level matters only in a row that would otherwise be used; there it is refused.
         if (
@@ -199,6 +204,7 @@ def fit_streaming(
     settings: Settings,
     weights: Any,
     offset: Any,
+    knots: Mapping[str, object] | None,
     notes: list[str],
 ) -> tuple[FittedModel, Stream]:
     """`notes` is the list that the caller is recording into."""
@@ -211,7 +217,7 @@ def fit_streaming(
         if sample is None:
             raise GeogamError("The data have no rows. Check the table or the file.")
         sampled, table = len(sample.rows) < sample.total, Table(sample.rows, source.names)
-        prepared = prepare(formula, table, scope, settings, weights, offset, is_sample=sampled)
+        prepared = prepare(formula, table, scope, settings, weights, offset, None, sampled, knots)
         recipe = prepared.recipe
         if sampled and recipe.memory.learned:
             note(

@@ -15,13 +15,15 @@ from geogam.design.specs import SmoothSpec
 from geogam.errors import GeogamError, about, collecting_notes, seed_sequence, warn, whole_number
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import distinct_sites, space_filling
-from geogam.model.correlation import Matern
+from geogam.model.correlation import Correlation
 from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments
 from geogam.model.fitting import Fitter
+from geogam.model.forecast import Forecast
 from geogam.model.kriging import kriged
-from geogam.model.predict import usable_rows
-from geogam.model.prepare import Prepared, Settings
+from geogam.model.new_rows import usable_rows
+from geogam.model.prepare import Prepared
+from geogam.model.settings import Settings
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.meshing import DefaultMesh
@@ -80,7 +82,9 @@ def _remesh(training: Prepared) -> None:
     """Fit each default mesh to the training rows, on the domain that holds all the rows."""
     frame = training.observations.frame
     remade = {
-        old: DefaultMesh.start(old.region, old.coarser, *(frame[key] for key in users[0][1].keys))
+        old: DefaultMesh.start(
+            old.region, old.coarser, *frame.points(users[0][1].keys).columns.values()
+        )
         for old, users in training.default_meshes().items()
     }
     training.swap_meshes(remade)
@@ -100,7 +104,7 @@ def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> A
 
 
 def run_folds(
-    prepared: Prepared, settings: Settings, correlation: Matern | None, folds: pd.Series
+    prepared: Prepared, settings: Settings, correlation: Correlation | None, folds: pd.Series
 ) -> CrossValidation:
     data, failed = prepared.observations, []
     predictions = np.full(len(data.y), np.nan)
@@ -116,15 +120,19 @@ def run_folds(
                     training, settings, Fitter(training, settings, correlation).fit(), []
                 )
                 frame = data.frame.take(held_out)
+                model = Forecast.covering(model, model.terms, frame).model
                 rows = held_out[
                     usable_rows(model, model.terms, frame)
                     & _has_known_levels(prepared, training.observations.frame, frame)
                 ]
                 rows = rows[determined_rows(model, model.terms, data.frame.take(rows))]
                 eta = moments(model.coordinates, data.frame.take(rows), model.estimate.coef)[0]
-                if correlation is not None and np.ptp(data.weights) == 0:
+                if correlation and correlation.is_spatial and np.ptp(data.weights) == 0:
                     eta = kriged(model, data.frame.take(rows), eta, None)[0]
-                predictions[rows] = settings.family.link_function.inverse(eta + data.offset[rows])
+                family = model.estimate.family
+                predictions[rows] = family.mean(
+                    family.link_function.inverse(eta + data.offset[rows])
+                )
             failed += [str(label)] * (not model.estimate.converged)
             bar.update()
     if failed:

@@ -6,7 +6,7 @@ python -m tests.studies [STUDY ...] [--jobs N] [--share 0.1]
 import argparse
 import sys
 
-from tests.studies import accuracy, adaptive, bands, calibration, correlated, varying
+from tests.studies import accuracy, adaptive, bands, calibration, correlated, spacetime, varying
 from tests.studies.common import Study
 
 STUDIES = {
@@ -24,6 +24,7 @@ STUDIES = {
         correlated.correlated,
         correlated.selection,
         adaptive.adaptive,
+        spacetime.spacetime,
     )
 }
 

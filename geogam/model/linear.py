@@ -1,0 +1,78 @@
+"""The linear predictor of some rows, with any smooths left out, as a map of the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from geogam.arrays import Array, Matrix, dense
+from geogam.design.blocks import ExplicitDesign
+from geogam.design.coordinates import Coordinates
+from geogam.design.terms import Term
+from geogam.formula.variables import Frame
+from geogam.model.fitted import FittedModel, moments, partial_moments
+from geogam.model.posterior import Covariance
+
+
+@dataclass
+class LinearPredictor:
+    """X b is the design of `coordinates` times b[`numbers`], plus w (m · b) for each extra (w, m)."""
+
+    coordinates: Coordinates
+    numbers: Array
+    extras: list[tuple[Array, Array]]
+    frame: Frame
+    coef: Array
+
+    @classmethod
+    def of(cls, model: FittedModel, terms: list[Term], frame: Frame) -> LinearPredictor:
+        if len(terms) == len(model.terms):
+            return cls(
+                model.coordinates, np.arange(model.coordinates.size), [], frame, model.estimate.coef
+            )
+        fewer = Coordinates(replace(model.layout, bases=[term.basis for term in terms]), terms)
+        numbers = np.arange(fewer.size)
+        for term, own in zip(terms, fewer.columns):
+            numbers[own] = model.numbers(term)
+        # A sparse term is fitted uncentred, so leaving it out must leave its mean behind.
+        extras = []
+        for term in model.terms:
+            if term not in terms and term.means is not None and term.absorber is not None:
+                constant = np.pad(term.absorber, (0, fewer.size - len(term.absorber)))
+                extras.append((moments(fewer, frame, constant)[0], model.padded(term, term.means)))
+        return cls(fewer, numbers, extras, frame, model.estimate.coef)
+
+    def moments(self, covariance: Covariance | None) -> tuple[Array, Array]:
+        """X b̂ and diag(X V X′)."""
+        return partial_moments(
+            self.coordinates, self.numbers, self.frame, self.coef, covariance, self.extras
+        )
+
+    def times(self, coefs: Array) -> Array:
+        """X B, for columns of coefficients."""
+        if not self.frame.size:
+            return np.zeros((0, coefs.shape[1]))
+        design = ExplicitDesign(self.coordinates.layout, self.frame)
+        values = design.times(self.coordinates.to_raw(coefs[self.numbers]))
+        for weights, functional in self.extras:
+            values += np.outer(weights, functional @ coefs)
+        return values
+
+    def combined(self, left: Matrix) -> Array:
+        """(M X)′ for a sparse M: a column for each of some weighted sums of the rows."""
+        columns = np.zeros((len(self.coef), left.shape[0]))
+        if self.frame.size:
+            head, local = ExplicitDesign(self.coordinates.layout, self.frame).premultiplied(left)
+            raw = head if local is None else np.hstack([head, dense(local)])
+            columns[self.numbers] = self.coordinates.from_raw(raw.T)
+        for weights, functional in self.extras:
+            columns += np.outer(functional, left @ weights)
+        return columns
+
+    def average(self) -> Array:
+        """The mean row of X."""
+        return self.combined(sparse.csr_array(np.full((1, self.frame.size), 1 / self.frame.size)))[
+            :, 0
+        ]
