@@ -49,11 +49,15 @@ class Summary:
     notes: list[str]
     moran_model: MoranResult | None
 
+    @property
+    def _is_serial(self) -> bool:
+        return self.correlation is not None and "rho" in self.correlation.index
+
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         tables = [
             ("Parametric coefficients", self.parametric),
             ("Smooth terms", self.smooths),
-            ("Matérn errors", self.correlation),
+            ("AR1 errors" if self._is_serial else "Matérn errors", self.correlation),
         ]
         return [
             (
@@ -154,20 +158,13 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
         except GeogamError as error:
             notes.append(str(error))
 
-    shape = ""
-    for name, symbol in (("theta", "θ"), ("power", "power")):
-        if hasattr(family, name):
-            shape = (
-                f", {symbol} = {getattr(family, name):.4g} "
-                f"({'fixed' if family.shape is None else 'estimated'})"
-            )
     explained = 1 - estimate.deviance / estimate.null_deviance
     criterion = model.settings.method
     criterion = "UBRE" if criterion == "GCV" and not estimate.scale_estimated else criterion
     steps = max(len(estimate.trace) - 1, 0)
     footing = [
         f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, deviance explained = "
-        f"{explained:.1%}, adjusted R² = {estimate.r_squared:.3f}",
+        f"{explained:.1%}" + f", adjusted R² = {estimate.r_squared:.3f}" * (not family.is_ordinal),
         f"{criterion} score = {estimate.score:.6g}, scale = {estimate.scale:.5g}"
         + f", AIC = {aic:.1f}" * family.has_likelihood,
         *_mesh_sizes(model),
@@ -180,7 +177,7 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
     return Summary(
         heading=[
             f"Formula: {' '.join(model.recipe.formula.split())}",
-            f"Family: {family.name}, {family.link} link{shape}",
+            f"Family: {family.description()}",
         ],
         parametric=significance.parametric_table(model),
         smooths=smooths,

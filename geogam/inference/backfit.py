@@ -33,8 +33,12 @@ def unsuitable(model: FittedModel, term: Term) -> str | None:
     keys, smooth = term.basis.keys, term.basis.smooth
     if len(keys) > 1 or smooth.random or model.recipe.variables[keys[0]].kind == "factor":
         return "it is not a smooth of one numeric variable"
-    if getattr(getattr(smooth, "curves", None), "periodic", False):
+    if term.basis.summed:
+        return "it is summed over a matrix"
+    if any(smooth.periodic()):
         return "it is cyclic"
+    if not model.estimate.family.average_fits_best:
+        return f"the family is {model.estimate.family.name}"
     if model.correlation is not None:
         return "the errors are correlated"
     return "bam() kept only a sample of the rows" if model.sampled else None
@@ -226,7 +230,7 @@ class Backfit:
         level, slope, influence = windows.line(information, information * pilot + self.score[row])
         se = np.sqrt(self.model.estimate.scale * np.bincount(point, influence**2 * information))
         family, data = self.model.estimate.family, self.model.observations
-        if len(self.rows) > _EXACT_ROWS or family.link == family.canonical == "identity":
+        if len(self.rows) > _EXACT_ROWS or family.is_linear:
             return level, se
         one_step, at, by = level, self.rows[row], self.by[row]
         for _ in range(12):

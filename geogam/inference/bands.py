@@ -67,6 +67,17 @@ def band(
     return table
 
 
+def regions(
+    contrast: Contrast, covariance: Covariance, level: float, null: str | float
+) -> pd.DataFrame:
+    """A simulated band, with the `sign` of the term against a null value."""
+    is_named = isinstance(null, str) and one_of("null", null, ("zero", "constant"))
+    value = 0.0 if is_named else number_between("null", null, -np.inf)
+    table = band(contrast, covariance, BandOptions(level, "simulation", 5000, null=value))
+    sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
+    return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
+
+
 def _largest_deviations(root: Array, options: BandOptions, df: float | None = None) -> Array:
     """Draws of max |R z|, over an estimate of the scale if that has `df` degrees of freedom."""
     random, root = np.random.default_rng(seed_sequence(options.seed)), root.astype(np.float32)

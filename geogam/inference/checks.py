@@ -42,7 +42,9 @@ def _neighbour_ratio(
     """
     frame = model.observations.frame.take(rows)
     by = term.basis.multiplier(frame)
-    if any(model.recipe.variables[key].kind == "factor" for key in term.basis.keys):
+    if term.basis.summed or any(
+        model.recipe.variables[key].kind == "factor" for key in term.basis.keys
+    ):
         return np.nan, np.nan
     points = np.column_stack(term.basis.columns(frame))
     if by is not None:  # what the term misses shows in the residuals times its multiplier
@@ -98,8 +100,10 @@ def _columns_to_compare(model: FittedModel, term: Term, frame: Frame) -> tuple[A
     return columns, np.eye(directions.shape[1])[0]
 
 
-def concurvity(model: FittedModel) -> pd.DataFrame:
-    """The share of each smooth that the other terms could reproduce: at worst, and as fitted."""
+def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
+    """The share of each smooth that the other terms, or each one, could reproduce: at worst, and
+    as fitted.
+    """
     if not has_concurvity(model):
         raise GeogamError(
             f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients, counting at most "
@@ -116,27 +120,27 @@ def concurvity(model: FittedModel) -> pd.DataFrame:
         np.hstack(blocks),
         np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks]),
     )
-    gram, found = matrix.T @ matrix, []
+    gram, found = matrix.T @ matrix, {}
+    labels = ["parametric", *(term.label for term in model.terms)]
     for place, coef in enumerate(coefs, 1):
-        (mine, to_mine), (rest, to_rest) = (
-            _orthonormal(gram, np.flatnonzero(keep)) for keep in (owner == place, owner != place)
-        )
-        shared = (
-            linalg.solve_triangular(to_rest, gram[np.ix_(rest, owner == place)], trans="T")
-            if len(rest)
-            else np.zeros((0, len(coef)))
-        )
-        local = mine - np.argmax(owner == place)
-        cosines = (
-            linalg.solve_triangular(to_mine, shared[:, local].T, trans="T") if len(mine) else shared
-        )
-        worst = linalg.svdvals(cosines).max() ** 2 if cosines.size else 0.0
-        found.append(
-            (worst, np.sum((shared @ coef) ** 2) / max(np.sum((blocks[place] @ coef) ** 2), 1e-300))
-        )
-    return pd.DataFrame(found, [term.label for term in model.terms], ["worst", "observed"]).clip(
-        0, 1
+        rivals = {(labels[place], labels[j]): owner == j for j in range(len(labels)) if j != place}
+        for key, others in (rivals if pairwise else {labels[place]: owner != place}).items():
+            found[key] = _shares(gram, owner == place, others, coef)
+    index = pd.Index(list(found)).set_names(["term", "other"] if pairwise and found else None)
+    return pd.DataFrame(list(found.values()), index, ["worst", "observed"]).clip(0, 1)
+
+
+def _shares(gram: Array, own: Array, others: Array, coef: Array) -> tuple[float, float]:
+    """The largest squared cosine between two sets of columns, and that of the fitted term."""
+    (mine, to_mine), (rest, to_rest) = (
+        _orthonormal(gram, np.flatnonzero(k)) for k in (own, others)
     )
+    if not (len(mine) and len(rest)):
+        return 0.0, 0.0
+    shared = linalg.solve_triangular(to_rest, gram[np.ix_(rest, own)], trans="T")
+    cosines = linalg.solve_triangular(to_mine, shared[:, mine - own.argmax()].T, trans="T")
+    size = max(coef @ gram[np.ix_(own, own)] @ coef, 1e-300)
+    return linalg.svdvals(cosines).max() ** 2, np.sum((shared @ coef) ** 2) / size
 
 
 def _orthonormal(gram: Array, columns: Array) -> tuple[Array, Array]:

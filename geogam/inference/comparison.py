@@ -68,7 +68,7 @@ def _deviance_test(
     if not alike or old.correlation or new.correlation or df < 1e-3:
         return np.nan, np.nan, np.nan
     drop = (small.deviance - large.deviance) / large.scale
-    if family.shape is not None or repr(family) != repr(small.family):
+    if len(family.shapes) or repr(family) != repr(small.family):
         drop = 2 * (
             large.log_likelihood - small.log_likelihood
         )  # deviances with two shapes differ in kind

@@ -18,7 +18,7 @@ def _estimated_parameters(model: FittedModel, terms: Collection[Term]) -> tuple[
     estimate, marks = model.estimate, np.zeros(len(model.estimate.rho), dtype=bool)
     for term, at in zip(model.terms, model.coordinates.sp_slices):
         marks[at] = term in terms
-    chosen = np.flatnonzero(marks[estimate.free])
+    chosen = np.flatnonzero(marks @ model.pooling)
     return chosen, covariance_root(inverse_curvature(estimate.hessian, 0.1)[np.ix_(chosen, chosen)])
 
 
@@ -66,7 +66,7 @@ def group_df(model: FittedModel, term: Term, contrasts: Array) -> float:
     if not len(chosen):
         return np.inf
     images = model.covariance.times(model.padded(term, contrasts))
-    parts = (model.penalty.first[k] for k in np.flatnonzero(model.estimate.free)[chosen])
-    slopes = np.array([np.vdot(images[own], times(part, images[own])) for own, part in parts])
+    every = [np.vdot(images[own], times(part, images[own])) for own, part in model.penalty.first]
+    slopes = np.array(every, dtype=float) @ model.pooling[:, chosen]
     slopes /= contrasts.shape[1] * model.estimate.scale
     return float(2 / max(np.sum((slopes @ spread) ** 2), 1e-300))

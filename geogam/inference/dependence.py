@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import stats
 
 from geogam.arrays import evenly_thinned
-from geogam.covariance import matern_correlation
 from geogam.errors import GeogamError, whole_number
 from geogam.inference.moran import distance_edges
 from geogam.inference.neighbourhoods import sites_of
@@ -39,13 +38,12 @@ def variogram(model: FittedModel, bins: Any, kind: str, coords: Any) -> pd.DataF
         sums += [np.bincount(which, v, len(edges) + 1) for v in (None, apart, halves)]
     pairs, apart, halves = sums[:, 1:-1][:, sums[0, 1:-1] > 0]
     expected = np.full(
-        len(pairs), {"whitened": 1, "pearson": model.estimate.scale}.get(kind, np.nan), dtype=float
+        len(pairs),
+        {"whitened": 1, "quantile": 1, "pearson": model.estimate.scale}.get(kind, np.nan),
+        dtype=float,
     )
-    if kind == "pearson" and errors is not None and errors.values is not None:
-        sigma2, nu, range_, _ = errors.values
-        expected -= (
-            sigma2 * matern_correlation(apart / pairs / range_, nu) if sigma2 and range_ else 0
-        )
+    if kind == "pearson" and errors is not None:
+        expected -= errors.shared_variance(apart / pairs)
     return pd.DataFrame(
         {
             "distance": apart / pairs,
@@ -61,7 +59,7 @@ def ljung_box(model: FittedModel, lags: int | None, by: Any) -> TestResult:
     errors = model.correlation
     if by is not None and np.ndim(by) == 1:
         periods = pd.Categorical(model.rows("by=").take(by, "by=")).codes
-    elif by is None and errors is not None and errors.by is not None:
+    elif by is None and errors is not None and errors.period_key is not None:
         periods = errors.periods(model.observations.frame)
     else:
         raise GeogamError(

@@ -19,8 +19,11 @@ from geogam.formula.variables import Frame
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
+from geogam.model.forecast import Forecast
+from geogam.model.linear import LinearPredictor
+from geogam.model.new_rows import usable_rows
 from geogam.model.posterior import Covariance
-from geogam.model.predict import interval_table, normal_quantile, usable_rows
+from geogam.model.predict import interval_table, normal_quantile, on_response_scale
 from geogam.model.recipe import refuse_infinities
 from geogam.tables.coordinates import as_coordinates, holds_geometries
 from geogam.tables.rows import labels_of
@@ -35,10 +38,22 @@ def surface_of(model: FittedModel, term: Term) -> tuple[list[str], Triangulation
     numeric = [key for key in keys if model.recipe.variables[key].kind != "factor"]
     if len(numeric) < 2 or term.basis.smooth.random:
         return None
-    sites = np.column_stack([frame[key] for key in numeric[:2]])
+    numeric = numeric[::-1] if term.basis.smooth.on_sphere else numeric
+    sites = np.column_stack(list(frame.points(numeric[:2]).columns.values()))
+    return numeric[:2], hull_round(sites, term.basis.smooth.on_sphere)
+
+
+def hull_round(sites: Array, within_range: bool) -> Triangulation:
+    """A mesh of the region where two variables have values, whatever their units."""
     low, span = sites.min(axis=0), np.ptp(sites, axis=0)
     hull = triangulate(points=(sites - low) / span, n_triangles=100)
-    return numeric[:2], Triangulation(low + span * hull.vertices, hull.triangles)
+    if within_range:
+        hull = triangulate(
+            hull.outline.intersection(shapely.box(1e-9, 1e-9, 1 - 1e-9, 1 - 1e-9)),
+            100,
+            simplify=False,
+        )
+    return Triangulation(low + span * hull.vertices, hull.triangles)
 
 
 def lattice(mesh: Triangulation, count: int, square: bool) -> tuple[Array, Array]:
@@ -57,9 +72,12 @@ def crossed(left: Frame, right: Frame) -> Frame:
     return Frame(left.take(fast).columns | right.take(slow).columns, len(fast))
 
 
-def axis(model: FittedModel, key: str, count: int) -> Frame:
-    """A factor's levels, or even steps over a variable's range."""
+def axis(model: FittedModel, term: Term, key: str, count: int) -> Frame:
+    """A factor's levels, a field's periods, or even steps over a variable's range."""
     column = model.observations.frame[key]
+    own = term.basis.smooth.grid_values(term.basis.keys.index(key))
+    if own is not None and not isinstance(column, pd.Categorical):
+        return Frame({key: own}, len(own))
     if isinstance(column, pd.Categorical):
         size = len(column.categories)
         return Frame({key: pd.Categorical.from_codes(np.arange(size), column.categories)}, size)
@@ -69,9 +87,10 @@ def axis(model: FittedModel, key: str, count: int) -> Frame:
 def default_grid(model: FittedModel, term: Term) -> Frame:
     keys, surface = term.basis.keys, surface_of(model, term)
     if surface is None:
-        return reduce(crossed, (axis(model, key, 100 if len(keys) == 1 else 30) for key in keys))
+        count = 100 if len(keys) == 1 else 30 if len(keys) < 4 else 5
+        return reduce(crossed, (axis(model, term, key, count) for key in keys))
     pair, mesh = surface
-    others = [axis(model, key, 5) for key in keys if key not in pair]
+    others = [axis(model, term, key, 5) for key in keys if key not in pair]
     x, y = np.meshgrid(*lattice(mesh, 600 if others else 1500, bool(term.basis.smooth.meshes())))
     inside = mesh.contains(x, y)
     return reduce(
@@ -91,6 +110,8 @@ class Contrast:
     deriv: int = 0
     other: Term | None = None
     about_mean: bool = False
+    forecast: Forecast | None = None
+    """Present if `model` may have been extended to more periods."""
 
     @classmethod
     def read(
@@ -122,8 +143,14 @@ class Contrast:
             )
         # Our own grids overhang the coast on purpose.
         remedy = None if at is None or isinstance(at, Frame) else ""
+        forecast = Forecast.covering(model, [term, *filter(None, [other])], frame)
+        model = forecast.model
+        term, other = model.term(label), None if minus is None else model.term(minus)
         usable = usable_rows(model, [term, *filter(None, [other])], frame, remedy)
-        return cls(model, term, frame, index, usable, deriv, other, about_mean)
+        return cls(model, term, frame, index, usable, deriv, other, about_mean, forecast)
+
+    def _widened(self, covariance: Covariance) -> Covariance:
+        return self.forecast.covariance(covariance) if self.forecast else covariance
 
     @property
     def columns(self) -> Array:
@@ -169,7 +196,11 @@ class Contrast:
 
     def root(self, covariance: Covariance, limit: int, beside: Array) -> Array:
         """A root of L V L′ + M M′ at no more than `limit` of the usable points, for M `beside`."""
-        rows, columns = np.flatnonzero(self.usable), self.columns
+        rows, columns, covariance = (
+            np.flatnonzero(self.usable),
+            self.columns,
+            self._widened(covariance),
+        )
         if len(rows) > limit:
             rows = np.random.default_rng(0).choice(rows, limit, replace=False)
         matrix = self._matrix(self.frame.take(rows))
@@ -182,7 +213,7 @@ class Contrast:
 
     def moments(self, covariance: Covariance) -> tuple[Array, Array]:
         """The estimate and standard error at every point; NaN where it is not usable."""
-        model, rows = self.model, np.flatnonzero(self.usable)
+        model, rows, covariance = self.model, np.flatnonzero(self.usable), self._widened(covariance)
         fit, variance = np.full((2, self.frame.size), np.nan)
         if not (self.deriv or self.other):
             fit[rows], variance[rows] = model.term_moments(
@@ -206,11 +237,44 @@ class Contrast:
                 self.frame[key]
             )
             for name, key in zip(self.term.names, self.term.basis.keys)
+            if self.frame[key].ndim == 1
         }
         return pd.DataFrame(shown | results).set_axis(self.index)
 
-    def pointwise(self, covariance: Covariance, level: float) -> pd.DataFrame:
-        return self.table(*self.moments(covariance), normal_quantile(level))
+    def pointwise(
+        self, covariance: Covariance, level: float, intercept: bool = False
+    ) -> pd.DataFrame:
+        """With `intercept`, the variance is that of the term plus the average of all the rest
+        (Marra & Wood 2012), which covers better where a curve is nearly straight.
+        """
+        fit, se = self.moments(covariance)
+        if intercept:
+            rest = self._average_of_the_rest
+            shared = self._widened(covariance).times(rest)
+            se = np.sqrt(
+                np.maximum(se**2 + 2 * self.moved_by(shared[:, None])[:, 0] + rest @ shared, 0)
+            )
+        return self.table(fit, se, normal_quantile(level))
+
+    @cached_property
+    def _average_of_the_rest(self) -> Array:
+        """The row that gives the data's mean linear predictor without this term or any offset."""
+        if self.deriv or self.other or self.about_mean:
+            raise GeogamError(
+                "A derivative or a difference has no intercept, and no response scale."
+            )
+        model, data = self.model, self.model.observations.frame
+        frame = data.take(evenly_thinned(np.arange(data.size), 20_000))
+        others = [term for term in model.terms if term is not self.term]
+        return LinearPredictor.of(model, others, frame).average()
+
+    def as_response(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of this term, added to the average of the rest and put through the inverse link."""
+        level = self._average_of_the_rest @ self.model.estimate.coef
+        ends = {name: table[name].to_numpy() + level for name in ("fit", "lower", "upper")}
+        return table.assign(
+            **on_response_scale(self.model.estimate.family, ends | {"se": table["se"].to_numpy()})
+        )
 
 
 def _read_points(model: FittedModel, term: Term, at: Any) -> tuple[Frame, pd.Index]:

@@ -10,13 +10,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from geogam.arrays import Array, Matrix
 from geogam.design.blocks import ExplicitDesign, Observations
 from geogam.errors import GeogamError, seed_sequence
 from geogam.inference.refit import Refitter, draw
-from geogam.inference.residuals import error_roots, plain_residuals
+from geogam.inference.residuals import plain_residuals
 from geogam.model.fitted import FittedModel, moments
 from geogam.progress import progress
 
@@ -50,16 +50,6 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
     return mean, variance, np.minimum(shared, np.sqrt(variance))
 
 
-def _whitening(model: FittedModel) -> Matrix:
-    """The matrix that makes correlated errors independent, with variance one."""
-    blocks, order = [], []
-    for rows, lower in error_roots(model):
-        blocks += [linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)] * rows.shape[1]
-        order.append(rows.T.ravel())
-    back = np.argsort(np.concatenate(order))
-    return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
-
-
 def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[float, float]:
     """The mean and variance of z′Az / z′z, for the centred, pooled residuals z and A = `links`.
 
@@ -75,7 +65,7 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     left = pooling @ sparse.diags_array(scaling / np.sqrt(model.estimate.scale))
     if model.correlation is not None:
         rows = model.observations
-        left = pooling @ _whitening(model)[used] * np.sqrt(rows.weights)
+        left = pooling @ model.correlation.whitening(rows.frame)[used] * np.sqrt(rows.weights)
     head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left)
     mean, variance = _centred(pooling @ (mean - mean.mean())), pooling**2 @ variance
     links = (links + links.T) / 2
@@ -125,7 +115,7 @@ def refitted_statistics(
     family, found = refitter.family, []
     with progress("Refitting", count, delay=2) as bar:
         for random in map(np.random.default_rng, seed_sequence(seed).spawn(count)):
-            coef = estimate.coef + model.covariance.draw(random)
+            coef = estimate.coef + model.covariance.draw(random, 1)[:, 0]
             eta = moments(model.coordinates, rows.frame, coef)[0] + rows.offset
             mu = family.link_function.inverse(eta)
             mu = mu if family.admits(eta, mu) else model.mu

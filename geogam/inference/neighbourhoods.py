@@ -76,8 +76,9 @@ def sites_of(model: FittedModel, coords: Any) -> tuple[Array, str]:
         if not np.isfinite(sites).all():
             raise GeogamError("coords= must be finite for every row that was fitted.")
     measures = [model.correlation, *(term.basis.smooth for term in model.terms)]
-    curved = coords is model.sites and any(
-        getattr(m, "distance", "") == "great_circle" for m in measures
+    curved = coords is model.sites and (
+        any(getattr(m, "distance", "") == "great_circle" for m in measures)
+        or any(term.basis.smooth.on_sphere for term in model.terms)
     )
     return sites, "great_circle" if curved else "planar"
 

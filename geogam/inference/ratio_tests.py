@@ -77,8 +77,8 @@ class _Experiment:
         losses = full.point.mode.at.loss, reduced.point.mode.at.loss
         if not self.by_deviance:
             value = 2 * (reduced.point.score - full.point.score)
-        elif self.refitter.family.scale_known:
-            value = losses[1] - losses[0]
+        elif scale := self.refitter.family.known_scale:
+            value = (losses[1] - losses[0]) / scale
         else:
             value = search.likelihood.survey.count / 2 * np.log(losses[1] / losses[0])
         return 0.0 if abs(value) < _NO_GAIN else float(value)
@@ -170,7 +170,7 @@ def ratio_test(
     )
     description = f"{name} statistic for {', '.join(term.label for term in terms)} being {null}"
     if method == "mixture":
-        variances = len(full.roles) - len(reduced.roles)
+        variances = full.leads.sum() - reduced.leads.sum()
         if null == "constant" or variances != 1 or any((t.sp > 0).any() or t.df for t in terms):
             raise GeogamError(
                 "method='mixture' is for null='linear' or 'zero' and one estimated smoothing "
@@ -189,6 +189,8 @@ def ratio_test(
 
     _aim_at_null(experiment, model, tested, *fits[1])
     if method == "wild":
+        if family.is_ordinal:
+            raise GeogamError("Classes have no wild bootstrap. Use method='parametric'.")
         experiment.wild_residuals = data.y - model.mu
     else:
         draw(
@@ -229,7 +231,8 @@ def _aim_at_null(
     experiment.mu = family.link_function.inverse(
         moments(reduced, data.frame, mode.at.coef)[0] + data.offset
     )
-    if not family.scale_known:
+    experiment.scale = family.known_scale or experiment.scale
+    if not family.known_scale:
         pearson = data.weights @ ((data.y - experiment.mu) ** 2 / family.variance(experiment.mu))
         experiment.scale = float(pearson) / (model.estimate.count - total_edf(mode))
     full = experiment.full[0]

@@ -3,29 +3,53 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+from scipy import special
 
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
-from geogam.errors import one_of
+from geogam.errors import one_of, seed_sequence
 from geogam.families.base import Family
 from geogam.model.fitted import FittedModel
 
-KINDS = ("deviance", "pearson", "response", "working", "whitened")
+KINDS = ("deviance", "pearson", "response", "working", "whitened", "quantile")
+
+
+def jitter_stream(seed: int | None) -> np.random.Generator:
+    """Not the stream that the seed gives directly, from which the data may have been simulated."""
+    return np.random.default_rng(seed_sequence(seed).spawn(1)[0]).spawn(1)[0]
+
+
+def quantile_residuals(
+    family: Family, rows: Observations, eta: Array, scale: float, random: np.random.Generator
+) -> Array:
+    """Φ⁻¹(u), for u uniform between P(Y < y) and P(Y ≤ y) (Dunn & Smyth 1996). They are standard
+    normal if the model is right, whatever the family. Rows of weight zero get NaN.
+    """
+    used, mu = rows.weights > 0, family.link_function.inverse(eta)
+    below, upto = family.cdf(rows.y, mu, np.where(used, rows.weights, 1), scale)
+    shares = below + random.random(len(mu)) * (upto - below)
+    return np.where(used, special.ndtri(np.clip(shares, 1e-300, 1 - 2**-53)), np.nan)
 
 
 def plain_residuals(family: Family, rows: Observations, eta: Array, kind: str) -> Array:
     mu = family.link_function.inverse(eta)
-    raw = rows.y - mu
+    raw = rows.y - family.mean(mu)
     if kind == "deviance":
-        return np.sign(raw) * np.sqrt(rows.weights * family.deviance(rows.y, mu))
+        return family.residual_sign(rows.y, mu) * np.sqrt(
+            rows.weights * family.deviance(rows.y, mu)
+        )
     if kind == "working":
         return raw / family.link_function.slopes(eta, mu)[0]
     return raw if kind == "response" else raw * np.sqrt(rows.weights / family.variance(mu))
 
 
-def residuals(model: FittedModel, kind: str) -> Array:
+def residuals(model: FittedModel, kind: str, seed: int | None = 0) -> Array:
     """Whitened residuals have unit variance and, if the model is right, no correlation."""
+    if isinstance(kind, str) and kind == "quantile":
+        random, estimate = jitter_stream(seed), model.estimate
+        return quantile_residuals(
+            estimate.family, model.observations, model.eta, estimate.scale, random
+        )
     values = plain_residuals(
         model.estimate.family, model.observations, model.eta, one_of("type", kind, KINDS)
     )
@@ -33,23 +57,20 @@ def residuals(model: FittedModel, kind: str) -> Array:
         return values
     if model.correlation is None:
         return values / np.sqrt(model.estimate.scale)
-    for rows, lower in error_roots(model):
-        values[rows] = linalg.solve_triangular(lower, values[rows], lower=True)
-    return values
+    return model.correlation.whiten(model.observations.frame, values)
+
+
+def weighted_working_residuals(model: FittedModel) -> Array:
+    """For partial residuals. As in mgcv, each is scaled by the root of its relative weight."""
+    root = np.sqrt(
+        model.observations.weights * model.estimate.family.information(model.eta, model.mu)
+    )
+    return residuals(model, "working") * root / root.mean()
 
 
 def checking_kind(model: FittedModel) -> str:
     """The residuals that should look independent."""
     return "deviance" if model.correlation is None else "whitened"
-
-
-def error_roots(model: FittedModel) -> list[tuple[Array, Array]]:
-    errors = model.correlation
-    assert errors is not None and errors.values is not None
-    designs = errors.designs(model.observations.frame)
-    return [
-        (design.rows, np.linalg.cholesky(design.covariance(errors.values))) for design in designs
-    ]
 
 
 def simulate(model: FittedModel, count: int, random: np.random.Generator) -> Array:
@@ -60,6 +81,5 @@ def simulate(model: FittedModel, count: int, random: np.random.Generator) -> Arr
         means = model.mu[used, None].repeat(count, axis=1)
         draws[used] = estimate.family.sample(random, means, weights[used, None], estimate.scale)
         return draws
-    for rows, lower in error_roots(model):
-        draws[rows] = np.tensordot(lower, random.standard_normal((*rows.shape, count)), 1)
-    return model.mu[:, None] + draws / np.sqrt(weights)[:, None]
+    errors = model.correlation.draw(model.observations.frame, count, random)
+    return model.mu[:, None] + errors / np.sqrt(weights)[:, None]

@@ -33,6 +33,26 @@ def parametric_table(model: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(columns, model.parametric_names)
 
 
+def term_table(model: FittedModel) -> pd.DataFrame:
+    """One test for each term: b′V⁻¹b for a parametric one, over its df if the scale is estimated."""
+    estimate, kept, rows = model.estimate, model.layout.kept, {}
+    for label, columns in model.parametric.slices.items():
+        mapping = model.parametric_map[(kept >= columns.start) & (kept < columns.stop)]
+        df, statistic, p_value = len(mapping), np.nan, np.nan
+        if df:
+            covariance = mapping @ model.covariance.times(mapping.T)
+            sizes = np.sqrt(np.diag(covariance))
+            scores = mapping @ estimate.coef / sizes
+            statistic = scores @ np.linalg.solve(covariance / np.outer(sizes, sizes), scores)
+            p_value = upper_tail(
+                statistic, 1, df, model.residual_df if estimate.scale_estimated else None
+            )
+        rows[label] = df, df, statistic / (max(df, 1) if estimate.scale_estimated else 1), p_value
+    smooths = smooth_table(model, reference_df(model))
+    parametric = pd.DataFrame(list(rows.values()), list(rows), smooths.columns, dtype=float)
+    return pd.concat([parametric, smooths])
+
+
 def reference_df(model: FittedModel) -> Array:
     """Each term's share of tr(2F - F²), where F = I - V S maps unpenalised to penalised fits."""
     estimate, squares = model.estimate, np.zeros(model.coordinates.size)

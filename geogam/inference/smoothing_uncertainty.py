@@ -35,7 +35,8 @@ def correction_root(model: FittedModel) -> Array:
     extra = slopes @ covariance_root(
         inverse_curvature(model.curvature.hessian)[: slopes.shape[1], : slopes.shape[1]]
     )
-    parts = [part for part, free in zip(model.penalty.first, estimate.free) if free]
+    moving = model.pooling.sum(axis=1) > 0
+    parts = [part for part, moves in zip(model.penalty.first, moving) if moves]
     if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
         return extra
     # b = b̂ + L z with L L' = V. With H = R'R and L = R⁻¹, dL = -L Φ(L' S_j L), where Φ keeps the
@@ -49,7 +50,8 @@ def correction_root(model: FittedModel) -> Array:
     for own, part in parts:
         turned = root[own].T @ times(part, root[own])
         halves.append(np.triu(turned) - np.diag(np.diag(turned)) / 2)
-    mixtures = np.tensordot(covariance_root(rho_covariance(model, 0.1)).T, halves, 1)
+    spread = model.pooling[moving] @ covariance_root(rho_covariance(model, 0.1))
+    mixtures = np.tensordot(spread.T, halves, 1)
     return np.hstack([extra, *(np.sqrt(estimate.scale) * root @ mixture for mixture in mixtures)])
 
 

@@ -38,7 +38,7 @@ class _LogScale:
 
     def standard_errors(self, model: FittedModel, in_rho: Array, in_scale: Array) -> Array:
         """The delta method, for quantities with these derivatives in ρ and in log φ."""
-        slopes = (in_rho + np.outer(in_scale, self.slopes))[:, model.estimate.free]
+        slopes = (in_rho + np.outer(in_scale, self.slopes)) @ model.pooling
         variances = row_dots(slopes @ rho_covariance(model, 1e-8), slopes)
         return np.sqrt(variances + in_scale**2 * self.variance)
 
@@ -64,11 +64,11 @@ def variance_components(model: FittedModel, level: float) -> pd.DataFrame:
         {"variance": variances, "sd": sd, "lower": sd / reach, "upper": sd * reach},
         [*labels, "residual"],
     )
-    return table[np.r_[model.coordinates.scaling, scale.variance > 0]]
+    return table[np.r_[model.coordinates.scaling & model.coordinates.leads, scale.variance > 0]]
 
 
 def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
-    """Limits come from normality of each one's log, or of the angle itself."""
+    """Limits come from normality of each one's log, of the angle itself, or of artanh ρ."""
     scale = _LogScale.of(model)
 
     def described(point: Array) -> dict[tuple[str, str], float]:
@@ -83,15 +83,17 @@ def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
     named = described(point)
     index = pd.MultiIndex.from_tuples(list(named), names=["term", "parameter"])
     kinds, values = index.get_level_values(1), np.array(list(named.values()))
+    is_rho = kinds == "rho"
     is_angle, slopes = kinds == "angle", np.zeros((len(values), len(point)))
     for j, step in enumerate(_STEP * np.eye(len(point))):
         moved = np.array(list(described(point + step).values()))
         change = np.where(is_angle, (moved - values + 90) % 180 - 90, np.log(moved / values))
-        slopes[:, j] = change / _STEP
+        slopes[:, j] = np.where(is_rho, np.arctanh(moved) - np.arctanh(values), change) / _STEP
     spread = scale.standard_errors(model, slopes[:, :-1], slopes[:, -1])
     spread[spread == 0] = np.nan
     reach, turn = _reach(level, spread), np.minimum(normal_quantile(level) * spread, 90)
     lower = np.where(is_angle, values - turn, np.maximum(values / reach, kinds == "ratio"))
     upper = np.where(is_angle, values + turn, values * reach)
-    limits = np.where(np.isnan(spread), np.nan, [lower, upper])
+    correlations = np.tanh(np.arctanh(values) + np.outer([-1, 1], np.log(reach)))
+    limits = np.where(np.isnan(spread), np.nan, np.where(is_rho, correlations, [lower, upper]))
     return pd.DataFrame({"estimate": values, "lower": limits[0], "upper": limits[1]}, index)
