@@ -5,18 +5,26 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from geogam import storage
 from geogam.arrays import Array
-from geogam.design.terms import Term
-from geogam.errors import GeogamError, listing, number_between, one_of, seed_sequence, whole_number
+from geogam.design.blocks import Observations
+from geogam.errors import GeogamError, one_of, seed_sequence, whole_number
 from geogam.families.base import Family
-from geogam.formula.variables import Frame
-from geogam.inference import bands, checks, comparison, dependence, export, moran, residuals
+from geogam.inference import (
+    bands,
+    checks,
+    comparison,
+    dependence,
+    export,
+    moran,
+    residuals,
+    significance,
+)
 from geogam.inference.covariances import covariance_of
 from geogam.inference.effects import Contrast, local_penalty
 from geogam.inference.neighbourhoods import Scheme
@@ -24,14 +32,21 @@ from geogam.inference.ratio_tests import ratio_test
 from geogam.inference.results import TestResult
 from geogam.inference.variance_components import hyperparameters, variance_components
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.correlation import Matern
+from geogam.model import totals
+from geogam.model.correlation import Correlation
 from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments
+from geogam.model.new_rows import Request
 from geogam.model.posterior import Covariance
 from geogam.model.predict import predict
+from geogam.model.recipe import OFFSET
 from geogam.model.streaming import Stream
 from geogam.parallel import numerics
 from geogam.summary import Summary, summarise
+from geogam.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_VCOV = 20_000
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -82,7 +97,7 @@ class GAM:
         return self._model.settings.method
 
     @property
-    def correlation(self) -> Matern | None:
+    def correlation(self) -> Correlation | None:
         return self._model.correlation
 
     @property
@@ -114,7 +129,7 @@ class GAM:
         """
         labels = [label for term in self._model.terms for label in term.sp_labels]
         values = pd.Series(np.exp(self._model.estimate.rho), labels, name="sp")
-        return values[self._model.coordinates.scaling]
+        return values[self._model.coordinates.scaling & self._model.coordinates.leads]
 
     @property
     @_numerical
@@ -249,17 +264,30 @@ class GAM:
         return pd.Series(mu, model.index, name="fitted")
 
     @_numerical
-    def residuals(self, type: str = "deviance") -> pd.Series:
-        """ "deviance", "pearson", "response", "working" or "whitened" residuals."""
+    def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
+        """Residuals of the rows that were used, with the data's index.
+
+        Parameters
+        ----------
+        type : {"deviance", "pearson", "response", "working", "whitened", "quantile"}
+            "whitened" ones have unit variance and no correlation if the model is right, and
+            "quantile" ones are then standard normal, even for counts.
+        seed : int or None
+            Quantile residuals of a discrete response are partly random.
+        """
         one_of("type", type, residuals.KINDS)
-        if self._model.sampled:
-            values = self._streamed(
-                lambda rows, eta: residuals.plain_residuals(self.family, rows, eta, type)
-            )
-            return (values / np.sqrt(self.scale) if type == "whitened" else values).rename(
-                "residual"
-            )
-        return pd.Series(residuals.residuals(self._model, type), self._model.index, name="residual")
+        if not self._model.sampled:
+            values = residuals.residuals(self._model, type, seed)
+            return pd.Series(values, self._model.index, name="residual")
+        random, family = residuals.jitter_stream(seed), self.family
+
+        def of_block(rows: Observations, eta: Array) -> Array:
+            if type == "quantile":
+                return residuals.quantile_residuals(family, rows, eta, self.scale, random)
+            unit = np.sqrt(self.scale) if type == "whitened" else 1
+            return residuals.plain_residuals(family, rows, eta, type) / unit
+
+        return self._streamed(of_block).rename("residual")
 
     @_numerical
     def predict(
@@ -276,6 +304,7 @@ class GAM:
         kriging: bool = False,
         covariance: str = "bayesian",
         outside: str | None = None,
+        new_levels: str | None = None,
     ) -> Any:
         """One value for each row of `new`, or of the fitted data; NaN where there can be none.
 
@@ -284,22 +313,122 @@ class GAM:
         replaces the fit's `offset=` argument, and `weights` are the new rows' for a prediction
         interval. `exclude` sets smooths to zero. `kriging` adds the predicted spatial error.
         Rows outside a mesh get NaN and a warning, or with `outside="nearest"` the surface's value
-        at the nearest point of the mesh.
+        at the nearest point of the mesh. With `new_levels="zero"`, a random effect is zero at a
+        level that was not fitted.
         """
         matrix = self._covariance(covariance) if se or interval else None
-        return predict(
-            self._model,
-            new,
-            type,
-            matrix,
-            interval,
-            level,
-            offset,
-            weights,
-            exclude,
-            kriging,
-            outside,
+        request = Request(offset, exclude, outside, new_levels, kriging=kriging)
+        return predict(self._model, new, type, matrix, interval, level, weights, request)
+
+    @_numerical
+    def draws(
+        self,
+        new: object = None,
+        n: int = 1000,
+        *,
+        type: str = "response",
+        seed: int | None = 0,
+        offset: object = None,
+        exclude: str | Sequence[str] = (),
+        covariance: str = "bayesian",
+        outside: str | None = None,
+        new_levels: str | None = None,
+    ) -> pd.DataFrame:
+        """Draws of the prediction from its posterior, for the uncertainty of anything made from it.
+
+        Parameters
+        ----------
+        new : table, optional
+            The rows to predict; by default, the fitted ones.
+        n : int
+            The number of draws.
+        type : {"response", "link"}
+        seed : int or None
+            The same seed gives the same coefficients, so draws for two tables belong together.
+        offset, exclude, covariance, outside, new_levels
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `new`'s and a column for each draw. They are draws of the mean; for
+            new responses see `simulate`.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("value ~ s(rooms)", datasets.boston().data)
+        >>> fit.draws({"rooms": [5, 6, 7]}, 200).shape
+        (3, 200)
+        """
+        request = Request(offset, exclude, outside, new_levels)
+        return totals.draws(self._model, new, n, type, self._covariance(covariance), seed, request)
+
+    @_numerical
+    def total(
+        self,
+        new: object = None,
+        area: object = None,
+        by: object = None,
+        *,
+        level: float = 0.95,
+        offset: object = None,
+        exclude: str | Sequence[str] = (),
+        covariance: str = "bayesian",
+        outside: str | None = None,
+        new_levels: str | None = None,
+    ) -> pd.DataFrame:
+        """The sum of predictions over some rows, such as the abundance over a grid.
+
+        Parameters
+        ----------
+        new : table, optional
+            The rows to sum; by default, the fitted ones.
+        area : number, column name, expression or values, optional
+            What each prediction is multiplied by.
+        by : column name, list of them, or values, optional
+            Gives one sum for each group, such as each year.
+        level : float
+            The confidence of the limits.
+        offset, exclude, covariance, outside, new_levels
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `fit`, `se` by the delta method, and `lower` and `upper`, which for a positive response
+            are symmetric in the logarithm.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> data = datasets.nc_sids().data
+        >>> fit = gam("sids79 ~ s(lon, lat) + offset(log(births79))", data, "poisson")
+        >>> round(fit.total(data)["fit"].item()) == int(data.sids79.sum())
+        True
+        """
+        request = Request(offset, exclude, outside, new_levels)
+        return totals.total(
+            self._model, new, area, by, level, self._covariance(covariance), request
         )
+
+    @_numerical
+    def anova(self) -> pd.DataFrame:
+        """One Wald test for each term, given all the others, with a factor's levels together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `edf`, `ref_df`, `statistic` (chi-squared, or F if the scale is estimated) and
+            `p_value`.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> gam("grain ~ factor(y) + s(x)", datasets.wheat().data).anova().index.tolist()
+        ['factor(y)', 's(x)']
+        """
+        return significance.term_table(self._model)
 
     @_numerical
     def summary(self, *, scb: bool = True, moran: bool = True) -> Summary:
@@ -317,23 +446,27 @@ class GAM:
         minus: str | None = None,
         null: str | float | None = None,
         covariance: str = "bayesian",
+        type: str = "link",
+        intercept: bool = False,
     ) -> pd.DataFrame:
         """A smooth on a grid or `at` given points, with pointwise intervals.
 
         For `vc` and numeric `by` terms this is the coefficient. `minus` subtracts another smooth,
         such as another level's. With `null` ("zero", a number, or "constant" for the term's own
         average, which is then subtracted) the limits are simultaneous, and a `sign` column is 1
-        or -1 where the term is above or below the null, and 0 elsewhere.
+        or -1 where the term is above or below the null, and 0 elsewhere. `type="response"` adds the
+        average of the other terms, without offsets, and applies the inverse link. `intercept` adds
+        that average's uncertainty to pointwise intervals.
         """
         contrast = Contrast.read(self._model, term, at, deriv, minus, null == "constant")
         if null is None:
-            return contrast.pointwise(self._covariance(covariance), level)
-        is_named = isinstance(null, str) and one_of("null", null, ("zero", "constant"))
-        value = 0.0 if is_named else number_between("null", null, -np.inf)
-        options = bands.BandOptions(level, "simulation", 5000, null=value)
-        table = bands.band(contrast, self._covariance(covariance), options)
-        sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
-        return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
+            table = contrast.pointwise(self._covariance(covariance), level, intercept)
+        elif intercept:
+            raise GeogamError("intercept=True is for pointwise intervals. Leave it out, or null=.")
+        else:
+            table = bands.regions(contrast, self._covariance(covariance), level, null)
+        is_response = one_of("type", type, ("link", "response")) == "response"
+        return contrast.as_response(table) if is_response else table
 
     @_numerical
     def scb(
@@ -448,9 +581,11 @@ class GAM:
         return checks.basis_check(self._model)
 
     @_numerical
-    def concurvity(self) -> pd.DataFrame:
-        """From 0 to 1, how far the other terms could stand in for each smooth."""
-        return checks.concurvity(self._model)
+    def concurvity(self, *, pairwise: bool = False) -> pd.DataFrame:
+        """From 0 to 1, how far the other terms could stand in for each smooth: at `worst`, and as
+        `observed` in the fit. With `pairwise`, there is a row for each smooth and each other term.
+        """
+        return checks.concurvity(self._model, pairwise)
 
     @_numerical
     def simulate(self, n_sim: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
@@ -493,49 +628,140 @@ class GAM:
         at: Mapping[str, Any] | None = None,
         rug: bool = True,
         covariance: str = "bayesian",
-    ) -> Any:
-        """Draw smooths (all, by default), the "variogram" or the "correlogram"; return the figure.
+        residuals: bool = False,
+        parametric: bool = False,
+        type: str = "link",
+        intercept: bool = False,
+        too_far: float | None = None,
+    ) -> Figure:
+        """Draw terms, the "variogram" or the "correlogram".
 
-        `show` is "fit", "se", "regions" (where the term differs from `null`) or "penalty" (for
-        `ad`). `band` is "pointwise", "scb" or None. `at` picks the slices of a space-time term.
+        Parameters
+        ----------
+        term : str or list of str, optional
+            By default, every smooth.
+        ax : matplotlib axes, or several, optional
+        show : {"fit", "se", "regions", "penalty"}
+            "regions" marks where a term differs from `null`; "penalty" is for `ad`.
+        band : {"pointwise", "scb", None}
+        level, deriv, minus, null, covariance, type, intercept
+            As in `effect`.
+        at : dict, optional
+            The slices of a term with more than two variables, such as `{"year": [2003, 2017]}`.
+        rug : bool
+            Whether to mark the data: along a curve's axis, and as sites on a map.
+        residuals : bool
+            Whether to add partial residuals to curves.
+        parametric : bool
+            Whether to draw the parametric terms too.
+        too_far : float, optional
+            Hides places further than this from every site, as a share of the map's sides.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("value ~ s(rooms) + log(crime)", datasets.boston().data)
+        >>> len(fit.plot(residuals=True, parametric=True).axes)
+        2
         """
-        from geogam.plot import diagnostics, terms
+        from geogam.plot import diagnostics
+        from geogam.plot.terms import TermPlots
 
         if isinstance(term, str) and term == "variogram":
             return diagnostics.draw_variogram(self.variogram(), ax)
         if isinstance(term, str) and term == "correlogram":
             return diagnostics.draw_correlogram(self.correlogram(), ax)
-        one_of("show", show, ("fit", "se", "regions", "penalty"))
-        one_of("band", band, ("pointwise", "scb", None))
-        chosen = [
-            self._model.term(label) for label in ([term] if isinstance(term, str) else term or [])
-        ]
-        if term is None:
-            chosen = [own for own in self._model.terms if own.size]
-            chosen = [
-                own for own in chosen if show != "penalty" or own.basis.smooth.local_penalty()
-            ]
-            chosen = [
-                own
-                for own in chosen
-                if not deriv or own.basis.smooth.table is None and len(own.names) == 1
-            ]
-        if unknown := set(at or ()) - {name for own in chosen for name in own.names}:
-            raise GeogamError(f"at= names {listing(unknown)}, which the plotted terms do not use.")
+        plots = TermPlots(
+            self._model,
+            self._covariance(covariance),
+            show,
+            band,
+            level,
+            deriv,
+            minus,
+            null,
+            at or {},
+            rug,
+            residuals,
+            type,
+            intercept,
+            too_far,
+            one_slice=ax is not None and np.size(ax) == 1,
+        )
+        return plots.draw(term, parametric, ax)
 
-        def table(own: Term, points: Frame | None, simultaneous: bool) -> pd.DataFrame:
-            shared: dict[str, Any] = {"at": points, "deriv": deriv, "minus": minus, "level": level}
-            if simultaneous and show != "regions":
-                return self.scb(own.label, covariance=covariance, **shared)
-            return self.effect(
-                own.label, null=null if simultaneous else None, covariance=covariance, **shared
+    @_numerical
+    def plot_prediction(
+        self,
+        x: str,
+        y: str | None = None,
+        *,
+        by: str | None = None,
+        at: Mapping[str, object] | None = None,
+        kind: str | None = None,
+        type: str = "response",
+        level: float = 0.95,
+        exclude: str | Sequence[str] = (),
+        too_far: float | None = None,
+        rug: bool = True,
+        covariance: str = "bayesian",
+        ax: object = None,
+    ) -> Figure:
+        """Draw the whole model's prediction along one of the data's columns, or over two.
+
+        Parameters
+        ----------
+        x, y : str
+            Columns that the formula uses. A column of points stands for both.
+        by : str, optional
+            A column that gets a curve or a panel for each of its levels, or of its values in `at`.
+        at : dict, optional
+            Values of the other columns. By default each is at its median or commonest level.
+        kind : {"curve", "map", "perspective"}, optional
+            By default a curve for one column and a map for two.
+        type : {"response", "link"}
+        level, exclude, covariance
+            As in `predict`.
+        too_far, rug, ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("value ~ s(rooms) + s(log(crime))", datasets.boston().data)
+        >>> figure = fit.plot_prediction("rooms", "crime", kind="perspective")
+        """
+        from geogam.plot.prediction import PredictionPlot
+
+        one_of("type", type, ("response", "link"))
+        offset = 0 if self._model.recipe.offset_argument == OFFSET else None
+        request = Request(offset, exclude, outside="nearest")
+
+        def table(rows: Table, se: bool) -> pd.DataFrame:
+            matrix = self._covariance(covariance) if se else None
+            return pd.DataFrame(
+                predict(self._model, rows, type, matrix, None, level, None, request)
             )
 
-        suffix, single = f" − {minus}" if minus else "", ax is not None and np.size(ax) == 1
-        plots = terms.TermPlots(
-            self._model, table, show, band, rug, deriv, dict(at or {}), suffix, single
+        quantity = (
+            "probability" if self.family.is_ordinal else self._model.recipe.response.strip("`")
         )
-        return terms.draw_terms(plots, chosen, ax)
+        plot = PredictionPlot(
+            self._model,
+            table,
+            quantity if type == "response" else "linear predictor",
+            at or {},
+            rug,
+        )
+        return plot.draw(x, y, by, kind, too_far, ax)
 
     @_numerical
     def check(self) -> Any:

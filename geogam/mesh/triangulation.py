@@ -18,6 +18,7 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
 from geogam.mesh.outline import cross
+from geogam.notebook import shown_once
 from geogam.tables.coordinates import as_coordinates, holds_geometries
 
 MAX_TRIANGLES = 250_000
@@ -116,7 +117,7 @@ class Triangulation:
             for ring in shapely.get_rings(shapely.get_parts(self.outline)):
                 ax.plot(*ring.xy, color="black", linewidth=1)
         ax.set_aspect("equal")
-        return ax.figure
+        return shown_once(ax.figure.figure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh to a file that `geogam.load` reads."""

@@ -2,37 +2,108 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import shapely
-from matplotlib import colors, path, tri
+from matplotlib import colors, dates, path, rcParams, ticker
 from matplotlib.axes import Axes
-from scipy.spatial import KDTree
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError
+from geogam.mesh.sites import could_be_degrees
 from geogam.mesh.triangulation import Triangulation
+from geogam.model.fitted import FittedModel
+from geogam.model.prepare import named_as_degrees
+from geogam.notebook import shown_once
 
 INK, BAND = "#1f4e79", "#a9c7e4"
 
 
-def panels(
-    count: int, ax: Any = None, columns: int | None = None, size: tuple[float, float] = (4.2, 3.3)
-) -> list[Any]:
+def panels(count: int, ax: object = None, projection: str | None = None) -> list[Axes]:
     """The user's axes, or a new figure's."""
     if ax is not None:
-        if not all(isinstance(own, Axes) for own in np.ravel(ax)):
+        given = list(np.ravel(np.asarray(ax, dtype=object)))
+        if not all(isinstance(own, Axes) for own in given):
             raise GeogamError(f"ax= must be matplotlib axes, not {type(ax).__name__}.")
-        return list(np.ravel(ax))
+        if len(given) < count:
+            raise GeogamError(
+                f"This plot has {count} panels, but ax= holds {len(given)}. Name one term, or pass "
+                "more axes."
+            )
+        return given
     from matplotlib import pyplot
 
-    columns = columns or (count if count < 4 else 2 if count == 4 else 3 if count < 10 else 4)
+    columns = count if count < 4 else 2 if count == 4 else 3 if count < 10 else 4
     rows, zoom = -(-count // columns), 1.4 if count == 1 else 1
-    figure = pyplot.figure(
-        figsize=(size[0] * columns * zoom, size[1] * rows * zoom), layout="constrained"
+    figure = pyplot.figure(figsize=(4.2 * columns * zoom, 3.3 * rows * zoom), layout="compressed")
+    return [figure.add_subplot(rows, columns, j + 1, projection=projection) for j in range(count)]
+
+
+def figure_of(ax: Axes) -> Figure:
+    return shown_once(cast(Figure, ax.figure.figure))
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return str(value.round("s") if isinstance(value, pd.Timestamp) else value).removesuffix(
+        " 00:00:00"
     )
-    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+class _RoomyLocator(ticker.MaxNLocator):
+    """As many ticks as leave room for their labels along an axis, whatever its length."""
+
+    def __call__(self) -> Sequence[float]:
+        assert isinstance(self.axis, Axis)
+        room = self.axis.axes.bbox.width / self.axis.axes.figure.dpi * 72
+        low, high = self.axis.get_view_interval()
+        for count in range(6, 0, -1):
+            self.set_params(nbins=count, min_n_ticks=1, steps=[1, 2, 5, 10])
+            ticks = super().__call__()
+            longest = max(len(f"{tick:.10g}") for tick in ticks)
+            if room * abs((ticks[1] - ticks[0]) / (high - low)) > 0.7 * rcParams["font.size"] * (
+                longest + 1
+            ):
+                return ticks
+        return [tick for tick in ticks if min(low, high) <= tick <= max(low, high)][:1]
+
+
+def fit_ticks(ax: Axes, values: pd.Series) -> None:
+    """Keep the labels along the bottom apart."""
+    if values.dtype.kind == "M":
+        locator = dates.AutoDateLocator(values.dt.tz, minticks=3, maxticks=6)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
+    else:
+        ax.xaxis.set_major_locator(_RoomyLocator())
+
+
+def aspect_of(
+    model: FittedModel, keys: Sequence[str], points: Array, same_units: bool
+) -> float | None:
+    """The height of a unit of the second variable over the width of one of the first. A degree of
+    longitude is shorter than one of latitude by the latitude's cosine.
+    """
+    systems, spans = model.recipe.memory.systems, np.ptp(points, axis=0)
+    for lon, lat in ((0, 1), (1, 0)):
+        if named_as_degrees([keys[lon], keys[lat]], systems) and could_be_degrees(
+            points[:, lon], points[:, lat]
+        ):
+            middle = (points[:, lat].min() + points[:, lat].max()) / 2
+            return max(np.cos(np.radians(middle)), 0.1) ** (1 if lon else -1)
+    return 1.0 if same_units and spans.max() < 30 * spans.min() else None
+
+
+def map_axes(ax: Axes, aspect: float | None) -> None:
+    ax.set_aspect(aspect or "auto")
+    ax.xaxis.set_major_locator(_RoomyLocator())
+    ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))
 
 
 def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
@@ -50,20 +121,6 @@ def diverging(values: Array, centre: float = 0.0) -> tuple[str, Any]:
 def colour_bar(ax: Any, mappable: Any, **options: Any) -> Any:
     """A bar as tall as the axes, whatever their aspect."""
     return ax.figure.colorbar(mappable, cax=ax.inset_axes([1.03, 0, 0.04, 1]), **options)
-
-
-def finely(mesh: Triangulation) -> Any:
-    """The mesh, subdivided until a smooth surface looks smooth on it."""
-    coarse = tri.Triangulation(mesh.vertices[:, 0], mesh.vertices[:, 1], mesh.triangles.copy())
-    return tri.UniformTriRefiner(coarse).refine_triangulation(
-        subdiv=int(np.clip(np.log(16_000 / len(mesh.triangles)) / np.log(4), 0, 5))
-    )
-
-
-def extended(fine: Any, values: Array) -> Array:
-    """Carry each row of values out to the vertices beyond the coast, which clipping then hides."""
-    points, known = np.column_stack([fine.x, fine.y]), np.isfinite(values).all(axis=0)
-    return values if known.all() else values[:, known][:, KDTree(points[known]).query(points)[1]]
 
 
 def as_path(shape: Any) -> Any:

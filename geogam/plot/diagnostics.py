@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from geogam.inference import checks
@@ -16,7 +17,7 @@ def draw_check(model: FittedModel) -> Any:
     rows, kind = checks.some_rows(model), f"{checking_kind(model)} residual"
     values, quantiles = residuals(model, checking_kind(model))[rows], checks.quantile_table(model)
     qq, scatter, histogram, last = canvas.panels(4)
-    dots = {"s": 7, "color": canvas.INK, "alpha": 0.5, "linewidths": 0}
+    dots: dict[str, Any] = {"s": 7, "color": canvas.INK, "alpha": 0.5, "linewidths": 0}
     qq.fill_between(
         quantiles["expected"],
         quantiles["lower"],
@@ -33,9 +34,9 @@ def draw_check(model: FittedModel) -> Any:
     histogram.hist(values, bins=30, color=canvas.BAND, edgecolor="white")
     canvas.label(histogram, kind, "rows", "Histogram")
     if not model.sites:
-        last.scatter(model.mu[rows], model.observations.y[rows], **dots)
+        last.scatter(model.estimate.family.mean(model.mu[rows]), model.observations.y[rows], **dots)
         canvas.label(last, "fitted", "response", "Response against the fit")
-        return qq.figure
+        return canvas.figure_of(qq)
     palette, norm = canvas.diverging(values)
     x, y = (model.observations.frame[key][rows] for key in model.sites)
     size = min(30, max(4, 8000 / len(rows)))
@@ -45,9 +46,9 @@ def draw_check(model: FittedModel) -> Any:
     )
     for mesh in {mesh for term in model.terms for _, mesh in term.basis.smooth.meshes()}:
         canvas.outline(last, mesh.outline, 0.5)
-    last.set_aspect("equal")
+    canvas.map_axes(last, canvas.aspect_of(model, model.sites, np.column_stack([x, y]), True))
     canvas.label(last, model.sites[0].strip("`"), model.sites[1].strip("`"), "Residual map")
-    return qq.figure
+    return canvas.figure_of(qq)
 
 
 def draw_variogram(table: pd.DataFrame, ax: Any) -> Any:
@@ -63,7 +64,7 @@ def draw_variogram(table: pd.DataFrame, ax: Any) -> Any:
     ax.set(xlim=(0, None), ylim=(0, 1.15 * table[["semivariance", "model"]].max().max()))
     ax.legend(frameon=False, loc="lower right")
     canvas.label(ax, "distance", "semivariance", "Variogram")
-    return ax.figure
+    return canvas.figure_of(ax)
 
 
 def draw_correlogram(table: pd.DataFrame, ax: Any) -> Any:
@@ -72,4 +73,4 @@ def draw_correlogram(table: pd.DataFrame, ax: Any) -> Any:
     ax.fill_between(table["distance"], lower, upper, color=canvas.BAND, linewidth=0)
     ax.plot(table["distance"], table["statistic"], "o-", color=canvas.INK)
     canvas.label(ax, "distance", "Moran's I", "Correlogram, with 95% limits under independence")
-    return ax.figure
+    return canvas.figure_of(ax)

@@ -1,237 +1,296 @@
-"""Plots of smooth terms: curves with bands, maps, and effects of factors."""
+"""Choose the panels that show a model's terms, and fill each from a tidy table."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pandas as pd
 import shapely
-from matplotlib import cm, collections, colors, ticker
+from matplotlib import cm, collections
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy import stats
 
 from geogam.arrays import Array, evenly_thinned
 from geogam.design.terms import Term
-from geogam.errors import GeogamError
+from geogam.errors import GeogamError, listing, one_of
 from geogam.formula.variables import Frame
-from geogam.inference import effects
+from geogam.inference import bands, effects, profiles
+from geogam.inference.checks import some_rows
+from geogam.inference.residuals import weighted_working_residuals
+from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
-from geogam.plot import canvas
+from geogam.model.posterior import Covariance
+from geogam.plot import canvas, curves
+from geogam.plot.maps import SIGNS, Map, Palette
+from geogam.smooths.factors import MarkovField, RandomEffect
+from geogam.smooths.tensor import Tensor
 
-Panel = Callable[[Any], None]
-_SIGNS = colors.ListedColormap(["#2166ac", "#e8e8e8", "#b2182b"])
+Panel = Callable[[Axes], None]
+_MOST_SLICES = 12
 
 
 @dataclass
 class TermPlots:
-    """`table(term, at, simultaneous)` gives the numbers; this only lays them out and draws."""
+    """The fields after the first two are the arguments of `GAM.plot`."""
 
     model: FittedModel
-    table: Callable[[Term, Frame | None, bool], pd.DataFrame]
+    covariance: Covariance
     show: str
     band: str | None
-    rug: bool
+    level: float
     deriv: int
-    at: dict[str, Any]
-    suffix: str
+    minus: str | None
+    null: str | float
+    at: Mapping[str, object]
+    rug: bool
+    residuals: bool
+    type: str
+    intercept: bool
+    too_far: float | None
     one_slice: bool
 
-    def panels(self, term: Term) -> list[Panel]:
+    def __post_init__(self) -> None:
+        one_of("show", self.show, ("fit", "se", "regions", "penalty"))
+        one_of("band", self.band, ("pointwise", "scb", None))
+        is_response = one_of("type", self.type, ("link", "response")) == "response"
+        if self.residuals and (is_response or self.deriv or self.minus or self.show != "fit"):
+            raise GeogamError(
+                "Partial residuals go with the terms themselves, on the link's scale."
+            )
+        if self.intercept and (self.band == "scb" or self.show == "regions"):
+            raise GeogamError("intercept=True is for pointwise bands. Leave it out.")
+
+    def draw(self, labels: str | Sequence[str] | None, parametric: bool, ax: object) -> Figure:
+        named = [labels] if isinstance(labels, str) else list(labels or [])
+        plain = list(self.model.parametric.slices)
+        smooths = [self.model.term(label) for label in named if label not in plain]
+        if labels is None:
+            smooths = list(filter(self._suits, self.model.terms))
+        if unknown := set(self.at) - {name for term in smooths for name in term.names}:
+            raise GeogamError(f"at= names {listing(unknown)}, which the plotted terms do not use.")
+        panels = [panel for term in smooths for panel in self._panels(term)]
+        panels += [
+            p for label in plain if parametric or label in named for p in self._parametric(label)
+        ]
+        if not panels:
+            raise GeogamError(
+                "The model has no such smooth to plot. For parametric terms, give parametric=True."
+            )
+        axes = canvas.panels(len(panels), ax)
+        for panel, own in zip(panels, axes):
+            panel(own)
+        return canvas.figure_of(axes[0])
+
+    def _suits(self, term: Term) -> bool:
+        smooth = term.basis.smooth
+        if self.show == "penalty" and not smooth.local_penalty():
+            return False
+        return bool(term.size) and (
+            not self.deriv or (smooth.table is None and len(term.names) == 1)
+        )
+
+    def _panels(self, term: Term) -> list[Panel]:
+        smooth = term.basis.smooth
         if self.show == "penalty":
             return [partial(self._penalty, term, effects.local_penalty(self.model, term.label))]
-        kinds = [self.model.recipe.variables[key].kind for key in term.basis.keys]
-        surface = effects.surface_of(self.model, term)
-        if surface is not None:
+        numbers = [k for k in term.basis.keys if self.model.recipe.variables[k].kind != "factor"]
+        if surface := effects.surface_of(self.model, term):
             return self._maps(term, *surface)
-        if kinds == ["factor"] and getattr(term.basis.smooth, "shapes", None):
-            return [partial(self._regions, term)]
-        if len(kinds) == 1 and kinds != ["factor"]:
+        if isinstance(smooth, MarkovField) and smooth.shapes:
+            return [partial(self._regions, term, smooth.shapes)]
+        if len(numbers) == len(term.names) == 1:
             return [partial(self._curve, term)]
-        is_family = (
-            len(kinds) == 2
-            and kinds.count("factor") == 1
-            and not hasattr(term.basis.smooth, "counts")
+        if len(numbers) == 1 and not isinstance(smooth, RandomEffect):
+            return [partial(self._curves, term, term.basis.keys.index(numbers[0]))]
+        return [partial(self._normal_scores, term)]
+
+    def _table(self, term: Term, points: Frame | None, banded: bool = False) -> pd.DataFrame:
+        about_mean = self.show == "regions" and self.null == "constant"
+        contrast = effects.Contrast.read(
+            self.model, term.label, points, self.deriv, self.minus, about_mean
         )
-        return [partial(self._curves if is_family else self._normal_scores, term)]
+        if self.show == "regions":
+            table = bands.regions(contrast, self.covariance, self.level, self.null)
+        elif banded and self.band == "scb":
+            table = bands.band(contrast, self.covariance, bands.BandOptions(self.level))
+        else:
+            table = contrast.pointwise(self.covariance, self.level, self.intercept)
+        return contrast.as_response(table) if self.type == "response" else table
 
     def _title(self, term: Term) -> str:
         edf = self.model.estimate.term_edf[self.model.terms.index(term)]
-        return f"{term.label}{self.suffix}, edf {edf:.1f}"
+        return f"{term.label}{f' − {self.minus}' if self.minus else ''}, edf {edf:.1f}"
 
-    def _curve(self, term: Term, ax: Any) -> None:
-        table = self.table(term, None, self.band == "scb" or self.show == "regions")
-        x = table.iloc[:, 0]
+    @property
+    def _quantity(self) -> str:
         if self.show == "se":
-            ax.plot(x, table["se"], color=canvas.INK)
-        else:
-            if self.band:
-                ax.fill_between(x, table["lower"], table["upper"], color=canvas.BAND, linewidth=0)
-            ax.plot(x, table["fit"], color=canvas.INK)
-            ax.axhline(0, color="0.5", linewidth=0.6, linestyle="--")
+            return "standard error"
+        is_response = self.type == "response"
+        return (
+            self.model.recipe.response.strip("`")
+            if is_response
+            else ("effect", "slope", "curvature")[self.deriv]
+        )
+
+    def _rows_of(self, term: Term) -> Frame:
+        """The term's variables on the rows that it applies to."""
+        frame = self.model.observations.frame
+        by = term.basis.multiplier(frame)
+        return (frame if by is None else frame.take(by != 0)).points(term.basis.keys)
+
+    @cached_property
+    def _working(self) -> Array:
+        return weighted_working_residuals(self.model)
+
+    def _curve(self, term: Term, ax: Axes) -> None:
+        table, (key,) = self._table(term, None, banded=True), term.basis.keys
+        x, display = table.iloc[:, 0], self.model.recipe.variables[key].display
+        shown = table.assign(fit=table["se"]) if self.show == "se" else table
+        curves.draw_curve(ax, x, shown, bool(self.band) and self.show != "se")
+        if self.show != "se" and self.type == "link":
+            curves.draw_zero(ax)
         if self.show == "regions":
-            ax.plot(x, table["fit"].where(table["sign"] != 0), color=_SIGNS(2), linewidth=3)
+            ax.plot(x, table["fit"].where(table["sign"] != 0), color=SIGNS(2), linewidth=3)
         if self.rug:
-            frame, key = self.model.observations.frame, term.basis.keys[0]
-            by = term.basis.multiplier(frame)
-            values = evenly_thinned(
-                np.unique(frame[key] if by is None else frame[key][by != 0]), 1000
-            )
-            marks = self.model.recipe.variables[key].display(values)
-            ax.plot(
-                marks,
-                np.full(len(values), 0.015),
-                "|",
-                color="0.25",
-                alpha=0.4,
-                markersize=5,
-                transform=ax.get_xaxis_transform(),
-            )
-        what = (
-            "standard error" if self.show == "se" else ("effect", "slope", "curvature")[self.deriv]
-        )
-        is_refit = "bandwidth" in table.attrs
-        title = (
-            f"{term.label}, local-linear refit\nbandwidth {table.attrs['bandwidth']:.3g}"
-            if is_refit
-            else self._title(term)
-        )
-        canvas.label(ax, term.names[0], what, title)
+            curves.draw_rug(ax, display(evenly_thinned(np.unique(self._rows_of(term)[key]), 1000)))
+        if (
+            self.residuals
+            and not term.basis.summed
+            and (not term.basis.by or term.basis.level is not None)
+        ):
+            rows = some_rows(self.model)
+            by = term.basis.multiplier(self.model.observations.frame.take(rows))
+            rows = rows if by is None else rows[by != 0]
+            frame = self.model.observations.frame.take(rows)
+            partial_residuals = self.model.term_moments(term, frame, None)[0] + self._working[rows]
+            curves.draw_residuals(ax, display(frame[key]), partial_residuals)
+        title = self._title(term)
+        if "bandwidth" in table.attrs:
+            title = f"{term.label}, local-linear refit\nbandwidth {table.attrs['bandwidth']:.3g}"
+        canvas.label(ax, term.names[0], self._quantity, title)
 
-    def _curves(self, term: Term, ax: Any) -> None:
-        table = self.table(term, None, False)
-        group, x = sorted(table.columns[:2], key=lambda name: table[name].dtype != "category")
-        for _, rows in table.groupby(group, observed=True):
-            ax.plot(rows[x], rows["se" if self.show == "se" else "fit"], linewidth=1)
-        canvas.label(ax, x, f"effect by {group}", self._title(term))
+    def _curves(self, term: Term, place: int, ax: Axes) -> None:
+        table = self._table(term, None)
+        factors = table.iloc[:, [j for j in range(len(term.names)) if j != place]].astype(str)
+        groups = factors.agg(", ".join, axis=1).rename(", ".join(factors.columns))
+        table = table.assign(fit=table["se"]) if self.show == "se" else table
+        curves.draw_groups(ax, table.iloc[:, place], groups, table, False, False)
+        canvas.label(ax, term.names[place], self._quantity, self._title(term))
 
-    def _normal_scores(self, term: Term, ax: Any) -> None:
+    def _normal_scores(self, term: Term, ax: Axes) -> None:
         values = np.sort(self.model.estimate.coef[self.model.coordinates.of(term)])
         if not term.basis.smooth.random:
-            values = np.sort(self.table(term, None, False)["fit"])
+            values = np.sort(self._table(term, None)["fit"])
         scores = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
         ax.plot(scores, values, "o", color=canvas.INK, markersize=3)
         ax.axline((0, values.mean()), slope=values.std(), color="0.5", linewidth=0.6)
         canvas.label(ax, "normal quantile", "effect", self._title(term))
 
-    def _colouring(self, table: pd.DataFrame) -> tuple[Array, Any, Any]:
-        if self.show == "regions":
-            return table["sign"].to_numpy(), _SIGNS, colors.Normalize(-1.5, 1.5)
-        if self.show == "se":
-            return (
-                table["se"].to_numpy(),
-                "viridis",
-                colors.Normalize(table["se"].min(), table["se"].max()),
-            )
-        return table["fit"].to_numpy(), *canvas.diverging(table["fit"].to_numpy())
+    @property
+    def _column(self) -> str:
+        return {"regions": "sign", "se": "se"}.get(self.show, "fit")
 
-    def _finish_map(
-        self, term: Term, ax: Any, mappable: Any, names: list[str], where: str = ""
-    ) -> None:
-        bar = canvas.colour_bar(ax, mappable)
+    def _palette(self, values: Array) -> Palette:
         if self.show == "regions":
-            bar.set_ticks([-1, 0, 1], labels=["below", "unclear", "above"])
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
-        prefix = {"se": "standard error of\n", "regions": "simultaneous band of\n"}.get(
-            self.show, ""
-        )
-        canvas.label(ax, names[0], names[1], prefix + self._title(term) + where)
+            return Palette.of_signs()
+        return Palette.spanning(values, diverging=self.show == "fit" and self.type == "link")
+
+    def _map_title(self, term: Term) -> str:
+        prefixes = {"se": "standard error of\n", "regions": "simultaneous band of\n"}
+        return prefixes.get(self.show, "") + self._title(term)
 
     def _slices(self, term: Term, pair: list[str]) -> Frame:
         """The values of the term's other variables at which to draw a map each."""
         found = [Frame({}, 1)]
         for name, key in zip(term.names, term.basis.keys):
             if name in self.at and key not in pair:
-                values = np.atleast_1d(self.at[name])
-                found.append(
-                    Frame(
-                        {key: self.model.recipe.variables[key].convert(values, len(values))},
-                        len(values),
-                    )
-                )
+                values = np.atleast_1d(np.asarray(self.at[name], dtype=object))
+                column = self.model.recipe.variables[key].convert(values, len(values))
+                found.append(Frame({key: column}, len(values)))
             elif key not in pair:
-                axis = effects.axis(self.model, key, 3)
-                found.append(axis.take(np.array([axis.size // 2]) if self.one_slice else slice(6)))
+                axis = effects.axis(self.model, term, key, 3)
+                every = evenly_thinned(np.arange(axis.size), _MOST_SLICES)
+                found.append(axis.take(np.array([axis.size // 2]) if self.one_slice else every))
         return reduce(effects.crossed, found)
 
-    def _maps(self, term: Term, pair: list[str], mesh: Any) -> list[Panel]:
-        fine, slices = canvas.finely(mesh), self._slices(term, pair)
-        points = effects.crossed(Frame({pair[0]: fine.x, pair[1]: fine.y}, len(fine.x)), slices)
-        table = self.table(term, points, self.show == "regions")
-        values, palette, norm = self._colouring(table)
-        values = canvas.extended(fine, values.reshape(slices.size, -1))
-        names = dict(zip(term.basis.keys, term.names))
-        same_units = (
-            bool(term.basis.smooth.meshes())
-            or term.basis.smooth.spatial
-            or not hasattr(term.basis.smooth, "margins")
-        )
+    def _maps(self, term: Term, pair: list[str], mesh: Triangulation) -> list[Panel]:
+        rows, slices, smooth = self._rows_of(term), self._slices(term, pair), term.basis.smooth
+        same_units = bool(smooth.meshes()) or not isinstance(smooth, Tensor)
+        aspect = canvas.aspect_of(self.model, pair, mesh.vertices, same_units)
+        sites = np.column_stack([rows[key] for key in pair])
+        drawing = Map(mesh, sites, aspect, self.too_far)
+        points = Frame(dict(zip(pair, drawing.points.T)), len(drawing.points))
+        table = self._table(term, effects.crossed(points, slices))
+        values = drawing.filled(table[self._column].to_numpy().reshape(slices.size, -1))
+        visible = values if self.show == "se" else drawing.at_sites(values)
+        palette, names = self._palette(visible), dict(zip(term.basis.keys, term.names))
 
-        def draw(place: int, ax: Any) -> None:
-            own = values[place]
-            levels: Any = np.array([-1.5, -0.5, 0.5, 1.5])
-            if self.show != "regions":
-                levels = ticker.MaxNLocator(24).tick_values(
-                    values.min(), values.max() + 1e-9 * np.abs(values).max() + 1e-300
-                )
-            filled = ax.tricontourf(fine, own, levels=levels, cmap=palette, norm=norm)
-            canvas.coast(ax, filled, mesh)
-            spans = np.ptp(mesh.vertices, axis=0)
-            ax.set_aspect("equal" if same_units and spans.max() < 30 * spans.min() else "auto")
-            shown = {
-                names[key]: self.model.recipe.variables[key].display(column)[place]
-                for key, column in slices.columns.items()
-            }
-            where = "".join(
-                f"\n{name} = {value:.5g}" if isinstance(value, float) else f"\n{name} = {value}"
-                for name, value in shown.items()
-            )
-            self._finish_map(term, ax, filled, [names[key] for key in pair], where)
+        def draw(place: int, ax: Axes) -> None:
+            here, where = np.ones(rows.size, dtype=bool), ""
+            for key, column in slices.columns.items():
+                shown = self.model.recipe.variables[key].display(column)[place]
+                where += f"\n{names[key]} = {canvas.as_text(shown)}"
+                periods = smooth.grid_values(term.basis.keys.index(key))
+                if isinstance(column, pd.Categorical) or periods is not None:
+                    here &= rows[key] == column[place]
+            drawing.draw(ax, values[place], palette, sites[here] if self.rug else None)
+            canvas.label(ax, names[pair[0]], names[pair[1]], self._map_title(term) + where)
 
         return [partial(draw, place) for place in range(slices.size)]
 
-    def _regions(self, term: Term, ax: Any) -> None:
-        values, palette, norm = self._colouring(self.table(term, None, self.show == "regions"))
-        shapes = shapely.from_geojson(term.basis.smooth.shapes)  # type: ignore[attr-defined]
-        paths = [canvas.as_path(shape) for shape in shapes]
-        ax.add_collection(
-            collections.PathCollection(
-                paths, array=values, cmap=palette, norm=norm, edgecolors="0.3", linewidths=0.3
-            )
+    def _regions(self, term: Term, shapes: list[str], ax: Axes) -> None:
+        values = self._table(term, None)[self._column].to_numpy()
+        palette, polygons = self._palette(values), shapely.from_geojson(shapes)
+        patches = collections.PathCollection(
+            list(map(canvas.as_path, polygons)),
+            array=values,
+            cmap=palette.colours,
+            norm=palette.norm,
+            edgecolors="0.3",
+            linewidths=0.3,
         )
+        ax.add_collection(patches)
         ax.autoscale()
-        ax.set_aspect("equal")
-        self._finish_map(term, ax, cm.ScalarMappable(norm, palette), ["", ""])
+        canvas.map_axes(ax, 1.0)
+        palette.add_bar(ax, cm.ScalarMappable(palette.norm, palette.colours))
+        canvas.label(ax, "", "", self._map_title(term))
 
-    def _penalty(self, term: Term, table: pd.DataFrame, ax: Any) -> None:
+    def _penalty(self, term: Term, table: pd.DataFrame, ax: Axes) -> None:
         if len(term.names) == 1:
             ax.plot(table.iloc[:, 0], table["log_lambda"], color=canvas.INK)
             canvas.label(ax, term.names[0], "log λ", f"local penalty of {term.label}")
             return
         ((_, mesh),) = term.basis.smooth.meshes()
-        cells = ax.tripcolor(
-            *mesh.vertices.T, mesh.triangles.copy(), facecolors=table["log_lambda"]
-        )
+        x, y = mesh.vertices.T
+        cells = ax.tripcolor(x, y, triangles=mesh.triangles.copy(), facecolors=table["log_lambda"])
         canvas.colour_bar(ax, cells)
         canvas.coast(ax, cells, mesh)
-        ax.set_aspect("equal")
+        canvas.map_axes(ax, canvas.aspect_of(self.model, term.basis.keys, mesh.vertices, True))
         canvas.label(ax, term.names[0], term.names[1], f"log λ of {term.label}")
 
+    def _parametric(self, label: str) -> list[Panel]:
+        """Always on the link's scale. A term of several continuous columns gets no panel."""
+        keys = self.model.parametric.keys_of(label)
+        found = profiles.parametric_effect(self.model, keys, label, self.covariance, self.level)
+        return [] if found is None else [partial(self._parametric_panel, label, *found)]
 
-def draw_terms(plots: TermPlots, terms: list[Term], ax: Any) -> Any:
-    drawings = [panel for term in terms for panel in plots.panels(term)]
-    if not drawings:
-        raise GeogamError(
-            "The model has no such smooth to plot. See summary() for parametric terms."
-        )
-    axes = canvas.panels(len(drawings), ax)
-    if len(axes) < len(drawings):
-        raise GeogamError(
-            f"This plot has {len(drawings)} panels, but ax= holds {len(axes)}. Name one term, "
-            "or pass more axes."
-        )
-    for drawing, own in zip(drawings, axes):
-        drawing(own)
-    return axes[0].figure
+    def _parametric_panel(self, label: str, table: pd.DataFrame, fitted: Array, ax: Axes) -> None:
+        x, results = table.iloc[:, 0], table.iloc[:, -4:]
+        name, inputs = str(x.name), profiles.inputs_of(self.model)
+        groups = table.iloc[:, 1] if table.shape[1] > 5 else None
+        discrete = profiles.is_discrete(self.model, name)
+        curves.draw_groups(ax, x, groups, results, bool(self.band), discrete)
+        curves.draw_zero(ax)
+        values = inputs.variables[name].display(inputs.frame[name])
+        if self.rug and not discrete:
+            curves.draw_rug(ax, values)
+        if self.residuals and groups is None:
+            if discrete:
+                jitter = np.random.default_rng(0).uniform(0.08, 0.3, len(fitted))
+                values = pd.Index(x).get_indexer(values) + jitter
+            curves.draw_residuals(ax, values, fitted + self._working[inputs.rows])
+        canvas.label(ax, name, "effect", label)

@@ -1,0 +1,146 @@
+"""Draw a surface over a domain, as a map or in perspective."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from matplotlib import colors, ticker, tri
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from scipy.spatial import KDTree
+
+from geogam.arrays import Array, evenly_thinned
+from geogam.errors import GeogamError, number_between
+from geogam.mesh.triangulation import Triangulation
+from geogam.plot import canvas
+
+SIGNS = colors.ListedColormap(["#2166ac", "#e8e8e8", "#b2182b"])
+_MOST_SITES = 3000
+
+
+@dataclass
+class Palette:
+    colours: str | colors.Colormap
+    norm: colors.Normalize
+    levels: Array
+
+    @classmethod
+    def of_signs(cls) -> Palette:
+        return cls(SIGNS, colors.Normalize(-1.5, 1.5), np.array([-1.5, -0.5, 0.5, 1.5]))
+
+    @classmethod
+    def spanning(cls, values: Array, diverging: bool) -> Palette:
+        low, high = np.nanmin(values), np.nanmax(values)
+        levels = ticker.MaxNLocator(24).tick_values(low, high + 1e-9 * max(-low, high) + 1e-300)
+        colours, norm = (
+            canvas.diverging(values) if diverging else ("viridis", colors.Normalize(low, high))
+        )
+        return cls(colours, norm, np.asarray(levels))
+
+    def add_bar(self, ax: Axes, mappable: ScalarMappable) -> None:
+        bar = canvas.colour_bar(ax, mappable)
+        if self.colours is SIGNS:
+            bar.set_ticks([-1, 0, 1], labels=["below", "unclear", "above"])
+        else:
+            low, high = self.levels[[0, -1]]
+            ticks = ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+            bar.set_ticks([tick for tick in ticks if low <= tick <= high])
+
+
+@dataclass
+class Map:
+    """A domain and the data's sites in it. `too_far` hides places further than that from every
+    site, with the domain's sides counted as one, as in mgcv.
+    """
+
+    mesh: Triangulation
+    sites: Array
+    aspect: float | None
+    too_far: float | None = None
+
+    @cached_property
+    def fine(self) -> tri.Triangulation:
+        """The mesh, subdivided until a smooth surface looks smooth on it."""
+        x, y = self.mesh.vertices.T
+        coarse = tri.Triangulation(x, y, self.mesh.triangles.copy())
+        times = int(np.clip(np.log(16_000 / len(self.mesh.triangles)) / np.log(4), 0, 5))
+        fine = tri.UniformTriRefiner(coarse).refine_triangulation(subdiv=times)
+        if self.too_far is not None:
+            gaps = KDTree(self._scaled(self.sites)).query(
+                self._scaled(np.column_stack([fine.x, fine.y]))
+            )[0]
+            hidden = gaps[fine.triangles].mean(axis=1) > number_between("too_far", self.too_far, 0)
+            if hidden.all():
+                raise GeogamError(f"too_far={self.too_far:g} hides the whole map. Raise it.")
+            fine.set_mask(hidden)
+        return fine
+
+    @property
+    def points(self) -> Array:
+        return np.column_stack([self.fine.x, self.fine.y])
+
+    def _scaled(self, points: Array) -> Array:
+        return points / np.ptp(self.mesh.vertices, axis=0)
+
+    def filled(self, values: Array) -> Array:
+        """Carry each row of values out to the vertices beyond the coast, which clipping then hides."""
+        known = np.isfinite(values).all(axis=0)
+        if not known.any():
+            raise GeogamError("There is no value anywhere on this map. Check at=.")
+        return (
+            values
+            if known.all()
+            else values[:, known][:, KDTree(self.points[known]).query(self.points)[1]]
+        )
+
+    def at_sites(self, values: Array) -> Array:
+        """Each row's values where the data are. Far from them a surface can be anything."""
+        return values[
+            :, np.unique(KDTree(self._scaled(self.points)).query(self._scaled(self.sites))[1])
+        ]
+
+    def draw(self, ax: Axes, values: Array, palette: Palette, sites: Array | None) -> None:
+        shown = values[np.unique(self.fine.get_masked_triangles())]
+        beyond = bool(shown.min() < palette.levels[0]), bool(shown.max() > palette.levels[-1])
+        extend = [["neither", "max"], ["min", "both"]][beyond[0]][beyond[1]]
+        filled = ax.tricontourf(
+            self.fine,
+            values,
+            levels=palette.levels,
+            cmap=palette.colours,
+            norm=palette.norm,
+            extend=extend,
+        )
+        canvas.coast(ax, filled, self.mesh)
+        if sites is not None and len(sites):
+            sites = evenly_thinned(np.unique(sites, axis=0), _MOST_SITES)
+            size = float(np.clip(1500 / len(sites), 1.2, 7))
+            ax.scatter(
+                sites[:, 0],
+                sites[:, 1],
+                s=size,
+                color="0.1",
+                alpha=0.7,
+                edgecolors="white",
+                linewidths=size / 20,
+            )
+        canvas.map_axes(ax, self.aspect)
+        palette.add_bar(ax, filled)
+
+    def draw_in_perspective(self, ax: Axes, values: Array, palette: Palette) -> None:
+        if ax.name != "3d":
+            raise GeogamError("A perspective view needs axes made with projection='3d'.")
+        triangles = self.fine.get_masked_triangles()
+        triangles = triangles[self.mesh.contains(*self.points[triangles].mean(axis=1).T)]
+        ax.plot_trisurf(  # type: ignore[attr-defined]
+            *self.points.T,
+            values,
+            triangles=triangles,
+            cmap=palette.colours,
+            norm=palette.norm,
+            linewidth=0,
+            antialiased=False,
+        )
+        ax.locator_params(nbins=4)

@@ -1,0 +1,156 @@
+"""The whole model's prediction along one column or two: a curve, a map or a perspective view."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from geogam.arrays import Array
+from geogam.errors import GeogamError, one_of
+from geogam.formula.variables import Frame
+from geogam.inference import effects, profiles
+from geogam.mesh.triangulation import Triangulation
+from geogam.model.fitted import FittedModel
+from geogam.plot import canvas, curves
+from geogam.plot.maps import Map, Palette
+from geogam.tables.table import Table
+
+
+@dataclass
+class PredictionPlot:
+    """`predict(rows, se)` gives a table with `fit`, and with the limits if asked. `quantity` names
+    it.
+    """
+
+    model: FittedModel
+    predict: Callable[[Table, bool], pd.DataFrame]
+    quantity: str
+    at: Mapping[str, object]
+    rug: bool
+
+    def draw(
+        self,
+        x: str,
+        y: str | None,
+        by: str | None,
+        kind: str | None,
+        too_far: float | None,
+        ax: object,
+    ) -> Figure:
+        inputs = profiles.inputs_of(self.model)
+        names = [profiles.require_column(self.model, name) for name in (x, y) if name is not None]
+        is_points = inputs.variables[x].kind == "points"
+        if (
+            y is not None
+            and by is None
+            and profiles.is_discrete(self.model, y)
+            and kind in (None, "curve")
+        ):
+            names, by = [x], y
+        is_surface = is_points or len(names) == 2
+        kinds = ("map", "perspective") if is_surface else ("curve",)
+        kind = one_of("kind", kind or kinds[0], kinds)
+        groups = Frame({}, 1) if by is None else self._groups(by)
+        if not is_surface:
+            (own,) = canvas.panels(1, ax)[:1]
+            self._curves(own, x, groups)
+            return canvas.figure_of(own)
+        axes = canvas.panels(groups.size, ax, projection="3d" if kind == "perspective" else None)
+        self._surfaces(axes, names, groups, too_far, kind == "perspective")
+        return canvas.figure_of(axes[0])
+
+    def _groups(self, by: str) -> Frame:
+        """The values given in `at`, or else the levels, or else three over the range."""
+        variable = profiles.inputs_of(self.model).variables[profiles.require_column(self.model, by)]
+        if by not in self.at:
+            return profiles.along(self.model, by, 3)
+        values = np.atleast_1d(np.asarray(self.at[by], dtype=object))
+        return Frame({by: variable.convert(values, len(values))}, len(values))
+
+    def _table(self, grid: Frame, se: bool) -> pd.DataFrame:
+        held = {name: value for name, value in self.at.items() if name not in grid.columns}
+        return self.predict(profiles.typical_rows(self.model, grid, held), se)
+
+    def _shown(self, grid: Frame, name: str) -> pd.Series:
+        return pd.Series(
+            profiles.inputs_of(self.model).variables[name].display(grid[name]), name=name
+        )
+
+    def _curves(self, ax: Axes, x: str, groups: Frame) -> None:
+        grid = effects.crossed(profiles.along(self.model, x, 200), groups)
+        table, discrete = self._table(grid, True), profiles.is_discrete(self.model, x)
+        along, labels = (
+            self._shown(grid, x),
+            next((self._shown(grid, by) for by in groups.columns), None),
+        )
+        if table.columns.nlevels > 1:  # a curve for each class
+            if labels is not None:
+                raise GeogamError("The classes already have a curve each. Leave out by=.")
+            classes = table["fit"].columns
+            table = pd.concat([table.xs(k, axis=1, level=1) for k in classes], ignore_index=True)
+            along, labels = (
+                pd.concat([along] * len(classes), ignore_index=True),
+                pd.Series(classes.repeat(grid.size), name="class"),
+            )
+        curves.draw_groups(ax, along, labels, table, True, discrete)
+        if self.rug and not discrete:
+            curves.draw_rug(ax, self._shown(profiles.inputs_of(self.model).frame, x))
+        canvas.label(ax, x, self.quantity)
+
+    def _domain(self, keys: list[str], sites: Array) -> tuple[Triangulation, bool]:
+        """The mesh of a term in these variables, or else a hull; and whether they share their
+        units.
+        """
+        for term in self.model.terms:
+            for first, mesh in term.basis.smooth.meshes():
+                if [key.replace("`", "") for key in term.basis.keys[first : first + 2]] == keys:
+                    return mesh, True
+        return effects.hull_round(sites, True), {
+            key.replace("`", "") for key in self.model.sites
+        } == set(keys)
+
+    def _surfaces(
+        self,
+        axes: list[Axes],
+        names: list[str],
+        groups: Frame,
+        too_far: float | None,
+        in_perspective: bool,
+    ) -> None:
+        inputs = profiles.inputs_of(self.model)
+        for name in names if len(names) == 2 else []:
+            if profiles.is_discrete(self.model, name) or inputs.frame[name].ndim > 1:
+                raise GeogamError(
+                    f"A map needs two columns of numbers, and {name} is not one. Give it as by=."
+                )
+        sites = np.column_stack([inputs.frame[name] for name in names])
+        sites = sites[np.isfinite(sites).all(axis=1)]
+        keys = names if len(names) == 2 else [f"{names[0]}.x", f"{names[0]}.y"]
+        mesh, same_units = self._domain(keys, sites)
+        drawing = Map(
+            mesh, sites, canvas.aspect_of(self.model, keys, mesh.vertices, same_units), too_far
+        )
+        points = drawing.points
+        grid = Frame(dict(zip(names, points.T if len(names) == 2 else [points])), len(points))
+        table = self._table(effects.crossed(grid, groups), False)
+        if "fit" not in table:
+            raise GeogamError(
+                "A map shows one number, and there is one for each class. Use type='link'."
+            )
+        values = drawing.filled(table["fit"].to_numpy().reshape(groups.size, -1))
+        palette = Palette.spanning(drawing.at_sites(values), diverging=False)
+        for place, (ax, own) in enumerate(zip(axes, values)):
+            if in_perspective:
+                drawing.draw_in_perspective(ax, own, palette)
+            else:
+                drawing.draw(ax, own, palette, sites if self.rug else None)
+            where = "".join(
+                f"\n{by} = {canvas.as_text(self._shown(groups, by)[place])}"
+                for by in groups.columns
+            )
+            canvas.label(ax, keys[0], keys[1], self.quantity + where)
