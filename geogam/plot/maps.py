@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from matplotlib import colors, ticker, tri
+from matplotlib import colormaps, colors, ticker, tri
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from scipy.spatial import KDTree
@@ -22,7 +22,7 @@ _MOST_SITES = 3000
 
 @dataclass
 class Palette:
-    colours: str | colors.Colormap
+    colours: colors.Colormap
     norm: colors.Normalize
     levels: Array
 
@@ -32,12 +32,16 @@ class Palette:
 
     @classmethod
     def spanning(cls, values: Array, diverging: bool) -> Palette:
+        """What lies beyond the range of the `values` gets the colour at that end of it."""
         low, high = np.nanmin(values), np.nanmax(values)
-        levels = ticker.MaxNLocator(24).tick_values(low, high + 1e-9 * max(-low, high) + 1e-300)
-        colours, norm = (
+        if high - low <= 1e-9 * max(-low, high):  # a constant
+            low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
+        levels = np.asarray(ticker.MaxNLocator(24).tick_values(low, high))
+        name, norm = (
             canvas.diverging(values) if diverging else ("viridis", colors.Normalize(low, high))
         )
-        return cls(colours, norm, np.asarray(levels))
+        under, over = colormaps[name](norm(levels[[0, -1]]))
+        return cls(colormaps[name].with_extremes(under=under, over=over), norm, levels)
 
     def add_bar(self, ax: Axes, mappable: ScalarMappable) -> None:
         bar = canvas.colour_bar(ax, mappable)
@@ -85,7 +89,7 @@ class Map:
         return points / np.ptp(self.mesh.vertices, axis=0)
 
     def filled(self, values: Array) -> Array:
-        """Carry each row of values out to the vertices beyond the coast, which clipping then hides."""
+        """Carry each row of values to the vertices beyond the coast, which clipping hides."""
         known = np.isfinite(values).all(axis=0)
         if not known.any():
             raise GeogamError("There is no value anywhere on this map. Check at=.")
