@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -29,7 +29,7 @@ from geogam.tables.table import Table
 
 
 def gam(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any = None,
     family: Any = "gaussian",
     method: str = "REML",
@@ -65,7 +65,7 @@ def gam(
 
 
 def bam(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     family: Any = "gaussian",
     method: str = "REML",
@@ -108,7 +108,7 @@ def bam(
 
 
 def cross_validate(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any = None,
     folds: Any = 10,
     *,
@@ -166,7 +166,8 @@ def load(
             f"trust it, pass load(path, functions={{{lacking[0]!r}: ...}})."
         )
     memory.functions = {name: functions[name] for name in memory.function_names}
-    value.parametric.memory = memory
+    for part in value.parametric.parts:
+        part.memory = memory
     return GAM(value)
 
 

@@ -38,12 +38,10 @@ from geogam.model.estimable import determined_rows
 from geogam.model.fitted import FittedModel, moments
 from geogam.model.new_rows import Request
 from geogam.model.posterior import Covariance
-from geogam.model.predict import predict
-from geogam.model.recipe import OFFSET
+from geogam.model.predict import Prediction
 from geogam.model.streaming import Stream
 from geogam.parallel import numerics
 from geogam.summary import Summary, summarise
-from geogam.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,8 +82,9 @@ class GAM:
         )
 
     @property
-    def formula(self) -> str:
-        return self._model.recipe.formula
+    def formula(self) -> str | list[str]:
+        formula = self._model.recipe.formula
+        return formula if isinstance(formula, str) else list(formula)
 
     @property
     def family(self) -> Family:
@@ -252,12 +251,17 @@ class GAM:
 
     @property
     @_numerical
-    def fitted(self) -> pd.Series:
-        """The fitted means of the rows that were used, with the data's index."""
-        if self._model.sampled:
-            return self._streamed(lambda rows, eta: self.family.link_function.inverse(eta)).rename(
-                "fitted"
-            )
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """The fitted means of the rows that were used, with the data's index. For unordered
+        classes, their probabilities.
+        """
+        family = self.family
+        if self._model.sampled and family.first_class != 0:
+            mean = family.mean if family.predictors > 1 else family.link_function.inverse
+            return self._streamed(lambda rows, eta: mean(eta)).rename("fitted")
+        if family.predictors > 1:
+            found = self.predict()
+            return found if family.has_classes else found.rename("fitted")
         model, unused = self._model, self._model.observations.weights == 0
         mu, frame = model.mu.copy(), model.observations.frame.take(unused)
         mu[unused] = np.where(determined_rows(model, model.terms, frame), mu[unused], np.nan)
@@ -305,20 +309,22 @@ class GAM:
         covariance: str = "bayesian",
         outside: str | None = None,
         new_levels: str | None = None,
+        q: float | Sequence[float] | None = None,
     ) -> Any:
         """One value for each row of `new`, or of the fitted data; NaN where there can be none.
 
-        `type` is "response", "link", "terms" or "lpmatrix". With `se` or an `interval`
-        ("confidence" or "prediction") the result has columns fit, se, lower and upper. `offset`
-        replaces the fit's `offset=` argument, and `weights` are the new rows' for a prediction
-        interval. `exclude` sets smooths to zero. `kriging` adds the predicted spatial error.
-        Rows outside a mesh get NaN and a warning, or with `outside="nearest"` the surface's value
-        at the nearest point of the mesh. With `new_levels="zero"`, a random effect is zero at a
-        level that was not fitted.
+        `type` is "response" (the mean, or each class's probability), "link", "parameters",
+        "quantile" (of the response, at the probabilities `q`), "terms" or "lpmatrix". With `se` or
+        an `interval` ("confidence" or "prediction") the result has columns fit, se, lower and
+        upper. `offset` replaces the fit's `offset=` argument, and `weights` are the new rows' for a
+        prediction interval. `exclude` sets smooths to zero. `kriging` adds the predicted spatial
+        error. Rows outside a mesh get NaN and a warning, or with `outside="nearest"` the surface's
+        value at the nearest point of the mesh. With `new_levels="zero"`, a random effect is zero at
+        a level that was not fitted.
         """
         matrix = self._covariance(covariance) if se or interval else None
         request = Request(offset, exclude, outside, new_levels, kriging=kriging)
-        return predict(self._model, new, type, matrix, interval, level, weights, request)
+        return Prediction(type, matrix, interval, level, weights, q).run(self._model, new, request)
 
     @_numerical
     def draws(
@@ -342,7 +348,7 @@ class GAM:
             The rows to predict; by default, the fitted ones.
         n : int
             The number of draws.
-        type : {"response", "link"}
+        type : {"response", "link"}, or a parameter's or a class's name
         seed : int or None
             The same seed gives the same coefficients, so draws for two tables belong together.
         offset, exclude, covariance, outside, new_levels
@@ -704,6 +710,7 @@ class GAM:
         at: Mapping[str, object] | None = None,
         kind: str | None = None,
         type: str = "response",
+        q: float | Sequence[float] | None = None,
         level: float = 0.95,
         exclude: str | Sequence[str] = (),
         too_far: float | None = None,
@@ -723,8 +730,8 @@ class GAM:
             Values of the other columns. By default each is at its median or commonest level.
         kind : {"curve", "map", "perspective"}, optional
             By default a curve for one column and a map for two.
-        type : {"response", "link"}
-        level, exclude, covariance
+        type : {"response", "link", "parameters", "quantile"}, or a parameter's or a class's name
+        q, level, exclude, covariance
             As in `predict`.
         too_far, rug, ax
             As in `plot`.
@@ -741,26 +748,8 @@ class GAM:
         """
         from geogam.plot.prediction import PredictionPlot
 
-        one_of("type", type, ("response", "link"))
-        offset = 0 if self._model.recipe.offset_argument == OFFSET else None
-        request = Request(offset, exclude, outside="nearest")
-
-        def table(rows: Table, se: bool) -> pd.DataFrame:
-            matrix = self._covariance(covariance) if se else None
-            return pd.DataFrame(
-                predict(self._model, rows, type, matrix, None, level, None, request)
-            )
-
-        quantity = (
-            "probability" if self.family.is_ordinal else self._model.recipe.response.strip("`")
-        )
-        plot = PredictionPlot(
-            self._model,
-            table,
-            quantity if type == "response" else "linear predictor",
-            at or {},
-            rug,
-        )
+        wanted = Prediction(type, self._covariance(covariance), level=level, q=q)
+        plot = PredictionPlot(self._model, wanted, exclude, at or {}, rug)
         return plot.draw(x, y, by, kind, too_far, ax)
 
     @_numerical

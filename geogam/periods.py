@@ -56,7 +56,7 @@ def _are_whole(counts: Array) -> bool:
 
 
 def covariance(kind: str, steps: Steps, rho: float, times: Array, first: float) -> Array:
-    """Between some times. A walk has variance one at the `first`, and adds one a step from there."""
+    """Between some times. A walk has variance one at the `first`, and adds one with each step."""
     if kind == "rw":
         since = (times - first) / steps.length
         shared = np.minimum.outer(np.abs(since), np.abs(since))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, collecting_notes
@@ -159,13 +160,21 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
             notes.append(str(error))
 
     explained = 1 - estimate.deviance / estimate.null_deviance
+    goodness = f"deviance explained = {explained:.1%}"
+    if family.predictors > 1:  # Cox and Snell's R², which for a constant sd is the usual one
+        explained = -np.expm1((estimate.deviance - estimate.null_deviance) / estimate.count)
+        goodness = f"likelihood-ratio R² = {explained:.3f}"
+    elif not family.has_classes:
+        goodness += f", adjusted R² = {estimate.r_squared:.3f}"
+    formulas = [formula] if isinstance(formula := model.recipe.formula, str) else formula
+    lefts = ["Formula: ", *(f"         {name} " for name in family.predictor_names[1:])]
     criterion = model.settings.method
     criterion = "UBRE" if criterion == "GCV" and not estimate.scale_estimated else criterion
     steps = max(len(estimate.trace) - 1, 0)
     footing = [
-        f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, deviance explained = "
-        f"{explained:.1%}" + f", adjusted R² = {estimate.r_squared:.3f}" * (not family.is_ordinal),
-        f"{criterion} score = {estimate.score:.6g}, scale = {estimate.scale:.5g}"
+        f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, {goodness}",
+        f"{criterion} score = {estimate.score:.6g}"
+        + f", scale = {estimate.scale:.5g}" * (family.predictors == 1)
         + f", AIC = {aic:.1f}" * family.has_likelihood,
         *_mesh_sizes(model),
         f"Converged in {steps} iterations."
@@ -176,7 +185,10 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
     errors = model.correlation
     return Summary(
         heading=[
-            f"Formula: {' '.join(model.recipe.formula.split())}",
+            *(
+                left + " ".join(text[text.index("~") * (j > 0) :].split())
+                for j, (left, text) in enumerate(zip(lefts, formulas))
+            ),
             f"Family: {family.description()}",
         ],
         parametric=significance.parametric_table(model),

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from geogam.algebra.parts import entries_of
 from geogam.arrays import Array, Matrix, chunks
 from geogam.design.layout import Layout, joint_cells
 from geogam.design.matrix import DenseDesign
@@ -31,10 +32,11 @@ class Observations:
     y: Array
     weights: Array
     offset: Array
+    """With several linear predictors, a row for each."""
 
     def take(self, rows: Array | slice) -> Observations:
         return Observations(
-            self.frame.take(rows), self.y[rows], self.weights[rows], self.offset[rows]
+            self.frame.take(rows), self.y[rows], self.weights[rows], self.offset[..., rows]
         )
 
 
@@ -131,19 +133,40 @@ class ExplicitDesign:
         return head, self._local
 
     def times(self, raw: Array) -> Array:
-        """X b, for a vector or for each column."""
+        """X b, for a vector or for each column; with several predictors, one such for each."""
+        if self._layout.predictors > 1:
+            return np.stack([self._times((raw.T * mask).T) for mask in self._masks])
+        return self._times(raw)
+
+    @property
+    def _masks(self) -> Array:
+        return self._layout.owners == np.arange(self._layout.predictors)[:, None]
+
+    def _times(self, raw: Array) -> Array:
         width, values = self._layout.dense_width, np.empty((self._frame.size, *raw.shape[1:]))
         for rows, block in self.blocks():
             values[rows] = block @ raw[:width]
         return values if self._local is None else values + self._local @ raw[width:]
 
-    def premultiplied(self, left: Matrix) -> tuple[Array, Matrix]:
-        """M X for a sparse M: its dense columns, and its local ones or None."""
-        left = sparse.csc_array(left)
-        head = sum(left[:, rows] @ block for rows, block in self.blocks())
+    def premultiplied(self, left: Matrix, scaling: Array | None = None) -> tuple[Array, Matrix]:
+        """M D X for a sparse M: its dense columns, and its local ones or None.
+
+        `scaling` is the diagonal of D, with a row for each predictor's columns if there are
+        several.
+        """
+        left, width = sparse.csc_array(left), self._layout.dense_width
+        scaling = np.ones((1, left.shape[1])) if scaling is None else np.atleast_2d(scaling)
+        owners = self._layout.owners % len(scaling)
+        head = np.zeros((left.shape[0], width))
+        for rows, block in self.blocks():
+            factors = scaling[:, rows] if len(scaling) == 1 else scaling[:, rows][owners[:width]]
+            head += left[:, rows] @ (block * factors.T)
         if self._local is None:
             return head, None
-        return head, left.tocsr() @ self._local
+        local = self._local.copy()
+        rows, columns, _ = entries_of(local)
+        local.data *= scaling[owners[width + columns], rows]
+        return head, left.tocsr() @ local
 
 
 class RowsInMemory:

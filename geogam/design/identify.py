@@ -16,7 +16,7 @@ from geogam.design.matrix import RawSquare
 from geogam.design.specs import TermSpec
 from geogam.design.terms import Term, make_term, require_alike
 from geogam.errors import about, listing, note, warn
-from geogam.formula.parametric import Parametric
+from geogam.formula.parametric import AnyParametric, Parametric
 from geogam.formula.variables import Frame
 
 ROTATED_UP_TO = 2000
@@ -26,8 +26,14 @@ With `sp=` or `df=`, whose meaning can depend on the parametrisation, it is thre
 """
 
 
-def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
-    """R from the QR decomposition of the parametric columns. Stack those of several frames."""
+def parametric_triangle(parametric: AnyParametric, frame: Frame) -> Array:
+    """R from the QR decomposition of each predictor's parametric columns. Those of several frames
+    can be stacked.
+    """
+    return linalg.block_diag(*(_triangle(part, frame) for part in parametric.parts))
+
+
+def _triangle(parametric: Parametric, frame: Frame) -> Array:
     if not parametric.terms:
         return np.full((1, int(parametric.intercept)), np.sqrt(frame.size))
     parts = chunks(frame.size, max(5000, 5_000_000 // len(parametric.names)))
@@ -38,7 +44,7 @@ def parametric_triangle(parametric: Parametric, frame: Frame) -> Array:
     return triangle
 
 
-def whiten(parametric: Parametric, triangle: Array) -> tuple[Array, Array]:
+def whiten(parametric: AnyParametric, triangle: Array) -> tuple[Array, Array]:
     """The parametric columns to keep, earlier ones first, and what orthonormalises them."""
     kept: list[int] = []
     span = np.zeros(triangle.shape)
@@ -194,6 +200,15 @@ def _unpenalised_gram(
     free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
     sizes = np.sqrt(np.maximum(free.column_scales(gram), 1e-100))
     return free, free.gram(gram) / np.outer(sizes, sizes), sizes
+
+
+def uninformed_column(layout: Layout, gram: RawSquare) -> int | None:
+    """A kept parametric column that the rows behind a Gram matrix do not tell from earlier ones."""
+    count = len(layout.kept)
+    square, owners = gram.dense[:count, :count], layout.owners[:count]
+    sizes = np.sqrt([np.diag(square)[owners == own].max() + 1e-300 for own in owners])
+    lost = np.flatnonzero(_dependent(square / np.outer(sizes, sizes)))
+    return int(lost[0]) if len(lost) else None
 
 
 def is_identified(coordinates: Coordinates, gram: RawSquare) -> bool:

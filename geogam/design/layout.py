@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from geogam.arrays import Array, Matrix, chunks
+from geogam.design.joint import JointDesign
 from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
-from geogam.formula.parametric import Parametric
+from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import NEW_LEVEL, Column, Frame
 from geogam.smooths.base import Smooth, plain
 from geogam.storage import stored
@@ -30,6 +31,7 @@ class Basis:
     level: int | None
     summed: bool = field(default=False, metadata={"since": 3})
     """Whether some of the variables are matrices, so that a row has Σ_j by_j f(x_j)."""
+    predictor: int = field(default=0, metadata={"since": 3})
 
     @cached_property
     def is_local(self) -> bool:
@@ -96,7 +98,7 @@ def _is_new(column: pd.Categorical) -> Array:
 @stored("layout")
 @dataclass(eq=False)
 class Layout:
-    parametric: Parametric | None
+    parametric: AnyParametric | None
     kept: Array
     """The parametric columns that are not aliased."""
     whitening: Array
@@ -106,6 +108,18 @@ class Layout:
     """A row for each dropped parametric column: a combination of all of them that is zero."""
     smooth_relations: list[Array] = field(default_factory=list, metadata={"since": 2})
     """The same for each smooth's coefficient that was fixed at zero, on the raw columns."""
+    predictors: int = field(default=1, metadata={"since": 3})
+
+    @cached_property
+    def owners(self) -> Array:
+        """The linear predictor that each raw column belongs to."""
+        owners = np.zeros(self.width, dtype=int)
+        if self.parametric is not None:
+            counts = [len(part.names) for part in self.parametric.parts]
+            owners[: len(self.kept)] = np.arange(len(counts)).repeat(counts)[self.kept]
+        for basis, columns in zip(self.bases, self.slices):
+            owners[columns] = basis.predictor
+        return owners
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -168,7 +182,11 @@ class Layout:
         self, frame: Frame, cells: dict[Any, Array] | None = None
     ) -> tuple[DenseDesign, Array]:
         """The design, and the column sums of each basis before `by` multiplies it."""
-        cells = self.cells(frame) if cells is None else cells
+        design, sums = self._side_by_side(frame, self.cells(frame) if cells is None else cells)
+        is_joint = self.predictors > 1
+        return JointDesign(design, self.owners, self.predictors) if is_joint else design, sums
+
+    def _side_by_side(self, frame: Frame, cells: dict[Any, Array]) -> tuple[DenseDesign, Array]:
         sums = np.zeros(self.width)
         if not cells:
             return DenseDesign(self._dense(frame, np.ones(frame.size), sums)), sums

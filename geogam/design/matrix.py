@@ -146,15 +146,22 @@ class LocalDesign(DenseDesign):
         padded = self.tiling.pad(weights)
         weighted = self.local * padded[:, None, :]
         products = weighted @ self.local.transpose(0, 2, 1)
+        return self.assembled(super().gram(padded.ravel()).dense, weighted @ self.tiled, products)
+
+    def assembled(self, square: Array, cross: Array, products: Array) -> RawSquare:
+        """Add up the tiles' products: local with dense (tiles, q, p), and local (tiles, q, q)."""
         local = self._sparse(np.bincount(self._entries[2].ravel(), products.ravel()))
-        cross = self._scatter @ (weighted @ self.tiled).reshape(
-            self.columns.size, self.matrix.shape[1]
+        return RawSquare(
+            square, self._scatter @ cross.reshape(self.columns.size, len(square)), local
         )
-        return RawSquare(super().gram(padded.ravel()).dense, cross, local)
+
+    def tile_entries(self, covariance: RawSquare) -> Array:
+        """(tiles, q, q): the entries for each tile's local functions."""
+        rows, columns, place = self._entries
+        return np.r_[covariance.local[rows, columns], 0][place]
 
     def leverages(self, covariance: RawSquare) -> Array:
-        rows, columns, place = self._entries
-        spread = np.r_[covariance.local[rows, columns], 0][place] @ self.local
+        spread = self.tile_entries(covariance) @ self.local
         if self.matrix.size:
             spread += (2 * covariance.cross)[self.columns] @ self.tiled.transpose(0, 2, 1)
         padded = np.einsum("tqb,tqb->tb", spread, self.local).ravel()

@@ -41,7 +41,7 @@ class SeparablePenalty(Penalty):
 
     @cached_property
     def _entries(self) -> tuple[Pattern, Array, Array]:
-        """The product's pattern, and the entry of S and of Q that each of its entries multiplies."""
+        """The product's pattern, and which entries of S and Q each of its own multiplies."""
         count, spatial = self.periods.size, self.space.pattern
         apart = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
         linked = apart <= (self.periods.over != "iid")

@@ -164,6 +164,7 @@ class TermSpec:
     fx: bool = False
     link: str | None = None
     """The term's `id=`."""
+    predictor: int = 0
 
     @property
     def unpenalised(self) -> bool:

@@ -162,7 +162,7 @@ def make_term(spec: TermSpec, label: str, basis: Basis, split: Split, select: bo
 
 
 def require_alike(terms: list[Term]) -> None:
-    """Linked terms must have penalties of the same kinds. They take the first one's fixed values."""
+    """Linked terms need penalties of the same kinds. They take the first one's fixed values."""
     firsts: dict[str, Term] = {}
     for term in terms:
         if term.link is not None and len(term.sp):

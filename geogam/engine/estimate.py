@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
 from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
-from geogam.errors import warn
+from geogam.errors import listing, warn
 from geogam.families.base import Family
 from geogam.storage import stored
 
@@ -79,7 +80,7 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
     likeliest = search.scale or (scale if search.method == "GCV" else np.exp(point.log_scale))
     if family.reports_likeliest_scale:
         scale = likeliest
-    elif search.scale is None and family.canonical == "identity":
+    elif search.scale is None and family.is_normal:
         likeliest = 2 * mode.at.loss / survey.count
     scale = max(scale, 1e-26 * survey.loss / survey.count)
 
@@ -93,8 +94,8 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
                 partial(passes.log_likelihood, raw=raw, family=family, scale=likeliest)
             )[0]
         log_evidence = -restricted.score(point.x, mode, point.log_scale or None).score
-    separated = drifting > 0 or _rests_on_limits(likelihood, mode, outcome.converged)
-    converged, reason = _verdict(family, outcome, separated, deviance / survey.count)
+    drifting[0] += not drifting.any() and _rests_on_limits(likelihood, mode, outcome.converged)
+    converged, reason = _verdict(family, outcome, drifting, deviance / survey.count)
     null_deviance, spread = _null_fit(likelihood, family)
     return Estimate(
         family=family,
@@ -116,7 +117,7 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
         deviance=float(deviance),
         null_deviance=null_deviance,
         r_squared=np.nan
-        if family.is_ordinal
+        if family.has_classes
         else float(
             1 - _about_mean(residuals, survey.count) / freedom / (spread / (survey.count - 1))
         ),
@@ -161,18 +162,22 @@ def _rests_on_limits(likelihood: Likelihood, mode: Mode, converged: bool) -> boo
 
 
 def _verdict(
-    family: Family, outcome: Outcome, separated: bool, mean_deviance: float
+    family: Family, outcome: Outcome, drifting: Array, mean_deviance: float
 ) -> tuple[bool, str]:
+    """`drifting` counts the rows on which each predictor is running to infinity."""
     converged, reason = outcome.converged, outcome.reason
     remedy = "Simplify the model, or try another link or method."
     if not outcome.point.mode.converged:
         converged, reason = False, "the coefficients did not settle, or a mean reached its limit"
-    is_classified = (family.is_binary or family.is_ordinal) and family.scale_known
-    if separated or (is_classified and mean_deviance < 1e-3):
+    is_classified = (family.is_binary or family.has_classes) and family.scale_known
+    if drifting.any() or (is_classified and mean_deviance < 1e-3):
         converged = False
         reason = (
             "separation: the terms predict some rows perfectly, so coefficients run to infinity"
         )
+        if family.predictors > 1 and drifting.any():
+            names = listing(compress(family.predictor_names, drifting))
+            reason = f"the predictor for {names} runs to infinity, so the data do not identify it"
         remedy = (
             "Drop or pool the predictor or level responsible, or penalise it (bs='re', "
             "select=True)."
@@ -186,15 +191,21 @@ def _verdict(
 def _null_fit(likelihood: Likelihood, family: Family) -> tuple[float, float]:
     """The deviance with only an intercept and the offset, and the response's sum of squares."""
     survey, rows = likelihood.survey, likelihood.rows
-    intercept = float(family.link_function.forward(np.array(survey.average)))
-    for _ in range(50):
-        deviance, slope, information = rows.total(
-            partial(passes.constant_fit, family=family, intercept=intercept)
-        )
-        is_settled = family.average_fits_best and not survey.has_offset
-        if is_settled or not abs(slope**2 / information) > 1e-12 * deviance:
+    intercept, step, deviance = family.constant_predictor(survey.average), np.zeros(()), np.inf
+    is_settled = family.is_convex and not survey.has_offset
+    for _ in range(60):
+        work = partial(passes.constant_fit, family=family, intercept=intercept - step)
+        found, slope, information = rows.total(work)
+        if step.any() and not found <= deviance + 1e-12 * abs(deviance):
+            step = step / 2
+            continue
+        intercept, deviance = intercept - step, found
+        if is_settled or not np.isfinite(found):
             break
-        limit = np.inf if family.link in ("identity", "sqrt") and not family.is_ordinal else 3
-        intercept -= np.clip(slope / information, -limit, limit)
+        step = np.linalg.solve(np.atleast_2d(information), np.atleast_1d(slope)).reshape(
+            intercept.shape
+        )
+        if not np.vdot(step, slope) > 1e-12 * abs(deviance):
+            break
     (spread,) = rows.total(partial(passes.spread, average=survey.average))
     return float(deviance), _about_mean(spread, survey.count)

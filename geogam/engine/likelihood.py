@@ -197,7 +197,8 @@ class Quadratic(Likelihood):
         centre = self.centre
         move = coef - centre.coef
         gradient = centre.gradient + centre.gram @ move
-        loss = max(centre.loss + (centre.gradient + gradient) @ move / 2, 0)
+        loss = centre.loss + (centre.gradient + gradient) @ move / 2
+        loss = loss if family.known_scale else max(loss, 0)
         # The floor, at the level of rounding, keeps the scale of an exact fit above zero.
         return Expansion(
             coef, family, loss + 1e-26 * self.survey.loss, gradient, centre.gram, "observed"

@@ -14,6 +14,7 @@ import numpy as np
 from geogam.arrays import Array
 from geogam.engine.criteria import Criterion, Restricted
 from geogam.engine.newton import Outcome
+from geogam.errors import GeogamError
 
 _FLAT = 0.05
 """A curvature below this, in log-likelihood units, leaves a parameter undetermined."""
@@ -54,7 +55,10 @@ def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list
         scores = [here.score]
         for value in values:
             x = np.where(np.arange(len(free)) == j, value, here.x)
-            scores.append(working.evaluate(x, here).score)
+            try:
+                scores.append(working.evaluate(x, here).score)
+            except GeogamError:  # with less penalty, an indefinite working model has no minimum
+                break
             if scores[-1] > here.score + (_HOPELESS if is_cheap else _PROMISING):
                 break
         dips = np.flatnonzero(np.diff(scores) < -1e-3)

@@ -158,7 +158,7 @@ class Search:
                 return
         raise GeogamError(
             f"No starting values give valid means under the {self.family.link} link. Keep the "
-            f"intercept, or use the {'logit' if self.family.mean_range[1] == 1 else 'log'} link."
+            f"intercept, or use the {self.family.safest_link} link."
         )
 
     def _iterate_working_model(self) -> None:
@@ -173,10 +173,12 @@ class Search:
             search = replace(self, likelihood=working, near=near)
             mode = search.optimise(False, 0.01, slack).point.mode
             step = mode.at.coef - self.near.coef
-            at = descend(self.likelihood, self.near, mode.penalty, step, "observed", False)
+            curvature = "observed" if self.family.is_convex else "expected"
+            at = descend(self.likelihood, self.near, mode.penalty, step, curvature, False)
             if at is None:
                 return
             gain = objective(self.near, mode.penalty) - objective(at, mode.penalty)
+            at = at if self.family.is_convex else replace(at, curvature=None)
             self.rho, self.near, self.penalty = mode.penalty.rho, at, mode.penalty
             if gain < settled * (self.scale or 2 * at.loss / self.likelihood.survey.count):
                 return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -37,10 +38,12 @@ class Family:
     weights_count_rows: ClassVar[bool] = False
     """Whether the AIC follows R in reading the weights as numbers of rows, not as precisions."""
     discrete: ClassVar[bool] = False
-    is_ordinal: ClassVar[bool] = False
-    """Whether the response is a class, and μ a hidden variable rather than its mean."""
-    average_fits_best: ClassVar[bool] = True
-    """Whether the null deviance is taken at the response's average."""
+    first_class: ClassVar[int | None] = None
+    """If the response is a class and μ not its mean: 1 if the classes have an order, else 0."""
+    is_convex: ClassVar[bool] = True
+    """False if the loss is not a deviance, least at μ = y, so that only its own minimum will do."""
+    is_positive: ClassVar[bool] = False
+    """Whether the mean is above zero, though `mean_range` does not say so."""
     mean_range: ClassVar[tuple[float, float]] = (0, np.inf)
     shape_bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
@@ -70,6 +73,40 @@ class Family:
         return LINKS[self.link]
 
     @property
+    def predictor_names(self) -> list[str]:
+        """The parameter that each linear predictor is for."""
+        return ["mean"]
+
+    @property
+    def predictors(self) -> int:
+        return len(self.predictor_names)
+
+    def formulas(self, given: Sequence[str]) -> list[str]:
+        """One for each linear predictor."""
+        if len(given) != 1:
+            raise GeogamError(
+                f"The {self.name} family takes one formula, but was given {len(given)}. For a "
+                "formula for each parameter, use a family such as GaussianLS()."
+            )
+        return list(given)
+
+    @property
+    def has_classes(self) -> bool:
+        return self.first_class is not None
+
+    def for_classes(self, classes: Sequence[Hashable], formulas: int) -> Self:
+        """A copy that knows the response's classes. Needed only if `has_classes`."""
+        raise NotImplementedError
+
+    @property
+    def is_normal(self) -> bool:
+        return self.canonical == "identity"
+
+    @property
+    def safest_link(self) -> str:
+        return "logit" if self.mean_range[1] == 1 else "log"
+
+    @property
     def is_linear(self) -> bool:
         """Whether the loss is a sum of squares, so that one solve finds its minimum."""
         return self.link == self.canonical == "identity"
@@ -79,7 +116,7 @@ class Family:
         """Whether degrees of freedom and covariances use other weights than Newton's method. They
         do not for a canonical link, where the two are one, nor in mgcv for ordered classes.
         """
-        return self.link != self.canonical and not self.is_ordinal
+        return self.link != self.canonical and not self.has_classes
 
     @property
     def can_separate(self) -> bool:
@@ -136,9 +173,14 @@ class Family:
         """The response's expectation."""
         return mu
 
-    def probabilities(self, mu: Array) -> tuple[Array, Array]:
-        """Needed only if `is_ordinal`."""
-        raise NotImplementedError
+    def mean_and_slopes(self, eta: Array) -> tuple[Array, Array]:
+        """The expectation, and its derivatives in η."""
+        mu = self.link_function.inverse(eta)
+        return mu, self.link_function.slopes(eta, mu)[0]
+
+    def parameters_at(self, mu: Array) -> dict[Hashable, Array]:
+        """The distribution's parameters, or the classes' probabilities."""
+        return {"mean": mu}
 
     def residual_sign(self, y: Array, mu: Array) -> Array:
         return np.sign(y - mu)
@@ -173,6 +215,23 @@ class Family:
         """P(Y < y) and P(Y ≤ y)."""
         raise self._no_distribution()
 
+    def quantile(self, share: Array, mu: Array, weights: Array, scale: float) -> Array:
+        """The least y with P(Y ≤ y) ≥ `share`, by bisection within Cantelli's bounds."""
+        centre, spread = self.mean(mu), np.sqrt(scale * self.variance(mu) / np.minimum(weights, 1))
+        low = centre - 1.01 * spread * np.sqrt((1 - share) / share)
+        high = centre + 1.01 * spread * np.sqrt(share / (1 - share))
+        least, most = (1, len(self.parameters_at(mu))) if self.has_classes else self.mean_range
+        grain = weights if self.is_binary else 1 if self.discrete or self.has_classes else None
+
+        def possible(y: Array) -> Array:
+            return np.clip(y if grain is None else np.floor(y * grain) / grain, least, most)
+
+        for _ in range(55):
+            middle = (low + high) / 2
+            is_enough = self.cdf(possible(middle), mu, weights, scale)[1] >= share
+            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+        return np.where(np.isnan(mu), np.nan, possible(high))
+
     def _no_distribution(self) -> GeogamError:
         return GeogamError(
             f"The {self.name} family has no distribution to draw from. Use a full family, such as "
@@ -182,6 +241,42 @@ class Family:
     def start(self, y: Array, weights: Array, average: float) -> Array:
         """Means to begin iterating from."""
         return (y + average) / 2
+
+    def first_problem(self, y: Array, weights: Array, average: float) -> tuple[Array, Array, Array]:
+        """The working response and weights at the start, and a constant predictor to retreat to."""
+        mu = self.start(y, weights, average)
+        eta = self.link_function.forward(mu)
+        residuals, information = self.working(y, eta, mu)
+        return eta + residuals, information, self.constant_predictor(average)
+
+    def constant_predictor(self, average: float) -> Array:
+        return self.link_function.forward(np.array(average))
+
+    def working(self, y: Array, eta: Array, mu: Array) -> tuple[Array, Array]:
+        """The working residuals and weights."""
+        residuals = (y - self.mean(mu)) / self.link_function.slopes(eta, mu)[0]
+        return residuals, self.information(eta, mu)
+
+    def drifting(self, y: Array, eta: Array, mu: Array, step: Array) -> Array:
+        """Which means a `step` in η still moves towards an end of their range that y is at."""
+        if not self.can_separate:
+            return np.zeros(len(y), dtype=bool)
+        if self.link_function.positive or self.link == "identity":
+            step = step * self.link_function.slopes(eta, mu)[0] / mu  # in log μ, which has no units
+        else:
+            step = step / np.maximum(1, np.abs(eta) / 20)
+        return ((step < -0.05) & (y <= 0)) | ((step > 0.05) & (y >= self.mean_range[1]))
+
+    def at_the_limit(self, y: Array, mu: Array, floor: float) -> Array:
+        """Which rows have a response and a mean within `floor` of one end of their range."""
+        top = self.mean_range[1]
+        return ((y <= 0) & (mu < floor)) | ((y >= top) & (mu > top - floor))
+
+    def informative_count(self, y: Array) -> float:
+        """How many rows say much of a surface. Those at an end of the range say little."""
+        if self.is_normal:
+            return np.inf
+        return float(min(np.count_nonzero(y != end) for end in self.mean_range))
 
     def check_response(self, y: Array, name: str) -> None:
         """Refuse a response that the distribution cannot produce."""
@@ -222,6 +317,13 @@ class Family:
         if order > 2:
             slopes.append((d[2] * m1 * m1 + 3 * d[1] * m2) * m1 + d[0] * m3)
         return slopes
+
+    def definite_weights(self, y: Array, eta: Array, mu: Array) -> Array:
+        """What Newton's method uses where the observed second derivative would lead uphill."""
+        return self.information(eta, mu)
+
+    def definite_weights_slope(self, y: Array, eta: Array, mu: Array) -> Array:
+        return self.information_slope(eta, mu)
 
     def information(self, eta: Array, mu: Array) -> Array:
         """The expected second derivative of the loss in η: the Fisher weights."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -49,7 +50,7 @@ class ScaledT(Family):
     scale_known = True
     mean_range = (-np.inf, np.inf)
     shape_bounds = (-12.0, 12.0)
-    average_fits_best = False
+    is_convex = False
 
     def __init__(
         self,
@@ -164,17 +165,19 @@ class OrderedCategorical(Family):
     classes: int | None
     cuts: Array | None
     estimated: bool
+    labels: list[Hashable]
 
     name = "ordered categorical"
     links = ("identity",)
     scale_known = True
     mean_range = (-np.inf, np.inf)
     shape_bounds = (-12.0, 6.0)
-    average_fits_best = False
-    is_ordinal = True
+    is_convex = False
+    first_class = 1
 
     def __init__(self, classes: int | None = None, cuts: list[float] | None = None) -> None:
         super().__init__(None)
+        self.labels = []
         self.estimated, self.cuts = cuts is None, None if cuts is None else np.array(cuts, float)
         self.classes = None if classes is None else whole_number("classes", classes, 2, 30)
         if self.cuts is not None:
@@ -234,17 +237,33 @@ class OrderedCategorical(Family):
         classes = y.astype(int)
         return self._edges[classes - 1] - mu, self._edges[classes] - mu
 
-    def probabilities(self, mu: Array) -> tuple[Array, Array]:
-        """Each class's probability and its derivative in μ, along a last axis."""
-        below = special.expit(self._edges - mu[..., None])
-        return np.diff(below), -np.diff(below * (1 - below))
+    def for_classes(self, classes: Sequence[Hashable], formulas: int) -> Self:
+        family = copy.copy(self)
+        family.labels = list(classes)
+        return family
+
+    def _probabilities(self, mu: Array) -> Array:
+        """The classes are along a last axis."""
+        return np.diff(special.expit(self._edges - mu[..., None]))
+
+    def parameters_at(self, mu: Array) -> dict[Hashable, Array]:
+        shares = np.moveaxis(self._probabilities(mu), -1, 0)
+        return dict(
+            zip(
+                self.labels if len(self.labels) == len(shares) else range(1, len(shares) + 1),
+                shares,
+            )
+        )
+
+    def definite_weights_slope(self, y: Array, eta: Array, mu: Array) -> Array:
+        return self._loss_slopes(y, mu, 3)[2]
 
     def mean(self, mu: Array) -> Array:
         """The expected number of the class."""
         return 1 + special.expit(mu[..., None] - self._edges[1:-1]).sum(axis=-1)
 
     def variance(self, mu: Array) -> Array:
-        shares = self.probabilities(mu)[0]
+        shares = self._probabilities(mu)
         return (shares * (np.arange(shares.shape[-1]) + 1 - self.mean(mu)[..., None]) ** 2).sum(-1)
 
     def loss(self, y: Array, mu: Array) -> Array:

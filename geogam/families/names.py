@@ -39,7 +39,7 @@ _BY_NAME: dict[str, type[Family]] = {
     }.items()
     for name in names.split()
 }
-_R_ARGUMENTS = {"p": "power", "R": "classes", "min.df": "min_df"}
+_R_ARGUMENTS = {"p": "power", "R": "classes", "min.df": "min_df", "b": "min_sd"}
 _R_LINKS = {"power(0)": "log", "power(0.5)": "sqrt", "power(.5)": "sqrt", "power(1)": "identity"}
 _ARGUMENT = re.compile(r"(?:([\w.]+)=)?((?:[^,()]|\([^()]*\))+)")
 
@@ -59,7 +59,7 @@ def _from_text(text: str) -> Family:
     name, _, inside = re.sub(r"[\s'\"]", "", text).removesuffix(")").partition("(")
     kind = _BY_NAME[one_of("family", "".join(filter(str.isalpha, name.lower())), _BY_NAME)]
     allowed = ["link", "variance"] if kind is Quasi else list(inspect.signature(kind).parameters)
-    options = {}
+    options: dict[str, float | str | None] = {"min_sd": 0.01} if name == "gaulss" else {}
     for place, (key, word) in enumerate(_ARGUMENT.findall(inside)):
         key = "power" if (key, kind) == ("theta", Tweedie) else _R_ARGUMENTS.get(key, key)
         if (key := key or "".join(allowed[place : place + 1])) not in allowed:

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import formulaic
 import numpy as np
@@ -119,6 +119,11 @@ class Parametric:
         slices = self._spec.term_slices.items() if self.terms else []
         return {self._restored(str(term)): columns for term, columns in slices if str(term) != "1"}
 
+    @property
+    def parts(self) -> list[Parametric]:
+        """One for each linear predictor."""
+        return [self]
+
     def keys_of(self, label: str) -> tuple[str, ...]:
         """The variables of one of the terms in `slices`."""
         return next(
@@ -130,3 +135,52 @@ class Parametric:
             return np.ones((frame.size, int(self.intercept)))
         data, context = self._inputs(frame)
         return np.asarray(self._spec.get_model_matrix(data, context=context), dtype=float)
+
+
+@stored("joint parametric terms")
+@dataclass(eq=False)
+class JointParametric:
+    """The parametric columns of several linear predictors, side by side, with prefixed names."""
+
+    parts: list[Parametric]
+    prefixes: list[str]
+
+    @property
+    def terms(self) -> list[tuple[str, ...]]:
+        return [term for part in self.parts for term in part.terms]
+
+    @property
+    def example(self) -> Frame:
+        return Frame(
+            {key: own for part in self.parts for key, own in part.example.columns.items()}, 1
+        )
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            prefix + name for prefix, part in zip(self.prefixes, self.parts) for name in part.names
+        ]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        firsts = np.cumsum([0, *(len(part.names) for part in self.parts)])
+        return {
+            prefix + label: slice(first + own.start, first + own.stop)
+            for prefix, part, first in zip(self.prefixes, self.parts, firsts)
+            for label, own in part.slices.items()
+        }
+
+    def keys_of(self, label: str) -> tuple[str, ...]:
+        pairs = zip(self.prefixes, self.parts)
+        return next(
+            part.keys_of(own)
+            for prefix, part in pairs
+            for own in part.slices
+            if prefix + own == label
+        )
+
+    def matrix(self, frame: Frame) -> Array:
+        return np.hstack([part.matrix(frame) for part in self.parts])
+
+
+AnyParametric: TypeAlias = Parametric | JointParametric

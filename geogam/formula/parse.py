@@ -51,6 +51,30 @@ def as_call(text: str) -> Call | None:
     return Call(tokens[0].text, tuple(arguments), options)
 
 
+def parse_formulas(
+    sources: Sequence[str],
+    smooth_names: Collection[str],
+    columns: Sequence[str],
+    names: Sequence[str],
+) -> list[Formula]:
+    """The first has the response. A later one starts with ~, or with its predictor's name."""
+    formulas = [parse_formula(sources[0], smooth_names, columns)]
+    for place, source in enumerate(sources[1:], 1):
+        name = names[place] if place < len(names) else f"predictor {place + 1}"
+        left, tilde, right = source.partition("~") if isinstance(source, str) else ("", "", "")
+        if not tilde or left.strip(" `") not in ("", name):
+            raise GeogamError(
+                f"The formula for {name!r} is {source!r}. Only the first has a response; write "
+                "the others as '~ s(x)'."
+            )
+        formulas.append(parse_formula(f"{formulas[0].response} ~{right}", smooth_names, columns))
+    for place, (source, own) in enumerate(zip(sources, formulas)):
+        if not (own.smooths or own.parametric or own.intercept):
+            whose = f", the formula for {names[place]!r}," if 1 < len(names) > place else ""
+            raise GeogamError(f"{source!r}{whose} has no terms. Keep at least the intercept.")
+    return formulas
+
+
 def parse_formula(
     source: str, smooth_names: Collection[str], columns: Sequence[str] = ()
 ) -> Formula:

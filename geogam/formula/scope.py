@@ -13,6 +13,9 @@ from geogam.formula.functions import LITERALS
 from geogam.formula.syntax import tokenize
 from geogam.tables.wanted import Wanted
 
+MAX_TEXTS = 50
+"""A longer list is one of labels, and not of formulas."""
+
 
 def caller_scope() -> Mapping[str, object]:
     """The variables of the nearest calling code outside geogam."""
@@ -35,6 +38,8 @@ def columns_in(*texts: object, scope: Container[str] = ()) -> Wanted:
     for text in texts:
         if isinstance(text, str):
             wanted |= Wanted(frozenset([text])) | _mentioned(text, scope)
+        elif isinstance(text, list | tuple) and text and isinstance(text[0], str):
+            wanted |= columns_in(*text[:MAX_TEXTS], scope=scope)
         elif isinstance(text, pd.Series):
             wanted |= Wanted(frozenset([str(text.name)]))
     return wanted

@@ -37,7 +37,7 @@ def unsuitable(model: FittedModel, term: Term) -> str | None:
         return "it is summed over a matrix"
     if any(smooth.periodic()):
         return "it is cyclic"
-    if not model.estimate.family.average_fits_best:
+    if not model.estimate.family.is_convex:
         return f"the family is {model.estimate.family.name}"
     if model.correlation is not None:
         return "the errors are correlated"

@@ -157,7 +157,8 @@ def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tu
 
 def band_tests(model: FittedModel) -> pd.DataFrame:
     """Each smooth's band p-value, the method that gave it, and any remark."""
-    working, options, rows = backfit.WorkingRows.of(model), BandOptions(), []
+    working = backfit.WorkingRows.of(model) if model.estimate.family.is_convex else None
+    options, rows = BandOptions(), []
     for term in model.terms:
         if not term.size:
             rows.append((np.nan, "", None))

@@ -14,7 +14,12 @@ from geogam.arrays import Array
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
-from geogam.inference.residuals import checking_kind, plain_residuals, residuals
+from geogam.inference.residuals import (
+    checking_kind,
+    plain_residuals,
+    residuals,
+    weighted_working_residuals,
+)
 from geogam.inference.significance import leading_directions
 from geogam.model.fitted import FittedModel
 from geogam.model.resolution import full_share
@@ -67,8 +72,12 @@ def _neighbour_ratio(
 def basis_check(model: FittedModel) -> pd.DataFrame:
     rows, found = some_rows(model), []
     values = residuals(model, checking_kind(model))[rows]
+    working = weighted_working_residuals(model) if model.layout.predictors > 1 else None
     for term, edf in zip(model.terms, model.estimate.term_edf):
-        ratio, p_value = _neighbour_ratio(model, term, rows, values)
+        own = values if working is None else working[term.basis.predictor, rows]
+        ratio, p_value = _neighbour_ratio(
+            model, term, rows[np.isfinite(own)], own[np.isfinite(own)]
+        )
         triangles = sum(len(mesh.triangles) for _, mesh in term.basis.smooth.meshes())
         full = edf / max(term.size, 1) / full_share(term)
         tight = (full > 1 and term.penalty is not None and not np.isnan(ratio)) or (
@@ -120,7 +129,12 @@ def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
         np.hstack(blocks),
         np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks]),
     )
-    gram, found = matrix.T @ matrix, {}
+    # Terms of different predictors do not compete.
+    sides = np.r_[
+        model.layout.owners[: len(model.layout.kept)],
+        *([t.basis.predictor] * len(c) for t, c in zip(model.terms, coefs)),
+    ]
+    gram, found = matrix.T @ matrix * (sides == sides[:, None]), {}
     labels = ["parametric", *(term.label for term in model.terms)]
     for place, coef in enumerate(coefs, 1):
         rivals = {(labels[place], labels[j]): owner == j for j in range(len(labels)) if j != place}
@@ -159,7 +173,7 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
     """Sorted residuals against those of data simulated from the fit, with a 95% envelope."""
     rows, estimate, random = some_rows(model), model.estimate, np.random.default_rng(0)
     observed = np.sort(residuals(model, checking_kind(model))[rows])
-    if estimate.family.has_likelihood and model.correlation is None:
+    if estimate.family.has_likelihood and checking_kind(model) == "deviance":
         data = model.observations.take(rows)
         drawn: Any = []
         for _ in range(100):

@@ -65,6 +65,7 @@ def _deviance_test(
     )
     df, family = large_df - small_df, large.family
     alike = type(family) is type(small.family) and family.link == small.family.link
+    alike &= family.predictor_names == small.family.predictor_names
     if not alike or old.correlation or new.correlation or df < 1e-3:
         return np.nan, np.nan, np.nan
     drop = (small.deviance - large.deviance) / large.scale

@@ -18,12 +18,13 @@ from geogam.errors import GeogamError, listing, whole_number
 from geogam.formula.variables import Frame
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
+from geogam.model.derived import Predictors, interval_table, normal_quantile
 from geogam.model.fitted import FittedModel
 from geogam.model.forecast import Forecast
 from geogam.model.linear import LinearPredictor
 from geogam.model.new_rows import usable_rows
 from geogam.model.posterior import Covariance
-from geogam.model.predict import interval_table, normal_quantile, on_response_scale
+from geogam.model.predict import on_response_scale
 from geogam.model.recipe import refuse_infinities
 from geogam.tables.coordinates import as_coordinates, holds_geometries
 from geogam.tables.rows import labels_of
@@ -266,15 +267,24 @@ class Contrast:
         model, data = self.model, self.model.observations.frame
         frame = data.take(evenly_thinned(np.arange(data.size), 20_000))
         others = [term for term in model.terms if term is not self.term]
-        return LinearPredictor.of(model, others, frame).average()
+        return LinearPredictor.of(model, others, frame).average(self.term.basis.predictor)
 
     def as_response(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of this term, added to the average of the rest and put through the inverse link."""
+        """A table of this term plus the average of the rest, put through the inverse link."""
         level = self._average_of_the_rest @ self.model.estimate.coef
         ends = {name: table[name].to_numpy() + level for name in ("fit", "lower", "upper")}
-        return table.assign(
-            **on_response_scale(self.model.estimate.family, ends | {"se": table["se"].to_numpy()})
-        )
+        family, se = self.model.estimate.family, table["se"].to_numpy()
+        if family.predictors == 1:
+            return table.assign(**on_response_scale(family, ends | {"se": se}))
+        if family.has_classes:
+            raise GeogamError("One class's odds give no probability. Use plot_prediction().")
+        name = family.predictor_names[self.term.basis.predictor]
+
+        def parameter(eta: Array) -> Array:
+            return family.parameters_at(np.tile(eta, (family.predictors, 1)))[name]
+
+        se = Predictors(ends["fit"], se**2).by_delta_method(parameter, 0.5, "identity")["se"]
+        return table.assign(**{end: parameter(eta) for end, eta in ends.items()}, se=se)
 
 
 def _read_points(model: FittedModel, term: Term, at: Any) -> tuple[Frame, pd.Index]:

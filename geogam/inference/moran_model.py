@@ -16,7 +16,7 @@ from geogam.arrays import Array, Matrix
 from geogam.design.blocks import ExplicitDesign, Observations
 from geogam.errors import GeogamError, seed_sequence
 from geogam.inference.refit import Refitter, draw
-from geogam.inference.residuals import plain_residuals
+from geogam.inference.residuals import plain_residuals, quantile_residuals
 from geogam.model.fitted import FittedModel, moments
 from geogam.progress import progress
 
@@ -26,28 +26,47 @@ _DRAWS = 40
 
 
 def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Array, Array, Array]:
-    """Each deviance residual's mean, its variance, and its covariance with the Pearson residual.
+    """Each residual's mean, its variance, and its covariance with each predictor's score.
 
-    They are in units of the scale, and far from 0, 1 and 1 for small counts and binary data.
+    They are in units of the scale. For small counts and binary data the first two are far from 0
+    and 1.
     """
-    family, scale = model.estimate.family, model.estimate.scale
-    if not family.has_likelihood or family.canonical == "identity":
-        return np.zeros(len(eta)), np.ones(len(eta)), np.ones(len(eta))
-    random, mu = np.random.default_rng(0), family.link_function.inverse(eta)
-    sums = np.zeros((4, len(eta)))
+    family, scale, size = model.estimate.family, model.estimate.scale, len(rows.y)
+    mu = family.link_function.inverse(eta)
+    if family.predictors == 1:
+        root = np.sqrt(rows.weights * family.information(eta, mu))
+        if not family.has_likelihood or family.is_normal:
+            return np.zeros(size), np.ones(size), root
+    random, sums, products = (
+        np.random.default_rng(0),
+        np.zeros((2, size)),
+        np.zeros((2, *eta.shape)),
+    )
     weights = np.ceil(rows.weights) if family.discrete else rows.weights
-    count = max(_DRAWS, min(400, 100_000 // len(eta)))
+    count = max(_DRAWS, min(400, 100_000 // size))
     for _ in range(count):
         drawn = replace(rows, y=draw(family, mu, weights, scale, random))
-        own, pearson = (
-            plain_residuals(family, drawn, eta, kind) / np.sqrt(scale)
-            for kind in ("deviance", "pearson")
-        )
-        sums += [own, own**2, own * pearson, pearson**2]
-    mean, square, product, spread = sums / count
+        own, score = _residuals_and_scores(model, drawn, eta, random)
+        sums, products = sums + [own, own**2], products + [own * score, score**2]
+    (mean, square), (product, spread) = sums / count, products / count
     variance = np.maximum(square - mean**2, 0)
-    shared = product / np.sqrt(np.maximum(spread, 1e-12))
-    return mean, variance, np.minimum(shared, np.sqrt(variance))
+    if family.predictors > 1:
+        return mean, variance, product
+    # The score's own variance is known, so only the correlation need come from the draws.
+    return mean, variance, root * np.minimum(product / np.sqrt(spread + 1e-300), np.sqrt(variance))
+
+
+def _residuals_and_scores(
+    model: FittedModel, rows: Observations, eta: Array, random: np.random.Generator
+) -> tuple[Array, Array]:
+    family, scale = model.estimate.family, model.estimate.scale
+    scores = -rows.weights * family.slopes(rows.y, eta, family.link_function.inverse(eta), 1)[0]
+    if family.predictors > 1:
+        return quantile_residuals(family, rows, eta, scale, random), scores
+    is_falling = family.link_function.slopes(eta, family.link_function.inverse(eta))[0] < 0
+    return plain_residuals(family, rows, eta, "deviance") / np.sqrt(scale), np.where(
+        is_falling, -scores, scores
+    )
 
 
 def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[float, float]:
@@ -58,15 +77,16 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     that involve the fit come from random probes.
     """
     used = np.flatnonzero(np.diff(sparse.csc_array(pooling).indptr))
-    rows, eta, pooling = model.observations.take(used), model.eta[used], pooling[:, used]
-    family, size = model.estimate.family, pooling.shape[0]
-    mean, variance, slope = _row_moments(model, rows, eta)
-    scaling = slope * np.sqrt(rows.weights * family.information(eta, model.mu[used]))
-    left = pooling @ sparse.diags_array(scaling / np.sqrt(model.estimate.scale))
+    rows, eta, pooling = model.observations.take(used), model.eta[..., used], pooling[:, used]
+    size, (mean, variance, shared) = pooling.shape[0], _row_moments(model, rows, eta)
+    left, scaling = pooling, shared / np.sqrt(model.estimate.scale)
     if model.correlation is not None:
         rows = model.observations
-        left = pooling @ model.correlation.whitening(rows.frame)[used] * np.sqrt(rows.weights)
-    head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left)
+        left, scaling = (
+            pooling @ model.correlation.whitening(rows.frame)[used],
+            np.sqrt(rows.weights),
+        )
+    head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left, scaling)
     mean, variance = _centred(pooling @ (mean - mean.mean())), pooling**2 @ variance
     links = (links + links.T) / 2
 

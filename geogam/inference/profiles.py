@@ -13,10 +13,10 @@ from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.scope import columns_in
 from geogam.formula.variables import Frame, gaps
 from geogam.inference.effects import crossed
+from geogam.model.derived import interval_table, normal_quantile
 from geogam.model.fitted import FittedModel
 from geogam.model.inputs import MOST_ROWS, Inputs
 from geogam.model.posterior import Covariance
-from geogam.model.predict import interval_table, normal_quantile
 from geogam.tables.table import Table
 
 

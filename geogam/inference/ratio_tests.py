@@ -189,12 +189,14 @@ def ratio_test(
 
     _aim_at_null(experiment, model, tested, *fits[1])
     if method == "wild":
-        if family.is_ordinal:
-            raise GeogamError("Classes have no wild bootstrap. Use method='parametric'.")
+        if family.has_classes or family.predictors > 1:
+            raise GeogamError(
+                f"The {family.name} family has no wild bootstrap. Use method='parametric'."
+            )
         experiment.wild_residuals = data.y - model.mu
     else:
         draw(
-            family, model.mu[:1], data.weights[:1], 1.0, np.random.default_rng(0)
+            family, model.mu[..., :1], data.weights[:1], 1.0, np.random.default_rng(0)
         )  # refuses quasi families
     seeds = seed_sequence(seed).spawn(n_sim)
     jobs = (delayed(experiment.replicate)(seeds[part]) for part in chunks(n_sim, 10))

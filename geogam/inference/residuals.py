@@ -7,7 +7,7 @@ from scipy import special
 
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
-from geogam.errors import one_of, seed_sequence
+from geogam.errors import GeogamError, one_of, seed_sequence
 from geogam.families.base import Family
 from geogam.model.fitted import FittedModel
 
@@ -27,11 +27,16 @@ def quantile_residuals(
     """
     used, mu = rows.weights > 0, family.link_function.inverse(eta)
     below, upto = family.cdf(rows.y, mu, np.where(used, rows.weights, 1), scale)
-    shares = below + random.random(len(mu)) * (upto - below)
+    shares = below + random.random(len(rows.y)) * (upto - below)
     return np.where(used, special.ndtri(np.clip(shares, 1e-300, 1 - 2**-53)), np.nan)
 
 
 def plain_residuals(family: Family, rows: Observations, eta: Array, kind: str) -> Array:
+    """With several predictors there is no deviance, and quantile residuals take its place."""
+    if family.predictors > 1 and kind in ("deviance", "whitened"):
+        return quantile_residuals(family, rows, eta, 1.0, jitter_stream(0))
+    if family.predictors > 1 and (kind == "working" or family.has_classes):
+        raise GeogamError(f"The {family.name} family has no {kind} residuals. Use 'quantile'.")
     mu = family.link_function.inverse(eta)
     raw = rows.y - family.mean(mu)
     if kind == "deviance":
@@ -61,15 +66,21 @@ def residuals(model: FittedModel, kind: str, seed: int | None = 0) -> Array:
 
 
 def weighted_working_residuals(model: FittedModel) -> Array:
-    """For partial residuals. As in mgcv, each is scaled by the root of its relative weight."""
-    root = np.sqrt(
-        model.observations.weights * model.estimate.family.information(model.eta, model.mu)
+    """For partial residuals, a row for each predictor; NaN where a row says nothing of it. As in
+    mgcv, each is scaled by the root of its relative weight.
+    """
+    rows = model.observations
+    values, information = map(
+        np.atleast_2d, model.estimate.family.working(rows.y, model.eta, model.mu)
     )
-    return residuals(model, "working") * root / root.mean()
+    root = np.where(rows.weights * information > 0, np.sqrt(rows.weights * information), np.nan)
+    return values * root / np.nanmean(root, axis=1, keepdims=True)
 
 
 def checking_kind(model: FittedModel) -> str:
     """The residuals that should look independent."""
+    if model.estimate.family.predictors > 1:
+        return "quantile"
     return "deviance" if model.correlation is None else "whitened"
 
 
@@ -78,7 +89,7 @@ def simulate(model: FittedModel, count: int, random: np.random.Generator) -> Arr
     weights, estimate = model.observations.weights, model.estimate
     draws, used = np.full((len(weights), count), np.nan), weights > 0
     if model.correlation is None:
-        means = model.mu[used, None].repeat(count, axis=1)
+        means = model.mu[..., used, None].repeat(count, axis=-1)
         draws[used] = estimate.family.sample(random, means, weights[used, None], estimate.scale)
         return draws
     errors = model.correlation.draw(model.observations.frame, count, random)

@@ -34,7 +34,7 @@ def parametric_table(model: FittedModel) -> pd.DataFrame:
 
 
 def term_table(model: FittedModel) -> pd.DataFrame:
-    """One test for each term: b′V⁻¹b for a parametric one, over its df if the scale is estimated."""
+    """One test a term: b′V⁻¹b for a parametric one, over its df if the scale is estimated."""
     estimate, kept, rows = model.estimate, model.layout.kept, {}
     for label, columns in model.parametric.slices.items():
         mapping = model.parametric_map[(kept >= columns.start) & (kept < columns.stop)]

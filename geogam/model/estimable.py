@@ -37,7 +37,11 @@ def determined_rows(model: FittedModel, terms: list[Term], frame: Frame) -> Arra
         breaches = list(among_columns @ parametric.matrix(rows).T / _TOLERANCES["parametric"])
         if len(with_smooths):
             design = layout.design(rows)[0]
-            breaches += [design.times(one) / _TOLERANCES["smooth"] for one in with_smooths]
+            breaches += [
+                own / _TOLERANCES["smooth"]
+                for one in with_smooths
+                for own in np.atleast_2d(design.times(one))
+            ]
         determined[part] = np.abs(breaches).max(axis=0) < 1
     if not determined.all():
         warn(

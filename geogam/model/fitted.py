@@ -19,7 +19,7 @@ from geogam.engine.estimate import Estimate
 from geogam.engine.penalty import TotalPenalty
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.evaluate import require_plain
-from geogam.formula.parametric import Parametric
+from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
 from geogam.model.correlation import Correlation
 from geogam.model.curvature import Curvature, exact_curvature
@@ -129,7 +129,7 @@ class FittedModel:
         return self.estimate.family.link_function.inverse(self.eta)
 
     @property
-    def parametric(self) -> Parametric:
+    def parametric(self) -> AnyParametric:
         assert self.layout.parametric is not None
         return self.layout.parametric
 
@@ -146,7 +146,7 @@ class FittedModel:
         """Raise an error if a loaded model's parts do not belong together."""
         self.require_plain()
         rows, coef = self.observations, self.estimate.coef
-        columns = [rows.y, rows.weights, rows.offset, self.index, *rows.frame.columns.values()]
+        columns = [rows.y, rows.weights, rows.offset.T, self.index, *rows.frame.columns.values()]
         if {len(column) for column in columns} != {rows.frame.size}:
             raise ValueError("its columns differ in length")
         if coef.shape != (self.coordinates.size,) or len(self.estimate.rho) != sum(
@@ -262,9 +262,11 @@ def moments(
 ) -> tuple[Array, Array]:
     """X b and diag(X V X') for rows inside every mesh, a block at a time.
 
-    If `coordinates` has only some of a model's coefficients, `numbers` says which.
+    With K predictors they are (K, n) and (K, K, n). If `coordinates` has only some of a model's
+    coefficients, `numbers` says which.
     """
-    values, variances = np.zeros(frame.size), np.zeros(frame.size)
+    count = coordinates.layout.predictors
+    values, variances = (np.zeros((*[count] * (axes * (count > 1)), frame.size)) for axes in (1, 2))
     at = np.arange(coordinates.size) if numbers is None else numbers
     raw = coordinates.to_raw(coef[at])
     edge = None if covariance is None else covariance.block(at, at[coordinates.border])
@@ -272,16 +274,23 @@ def moments(
     def fill(part: tuple[Array, dict[Any, Array]]) -> None:
         rows, cells = part
         design = coordinates.layout.design(frame.take(rows), cells)[0]
-        values[rows] = design.times(raw)
+        values[..., rows] = design.times(raw)
         if covariance is not None and edge is not None:
             inner = coordinates.covariance(
                 edge, lambda i, j: covariance.entries(at[i], at[j]), design.pattern()
             )
-            variances[rows] = design.leverages(inner)
+            variances[..., rows] = design.leverages(inner)
 
     if frame.size:
         list(in_threads(fill, partition(coordinates.layout, frame)))
-    return values, np.maximum(variances, 0)
+    return values, _without_negatives(variances)
+
+
+def _without_negatives(variances: Array) -> Array:
+    """Rounding can leave a variance just below zero."""
+    own = variances if variances.ndim == 1 else np.einsum("kkn->kn", variances)
+    np.maximum(own, 0, out=own)
+    return variances
 
 
 def partial_moments(
@@ -302,5 +311,11 @@ def partial_moments(
         if covariance is not None:
             shared = covariance.times(functional)
             across = 2 * moments(coordinates, frame, shared, None, numbers)[0]
-            variances += weights * (across + sum(w * (m @ shared) for w, m in extras))
-    return values, np.maximum(variances, 0)
+            across = across + sum(w * (m @ shared) for w, m in extras)
+            both = (
+                weights[:, None] * across + across[:, None] * weights
+                if weights.ndim > 1
+                else 2 * weights * across
+            )
+            variances += both / 2
+    return values, _without_negatives(variances)

@@ -10,7 +10,13 @@ from typing import Any
 from geogam.arrays import Array
 from geogam.design.blocks import Rows, RowsInMemory
 from geogam.design.coordinates import Coordinates
-from geogam.design.identify import identify, parametric_relations, parametric_triangle, whiten
+from geogam.design.identify import (
+    identify,
+    parametric_relations,
+    parametric_triangle,
+    uninformed_column,
+    whiten,
+)
 from geogam.design.layout import Layout
 from geogam.design.limits import require_solvable
 from geogam.design.terms import give_smoothing_parameters
@@ -131,6 +137,7 @@ class Fitter:
             self.correlation.require_room(len(prepared.index), size + plain, dense + plain)
         kept, whitening = whiten(prepared.parametric, self.triangle)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
+        layout.predictors = settings.family.predictors
         layout.parametric_relations = parametric_relations(self.triangle, kept, len(prepared.index))
         used = prepared.observations.weights > 0
         family = settings.family.adapted(prepared.observations.y[used])
@@ -140,6 +147,13 @@ class Fitter:
             else RowsInMemory(layout, prepared.observations)
         )
         survey = Survey.of(rows, family)
+        if layout.predictors > 1 and (lost := uninformed_column(layout, survey.gram)) is not None:
+            raise GeogamError(
+                f"The predictor for {family.predictor_names[layout.owners[lost]]!r} cannot be "
+                f"identified: the rows "
+                f"that inform it do not determine {prepared.parametric.names[kept[lost]]!r}. Pool "
+                "that level or drop the term, or make it a random effect."
+            )
         labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
         coordinates = identify(
             layout, labelled, frame, survey.means, survey.gram, survey.weight, settings.select

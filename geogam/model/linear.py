@@ -18,7 +18,7 @@ from geogam.model.posterior import Covariance
 
 @dataclass
 class LinearPredictor:
-    """X b is the design of `coordinates` times b[`numbers`], plus w (m · b) for each extra (w, m)."""
+    """X b is the design of `coordinates` times b[`numbers`], plus w (m·b) for each extra (w, m)."""
 
     coordinates: Coordinates
     numbers: Array
@@ -57,22 +57,26 @@ class LinearPredictor:
         design = ExplicitDesign(self.coordinates.layout, self.frame)
         values = design.times(self.coordinates.to_raw(coefs[self.numbers]))
         for weights, functional in self.extras:
-            values += np.outer(weights, functional @ coefs)
+            values += np.multiply.outer(weights, functional @ coefs)
         return values
 
-    def combined(self, left: Matrix) -> Array:
-        """(M X)′ for a sparse M: a column for each of some weighted sums of the rows."""
+    def combined(self, left: Matrix, scaling: Array) -> Array:
+        """(M D X)′ for a sparse M: a column for each of some weighted sums of the rows. `scaling`
+        is the diagonal of D, shaped as the linear predictor.
+        """
         columns = np.zeros((len(self.coef), left.shape[0]))
         if self.frame.size:
-            head, local = ExplicitDesign(self.coordinates.layout, self.frame).premultiplied(left)
+            head, local = ExplicitDesign(self.coordinates.layout, self.frame).premultiplied(
+                left, scaling
+            )
             raw = head if local is None else np.hstack([head, dense(local)])
             columns[self.numbers] = self.coordinates.from_raw(raw.T)
         for weights, functional in self.extras:
-            columns += np.outer(functional, left @ weights)
+            columns += np.outer(functional, left @ np.atleast_2d(weights * scaling).sum(axis=0))
         return columns
 
-    def average(self) -> Array:
-        """The mean row of X."""
-        return self.combined(sparse.csr_array(np.full((1, self.frame.size), 1 / self.frame.size)))[
-            :, 0
-        ]
+    def average(self, predictor: int) -> Array:
+        """The mean row of one predictor's X."""
+        count, size = self.coordinates.layout.predictors, self.frame.size
+        scaling = np.outer(np.arange(count) == predictor, np.ones(size))
+        return self.combined(sparse.csr_array(np.full((1, size), 1 / size)), scaling)[:, 0]

@@ -1,4 +1,4 @@
-"""Read the rows to predict. Those with missing values or outside a mesh keep their place, as NaN."""
+"""Read the rows to predict. Incomplete ones, and those outside a mesh, keep their place as NaN."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ class NewRows:
         if request.outside:
             model, frame = at_nearest_points(model, list(compress(model.terms, live)), frame)
         terms = list(compress(model.terms, live))
-        whole = replace(frame, columns={**frame.columns, OFFSET: offset})
+        whole = replace(frame, columns={**frame.columns, OFFSET: offset.T})
         usable = usable_rows(model, terms, whole, " outside='nearest' fills such rows.")
         usable[usable] = determined_rows(
             model, terms, frame if usable.all() else frame.take(usable)
@@ -138,7 +138,7 @@ class NewRows:
             # A period that was not fitted is allowed: it has the mean, and the full variance.
             frame.columns.update(model.recipe.frame(table, [key], {key: "missing"}).columns)
         frame = frame if usable.all() else frame.take(usable)
-        return cls(frame, table.labels, usable, offset[usable], model, terms, forecast)
+        return cls(frame, table.labels, usable, offset[..., usable], model, terms, forecast)
 
     @classmethod
     def _fitted(cls, model: FittedModel, terms: list[Term], request: Request) -> NewRows:
@@ -147,7 +147,7 @@ class NewRows:
         rows = model.observations
         usable = rows.weights > 0
         usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
-        frame, offset = rows.frame.take(usable), rows.offset[usable]
+        frame, offset = rows.frame.take(usable), rows.offset[..., usable]
         return cls(frame, model.index, usable, offset, model, terms, Forecast(model))
 
     @property
@@ -186,9 +186,13 @@ def _evaluate(
         may_vanish = request.new_levels == "zero" and term.basis.smooth.vanishes_for_new_levels
         (lenient if may_vanish else strict).extend(term.basis.keys)
     unseen = {key: "new" for key in lenient if key not in strict}
-    frame = recipe.frame(table, dict.fromkeys([*strict, *lenient, *offsets, *sites]), unseen)
+    later = [key for keys in recipe.later_offsets for key in keys if request.with_offset]
+    frame = recipe.frame(
+        table, dict.fromkeys([*strict, *lenient, *offsets, *later, *sites]), unseen
+    )
     given = per_row(model, request.offset, table, "offset", 0.0)
-    return frame, sum((frame[key] for key in offsets), given)
+    first = sum((frame[key] for key in offsets), given)
+    return frame, recipe.offset(frame, first) if request.with_offset else first
 
 
 def per_row(model: FittedModel, value: object, table: Table, name: str, default: float) -> Array:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from geogam.arrays import Array, chunks, row_dots
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, number_between, one_of, warn
 from geogam.families.base import Family
 from geogam.formula.variables import Frame
+from geogam.model.derived import Predictors, interval_table, normal_quantile, side_by_side
 from geogam.model.fitted import FittedModel
 from geogam.model.kriging import kriged
 from geogam.model.new_rows import NewRows, Request, per_row
@@ -22,71 +23,150 @@ from geogam.model.posterior import Covariance
 from geogam.tables.table import Table
 
 MAX_MATRIX_ENTRIES = 500_000_000
-_DRAWS = 4000
+KINDS = ("response", "link", "parameters", "quantile", "terms", "lpmatrix")
+_NEW_RESPONSES = 4000
+Tables = dict[Hashable, dict[str, Array]]
 
 
-def normal_quantile(level: float) -> float:
-    return float(stats.norm.ppf((1 + number_between("level", level, 0, 1)) / 2))
+@dataclass
+class Prediction:
+    """What is to be predicted. `covariance` is None if standard errors are not wanted."""
 
+    kind: str
+    covariance: Covariance | None = None
+    interval: str | None = None
+    level: float = 0.95
+    weights: object = None
+    q: object = None
 
-def interval_table(fit: Array, se: Array, multiple: float) -> dict[str, Array]:
-    return {"fit": fit, "se": se, "lower": fit - multiple * se, "upper": fit + multiple * se}
+    def run(self, model: FittedModel, new: object, request: Request) -> pd.Series | pd.DataFrame:
+        self._check(model, request)
+        table = None if new is None else model.recipe.read(new, request.offset, self.weights)
+        rows = NewRows.read(model, table, replace(request, with_offset=self.kind in KINDS[:4]))
+        covariance = self.covariance and rows.forecast.covariance(self.covariance)
+        if self.kind == "lpmatrix":
+            matrix = rows.spread(_reported_matrix(rows))
+            return pd.DataFrame(matrix, rows.index, model.coefficient_names)
+        if self.kind == "terms":
+            return self._framed(rows, _by_term(rows, covariance, self.level))
+        (eta, variance), noise = rows.predictor.moments(covariance), model.estimate.scale
+        if request.kriging:
+            eta, variance, noise = kriged(rows.model, rows.frame, eta, covariance)
+        at, family = Predictors(eta + rows.offset, variance), model.estimate.family
+        if self.kind == "quantile":
+            return self._framed(
+                rows, self._quantiles(family, at, self._sizes(model, table)[rows.usable], noise)
+            )
+        if self.kind == "link" and family.predictors > 1:
+            each = zip(family.predictor_names, at.eta, at.se)
+            return self._framed(
+                rows, {name: interval_table(eta, se, self._multiple) for name, eta, se in each}
+            )
+        if self.kind == "parameters" or (
+            self.kind == "response" and family.has_classes and self.interval != "prediction"
+        ):
+            return self._framed(rows, self._parameters(model, at))
+        found = self._one_number(family, at)
+        if self.interval == "prediction":
+            sizes = self._sizes(model, table)[rows.usable]
+            found["lower"], found["upper"] = _prediction_limits(model, at, noise, sizes, self.level)
+        if covariance is None:
+            return pd.Series(rows.spread(found["fit"]), rows.index, name="fit")
+        return rows.table(found)
 
+    def _check(self, model: FittedModel, request: Request) -> None:
+        one_of("type", self.kind, KINDS)
+        one_of("interval", self.interval, (None, "confidence", "prediction"))
+        if self.interval == "prediction" and self.kind != "response":
+            raise GeogamError("A prediction interval is for a new response. Use type='response'.")
+        if (self.q is None) == (self.kind == "quantile"):
+            raise GeogamError("type='quantile' and q= go together, as in q=[0.05, 0.95].")
+        is_ranked = self.kind == "quantile" or self.interval == "prediction"
+        if is_ranked and model.estimate.family.first_class == 0:
+            raise GeogamError("Unordered classes have no quantiles. Use their probabilities.")
+        is_spatial = model.correlation is not None and model.correlation.is_spatial
+        if request.kriging and (not is_spatial or self.kind in ("terms", "lpmatrix")):
+            raise GeogamError(
+                "kriging=True needs a fit with correlation=Matern(...) and type='response'."
+            )
+        if request.kriging and not all(request.live(model)):
+            raise GeogamError("kriging=True cannot be combined with exclude=.")
 
-def predict(
-    model: FittedModel,
-    new: object,
-    kind: str,
-    covariance: Covariance | None,
-    interval: str | None,
-    level: float,
-    weights: object,
-    request: Request,
-) -> pd.Series | pd.DataFrame:
-    """`covariance` is None if standard errors are not wanted."""
-    _check(model, kind, interval, request)
-    table = None if new is None else model.recipe.read(new, request.offset, weights)
-    rows = NewRows.read(model, table, replace(request, with_offset=kind in ("response", "link")))
-    covariance = covariance and rows.forecast.covariance(covariance)
-    if kind == "lpmatrix":
-        return pd.DataFrame(
-            rows.spread(_reported_matrix(rows)), rows.index, model.coefficient_names
+    @property
+    def _multiple(self) -> float:
+        return normal_quantile(self.level)
+
+    def _framed(self, rows: NewRows, tables: Tables) -> pd.DataFrame:
+        if self.covariance is None:
+            return rows.table({name: table["fit"] for name, table in tables.items()})
+        return rows.table(side_by_side(tables))
+
+    def _one_number(self, family: Family, at: Predictors) -> dict[str, Array]:
+        """The linear predictor or the mean."""
+        if self.kind != "link" and (family.predictors > 1 or family.has_classes):
+            return at.by_delta_method(
+                family.mean, self.level, "log" if family.is_positive else "identity"
+            )
+        table = interval_table(at.eta, at.se, self._multiple)
+        return table if self.kind == "link" else on_response_scale(family, table)
+
+    def _parameters(self, model: FittedModel, at: Predictors) -> Tables:
+        """A class's probability has limits that are symmetric in its logit, with any cuts taken as
+        known. Another parameter's are those of its own predictor.
+        """
+        family = model.estimate.family
+        if family.predictors == 1 and not family.has_classes:
+            return {"mean": self._one_number(family, at)}
+
+        def parameter(name: Hashable, eta: Array) -> Array:
+            return family.parameters_at(eta)[name]
+
+        tables: Tables = {}
+        for name in family.parameters_at(at.eta[..., :0]):
+            tables[name] = at.by_delta_method(partial(parameter, name), self.level, "logit")
+            for end, sign in () if family.has_classes else (("lower", -1), ("upper", 1)):
+                tables[name][end] = parameter(name, at.eta + sign * self._multiple * at.se)
+        return tables
+
+    def _quantiles(self, family: Family, at: Predictors, sizes: Array, scale: float) -> Tables:
+        """With one predictor a quantile moves with it, so its limits are the predictor's."""
+        tables: Tables = {}
+        for q in np.ravel(np.asarray(self.q, dtype=object)):
+
+            def quantile(eta: Array, q: float = number_between("q", q, 0, 1)) -> Array:
+                return family.quantile(np.array(q), family.link_function.inverse(eta), sizes, scale)
+
+            if self.covariance is None:
+                tables[q] = {"fit": quantile(at.eta)}
+            elif family.predictors > 1:
+                tables[q] = at.by_drawing(quantile, self.level)
+            else:
+                ends = [quantile(at.eta + sign * self._multiple * at.se) for sign in (-1, 1)]
+                se = np.abs(ends[1] - ends[0]) / (2 * self._multiple)
+                tables[q] = {
+                    "fit": quantile(at.eta),
+                    "se": se,
+                    "lower": np.minimum(*ends),
+                    "upper": np.maximum(*ends),
+                }
+        return tables
+
+    def _sizes(self, model: FittedModel, table: Table | None) -> Array:
+        """The new rows' weights."""
+        fitted = model.observations.weights
+        if table is None and self.weights is None:
+            return fitted
+        if self.weights is None and np.any(fitted != 1) and model.estimate.family.predictors == 1:
+            raise GeogamError(
+                "The model has weights or numbers of trials, so a prediction interval or a "
+                "quantile needs the new rows' too. Pass weights=."
+            )
+        sizes = per_row(
+            model, self.weights, table or Table(pd.DataFrame(index=model.index)), "weights", 1.0
         )
-    if kind == "terms":
-        return _by_term(rows.model, rows.terms, rows, covariance, level)
-
-    (eta, variance), noise = rows.predictor.moments(covariance), model.estimate.scale
-    if request.kriging:
-        eta, variance, noise = kriged(rows.model, rows.frame, eta, covariance)
-    eta, family = eta + rows.offset, model.estimate.family
-    if kind == "response" and family.is_ordinal and interval != "prediction":
-        return _by_class(rows, eta, np.sqrt(variance) if covariance else None, level)
-    found = interval_table(eta, np.sqrt(variance), normal_quantile(level))
-    found = on_response_scale(family, found) if kind == "response" else found
-    if interval == "prediction":
-        sizes = _prediction_weights(model, table, weights)[rows.usable]
-        found["lower"], found["upper"] = _prediction_limits(
-            model, eta, variance, noise, sizes, level
-        )
-        if family.is_ordinal:
-            found["fit"], found["se"] = family.mean(eta), found["se"] * np.nan
-    if covariance is None:
-        return pd.Series(rows.spread(found["fit"]), rows.index, name="fit")
-    return rows.table(found)
-
-
-def _check(model: FittedModel, kind: str, interval: str | None, request: Request) -> None:
-    one_of("type", kind, ("response", "link", "terms", "lpmatrix"))
-    one_of("interval", interval, (None, "confidence", "prediction"))
-    if interval == "prediction" and kind != "response":
-        raise GeogamError("A prediction interval is for a new response. Use type='response'.")
-    is_spatial = model.correlation is not None and model.correlation.is_spatial
-    if request.kriging and (not is_spatial or kind in ("terms", "lpmatrix")):
-        raise GeogamError(
-            "kriging=True needs a fit with correlation=Matern(...) and type='response'."
-        )
-    if request.kriging and not all(request.live(model)):
-        raise GeogamError("kriging=True cannot be combined with exclude=.")
+        if not (sizes > 0).all():
+            raise GeogamError("The weights for a prediction interval must be above zero.")
+        return sizes
 
 
 def on_response_scale(family: Family, table: Mapping[str, Array]) -> dict[str, Array]:
@@ -109,28 +189,18 @@ def feasible(family: Family, eta: Array) -> Array:
     return np.where(invalid, np.nan, eta)
 
 
-def _by_class(rows: NewRows, eta: Array, se: Array | None, level: float) -> pd.DataFrame:
-    """Each class's probability. Limits are symmetric in its logit; the cuts are taken as known."""
-    recipe = rows.model.recipe
-    shares, slopes = rows.model.estimate.family.probabilities(eta)
-    named = recipe.variables[recipe.response].levels
-    classes = range(1, shares.shape[1] + 1) if named is None else named
-    if se is None:
-        return rows.table(dict(zip(classes, shares.T)))
-    errors = np.abs(slopes) * se[:, None]
-    reach = normal_quantile(level) * errors / np.maximum(shares * (1 - shares), 1e-300)
-    lower, upper = (special.expit(special.logit(shares) + sign * reach) for sign in (-1, 1))
-    parts = {"fit": shares, "se": errors, "lower": lower, "upper": upper}
-    return rows.table({(part, k): own for part in parts for k, own in zip(classes, parts[part].T)})
-
-
 def _multiplier(term: Term, frame: Frame) -> Array:
     by = term.basis.multiplier(frame)
     return np.ones(frame.size) if by is None else by
 
 
+def _parametric_matrix(model: FittedModel, frame: Frame) -> Array:
+    parametric = model.parametric
+    return parametric.matrix(frame) if frame.size else np.zeros((0, len(parametric.names)))
+
+
 def _reported_matrix(rows: NewRows) -> Array:
-    model, terms, frame = rows.model, rows.terms, rows.frame
+    model, frame = rows.model, rows.frame
     if rows.forecast.mapping is not None:
         raise GeogamError(
             "A period that was not fitted has no coefficients, and so no type='lpmatrix'. Use "
@@ -140,92 +210,54 @@ def _reported_matrix(rows: NewRows) -> Array:
         raise GeogamError(
             f"That matrix would pass {MAX_MATRIX_ENTRIES:,} entries. Ask for fewer rows at a time."
         )
-    blocks = (
-        [model.parametric.matrix(frame)[:, model.layout.kept]]
-        if frame.size
-        else [np.zeros((0, len(model.layout.kept)))]
-    )
+    blocks = [_parametric_matrix(model, frame)[:, model.layout.kept]]
     for term in model.terms:
-        live = term in terms and frame.size
-        blocks.append(
-            model.term_matrix(term, frame) * _multiplier(term, frame)[:, None]
-            if live
-            else np.zeros((frame.size, term.size))
-        )
+        if term in rows.terms and frame.size:
+            blocks.append(model.term_matrix(term, frame) * _multiplier(term, frame)[:, None])
+        else:
+            blocks.append(np.zeros((frame.size, term.size)))
     return np.hstack(blocks)
 
 
-def _by_term(
-    model: FittedModel,
-    terms: list[Term],
-    rows: NewRows,
-    covariance: Covariance | None,
-    level: float,
-) -> pd.DataFrame:
-    frame, coef, kept = rows.frame, model.estimate.coef, model.layout.kept
-    parts: dict[str, tuple[Array, Array]] = {}
-    matrix = (
-        model.parametric.matrix(frame) if frame.size else np.zeros((0, len(model.parametric.names)))
-    )
+def _by_term(rows: NewRows, covariance: Covariance | None, level: float) -> Tables:
+    model, frame = rows.model, rows.frame
+    matrix, kept, parts = _parametric_matrix(model, frame), model.layout.kept, {}
     for label, columns in model.parametric.slices.items():
         live = (kept >= columns.start) & (kept < columns.stop)
         own, mapping = matrix[:, kept[live]], model.parametric_map[live]
         spread = own * 0 if covariance is None else own @ (mapping @ covariance.times(mapping.T))
-        parts[label] = own @ (mapping @ coef), row_dots(spread, own)
-    for term in terms:
-        (values, variances), by = (
-            model.term_moments(term, frame, covariance),
-            _multiplier(term, frame),
-        )
+        parts[label] = own @ (mapping @ model.estimate.coef), row_dots(spread, own)
+    for term in rows.terms:
+        values, variances = model.term_moments(term, frame, covariance)
+        by = _multiplier(term, frame)
         parts[term.label] = values * by, variances * by**2
-    if covariance is None:
-        return rows.table({label: values for label, (values, _) in parts.items()})
-    tables = {
-        label: interval_table(v, np.sqrt(var), normal_quantile(level))
-        for label, (v, var) in parts.items()
-    }
-    return rows.table(
-        {
-            (part, label): tables[label][part]
-            for part in ("fit", "se", "lower", "upper")
-            for label in tables
-        }
-    )
-
-
-def _prediction_weights(model: FittedModel, new: Table | None, weights: Any) -> Array:
-    if new is None and weights is None:
-        return model.observations.weights
-    if weights is None and np.any(model.observations.weights != 1):
-        raise GeogamError(
-            "The model has weights or numbers of trials, so a prediction interval needs the new "
-            "rows' too. Pass weights=."
-        )
-    sizes = per_row(model, weights, new or Table(pd.DataFrame(index=model.index)), "weights", 1.0)
-    if not (sizes > 0).all():
-        raise GeogamError("The weights for a prediction interval must be above zero.")
-    return sizes
+    multiple = normal_quantile(level)
+    return {label: interval_table(v, np.sqrt(var), multiple) for label, (v, var) in parts.items()}
 
 
 def _prediction_limits(
-    model: FittedModel, eta: Array, variance: Array, noise: float, weights: Array, level: float
+    model: FittedModel, at: Predictors, noise: float, weights: Array, level: float
 ) -> tuple[Array, Array]:
     """Exact for Gaussian models; otherwise quantiles of seeded draws from the predictive law."""
     family, shares = model.estimate.family, [(1 - level) / 2, (1 + level) / 2]
     if family.is_linear:
-        reach = stats.t.ppf(shares[1], model.residual_df) * np.sqrt(variance + noise / weights)
-        return eta - reach, eta + reach
-    random, limits = np.random.default_rng(0), np.full((2, len(eta)), np.nan)
-    deviates = stats.norm.ppf((np.arange(_DRAWS) + 0.5) / _DRAWS)
-    for part in chunks(len(eta), 500) if len(eta) else []:
-        drawn = eta[part, None] + np.sqrt(variance[part, None]) * deviates
-        mu = family.link_function.inverse(
-            np.maximum(drawn, 1e-8 * np.abs(eta[part, None]))
-            if family.link_function.positive
-            else drawn
-        )
-        low, high = family.mean_range
-        mu = np.clip(mu, low + 1e-15, min(high - 1e-15, 1e15) if family.discrete else high)
+        reach = stats.t.ppf(shares[1], model.residual_df) * np.sqrt(at.covariance + noise / weights)
+        return at.eta - reach, at.eta + reach
+    random, limits = np.random.default_rng(0), np.full((2, len(weights)), np.nan)
+    deviates = stats.norm.ppf((np.arange(_NEW_RESPONSES) + 0.5) / _NEW_RESPONSES)
+    for part in chunks(len(weights), 500) if len(weights) else []:
+        if family.predictors > 1:
+            mu = np.tile(at.draws(part), 4)
+        else:
+            mu = _possible_means(family, at.eta[part, None], at.se[part, None] * deviates)
         draws = family.sample(random, mu, weights[part, None], noise)
         limits[:, part] = np.quantile(draws, shares, axis=1, method="inverted_cdf")
     return limits[0], limits[1]
+
+
+def _possible_means(family: Family, eta: Array, changes: Array) -> Array:
+    link, (low, high) = family.link_function, family.mean_range
+    mu = link.inverse(
+        np.maximum(eta + changes, 1e-8 * np.abs(eta)) if link.positive else eta + changes
+    )
+    return np.clip(mu, low + 1e-15, min(high - 1e-15, 1e15) if family.discrete else high)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -17,9 +17,10 @@ from geogam.design.layout import Basis
 from geogam.design.reading import SMOOTH_NAMES, read_terms, share_out_knots
 from geogam.design.specs import SmoothSpec, TermSpec
 from geogam.errors import GeogamError, about, listing, note, warn
+from geogam.families.base import Family
 from geogam.formula.evaluate import Evaluator, Memory
-from geogam.formula.parametric import Parametric
-from geogam.formula.parse import Formula, parse_formula
+from geogam.formula.parametric import AnyParametric, JointParametric, Parametric
+from geogam.formula.parse import parse_formulas
 from geogam.formula.variables import Frame, gaps
 from geogam.mesh.sites import bounding_box, could_be_degrees, stray_sites
 from geogam.mesh.triangulation import Triangulation
@@ -44,7 +45,7 @@ from geogam.tables.table import Table
 class Prepared:
     recipe: Recipe
     specs: list[TermSpec]
-    parametric: Parametric
+    parametric: AnyParametric
     observations: Observations
     index: pd.Index
     positions: Array
@@ -73,7 +74,7 @@ class Prepared:
                     )
                     found.append(
                         (
-                            Basis(smooth, spec.smooth.keys, spec.by, level, summed),
+                            Basis(smooth, spec.smooth.keys, spec.by, level, summed, spec.predictor),
                             spec,
                             label + f".{taken}" * (taken > 0),
                         )
@@ -81,7 +82,7 @@ class Prepared:
         return found
 
     def _smooth(self, spec: TermSpec, made: dict[Any, Smooth]) -> Smooth:
-        """As in mgcv, terms with one `id=` all get the first one's basis, on their pooled values."""
+        """As in mgcv, terms with one `id=` get the first one's basis, on their pooled values."""
         frame = self.observations.frame
         linked = [own.smooth for own in self.specs if spec.link and own.link == spec.link]
         if len({tuple(own.keys) for own in linked}) < 2 or spec.smooth.surfaces:
@@ -134,7 +135,7 @@ class Prepared:
 
 
 def prepare(
-    formula: str,
+    formula: str | Sequence[str],
     table: Table,
     scope: Mapping[str, Any],
     settings: Settings,
@@ -146,27 +147,31 @@ def prepare(
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
     named = [value for value in (weights, offset) if isinstance(value, str)]
-    parsed = parse_formula(formula, SMOOTH_NAMES, [n for n in table.names if n not in named])
-    evaluate = Evaluator(table, Memory(), scope)
-    specs = read_terms(parsed.smooths, evaluate, settings.select)
+    given = list(formula) if isinstance(formula, list | tuple) else [formula]
+    columns = [name for name in table.names if name not in named]
+    family = settings.family
+    formulas = parse_formulas(family.formulas(given), SMOOTH_NAMES, columns, family.predictor_names)  # type: ignore[arg-type]
+    evaluate, parsed = Evaluator(table, Memory(), scope), formulas[0]
+    specs = [
+        replace(spec, predictor=place)
+        for place, own in enumerate(formulas)
+        for spec in read_terms(own.smooths, evaluate, settings.select)
+    ]
     share_out_knots(specs, knots)
-    if not (specs or parsed.parametric or parsed.intercept):
-        raise GeogamError(f"{formula!r} has no terms. Keep at least the intercept.")
-    if (parsed.response,) in parsed.parametric or any(
-        parsed.response in s.smooth.keys for s in specs
-    ):
+    terms = [term for own in formulas for term in own.parametric]
+    if (parsed.response,) in terms or any(parsed.response in s.smooth.keys for s in specs):
         raise GeogamError(f"The response {parsed.response} is also a predictor. Remove that term.")
     weight_key = column_argument(weights, WEIGHTS, evaluate)
     offset_key = column_argument(offset, OFFSET, evaluate)
-    numeric = [*parsed.offsets, *filter(None, [weight_key, offset_key])]
-    roles, levels = _roles(parsed, specs, correlation, numeric)
+    numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
+    roles, levels = _roles([parsed.response, *chain(*terms)], specs, correlation, numeric)
     variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
     system = next(iter(evaluate.memory.systems.values()), None)
     for spec in specs:
         with about(spec.label):
             spec.smooth.place_knots(variables, system)
     recipe = Recipe(
-        formula,
+        formula if isinstance(formula, str) else list(formula),
         evaluate.memory,
         variables,
         parsed.response,
@@ -175,6 +180,7 @@ def prepare(
         offset_key,
         unrepeatable,
         system,
+        later_offsets=[own.offsets for own in formulas[1:]],
     )
 
     dropped: list[tuple[str, bool]] = []
@@ -188,11 +194,17 @@ def prepare(
     drop_unused_levels(frame, variables, levels)
     # Copies, so that later edits to the user's data cannot reach the fit.
     frame = replace(frame, columns={k: c.copy() for k, c in frame.columns.items()})
+    if family.has_classes:
+        settings.family = family.for_classes(_classes(recipe, frame, family), len(formulas))
     observations = recipe.observations(frame, settings.family)
     _require_variation(observations, recipe.response)
-    if settings.family.is_ordinal and (classes := variables[recipe.response].levels) is not None:
-        note(f"The classes of {recipe.response} are taken in the order {listing(classes, 30)}.")
-    parametric = Parametric.build(parsed.intercept, parsed.parametric, frame, evaluate.memory)
+    prefixes = ["", *(f"{name}:" for name in settings.family.predictor_names[1:])]
+    for spec in specs:
+        spec.label = prefixes[spec.predictor] + spec.label
+    parts = [
+        Parametric.build(own.intercept, own.parametric, frame, evaluate.memory) for own in formulas
+    ]
+    parametric = JointParametric(parts, prefixes) if len(parts) > 1 else parts[0]
     index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
     _name_strays(specs, frame, index)
     recipe.inputs = Inputs.sample(evaluate.inputs(), positions)
@@ -208,11 +220,21 @@ def prepare(
     )
 
 
+def _classes(recipe: Recipe, frame: Frame, family: Family) -> list[Hashable]:
+    """A response's labels, or its numbers from the family's first."""
+    levels, y = recipe.variables[recipe.response].levels, frame[recipe.response]
+    if levels is None:
+        return list(range(family.first_class or 0, int(min(y.max(), 100)) + 1))
+    if family.first_class:
+        note(f"The classes of {recipe.response} are taken in the order {listing(levels, 30)}.")
+    return levels.tolist()
+
+
 def _roles(
-    parsed: Formula, specs: list[TermSpec], correlation: Correlation | None, numeric: list[str]
+    plain: list[str], specs: list[TermSpec], correlation: Correlation | None, numeric: list[str]
 ) -> tuple[dict[str, str], dict[str, list[Any]]]:
     """What type each expression must have, and the levels of factors whose options fix them."""
-    roles = dict.fromkeys([parsed.response, *chain(*parsed.parametric)], "any")
+    roles = dict.fromkeys(plain, "any")
     roles |= {spec.by: "any" for spec in specs if spec.by}
     roles |= {} if correlation is None else correlation.roles()
     levels: dict[str, list[Any]] = {}

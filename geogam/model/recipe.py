@@ -29,7 +29,7 @@ WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
 @stored("recipe")
 @dataclass(eq=False)
 class Recipe:
-    formula: str
+    formula: str | list[str]
     memory: Memory
     variables: dict[str, Variable]
     response: str
@@ -41,6 +41,8 @@ class Recipe:
     crs: str | None = None
     """That of the points which the formula uses."""
     inputs: Inputs | None = field(default=None, metadata={"since": 3})
+    later_offsets: list[list[str]] = field(default_factory=list, metadata={"since": 3})
+    """Those in the formula of each linear predictor after the first."""
 
     @property
     def offsets(self) -> list[str]:
@@ -84,13 +86,14 @@ class Recipe:
                 raise GeogamError(
                     f"The weights must be zero or more; the least is {weights.min():g}."
                 )
-        if isinstance(y, pd.Categorical) and family.is_ordinal:
-            y = y.codes + 1.0
+        if isinstance(y, pd.Categorical) and family.first_class is not None:
+            y = y.codes + float(family.first_class)
         elif isinstance(y, pd.Categorical):
             if not binomial or len(y.categories) > 2:
                 raise GeogamError(
                     f"The response {self.response} holds labels ({listing(y.categories, 3)}). Only "
-                    "the binomial family takes two labels, and OrderedCategorical more."
+                    "the binomial family takes two labels, and OrderedCategorical and Multinomial "
+                    "more."
                 )
             y = y.codes.astype(float)
         elif y.ndim == 2:
@@ -104,8 +107,14 @@ class Recipe:
         family.check_response(y, self.response)
         return Observations(frame, y, weights, self.offset(frame))
 
-    def offset(self, frame: Frame) -> Array:
-        return sum((frame[key] for key in self.offsets), np.zeros(frame.size))
+    def offset(self, frame: Frame, first: Array | None = None) -> Array:
+        """Each linear predictor's. `first` replaces the first one's."""
+        sums = [
+            sum((frame[key] for key in keys), np.zeros(frame.size))
+            for keys in (self.offsets if first is None else [], *self.later_offsets)
+        ]
+        sums[0] = sums[0] if first is None else first
+        return np.array(sums) if self.later_offsets else sums[0]
 
 
 def refuse_infinities(frame: Frame, index: pd.Index) -> None:

@@ -66,7 +66,8 @@ class _Residuals:
         rows, design = self._rows, self.coordinates.layout.design(self._rows.frame)[0]
         eta = design.times(self.coordinates.to_raw(self.coef)) + rows.offset
         mu = self.family.link_function.inverse(eta)
-        return (rows.y - self.family.mean(mu)) * np.sqrt(rows.weights / self.family.variance(mu))
+        residuals, information = self.family.working(rows.y, eta, mu)
+        return np.atleast_2d(residuals * np.sqrt(rows.weights * information))
 
     def _neighbours(self, keys: tuple[str, ...]) -> Array:
         """A row at each site beside a row at the nearest other site, each pair once."""
@@ -85,7 +86,7 @@ class _Residuals:
         if term.basis.summed:
             return False
         by, first = term.basis.multiplier(self._rows.frame), term.basis.smooth.meshes()[0][0]
-        values = self._pearson if by is None else self._pearson * by
+        values = self._pearson[term.basis.predictor] * (1 if by is None else by)
         products = values[self._neighbours(tuple(term.basis.keys[first : first + 2]))].prod(axis=0)
         return bool(products.sum() > _CLEAR_PATTERN * np.linalg.norm(products))
 
@@ -125,10 +126,7 @@ def _supported_triangles(rows: Observations, family: Family) -> float:
     """Laplace's approximation flatters a fine mesh unless each vertex has several rows that tell
     of it. Zeros tell little. For Gaussian data the score is exact, and there is no such limit.
     """
-    if family.canonical == "identity":
-        return np.inf
-    used = rows.y[rows.weights > 0]
-    return min(np.count_nonzero(used != end) for end in family.mean_range) / 5
+    return family.informative_count(rows.y[rows.weights > 0]) / 5
 
 
 def note_resolution(

@@ -49,11 +49,11 @@ class Settings:
         if (
             name == "GCV"
             and not isinstance(chosen, NegBin)
-            and (len(chosen.shapes) or not chosen.average_fits_best)
+            and (len(chosen.shapes) or not chosen.is_convex)
         ):
             raise GeogamError(
                 f"GCV cannot estimate the {chosen.name} family's parameter. Use method='REML'"
-                + ", or give the parameter" * chosen.average_fits_best
+                + ", or give the parameter" * chosen.is_convex
                 + "."
             )
         return cls(

@@ -6,7 +6,7 @@ rebuilds one block's design at a time and adds up its sums.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from geogam.design.identify import parametric_triangle
 from geogam.design.layout import Layout
 from geogam.errors import GeogamError, collecting_notes, note, warn
 from geogam.families.base import Family
-from geogam.formula.parametric import Parametric
+from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
@@ -128,7 +128,7 @@ class _Reader:
         return rows, block.index[usable], dropped
 
     def census(
-        self, parametric: Parametric, block: pd.DataFrame, _: int
+        self, parametric: AnyParametric, block: pd.DataFrame, _: int
     ) -> tuple[Array, Array] | None:
         if not len(block):
             return None
@@ -198,7 +198,7 @@ class Stream:
 
 
 def fit_streaming(
-    formula: str,
+    formula: str | Sequence[str],
     source: Source,
     scope: Mapping[str, Any],
     settings: Settings,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,36 @@ from scipy import sparse
 
 from geogam.arrays import Array, chunks, row_dots
 from geogam.errors import GeogamError, listing, one_of, seed_sequence, warn, whole_number
+from geogam.families.base import Family
+from geogam.model.derived import Function, limits_on_scale
 from geogam.model.fitted import FittedModel
 from geogam.model.new_rows import NewRows, Request, per_row
 from geogam.model.posterior import Covariance
-from geogam.model.predict import MAX_MATRIX_ENTRIES, feasible, interval_table, normal_quantile
+from geogam.model.predict import MAX_MATRIX_ENTRIES, feasible
 from geogam.tables.table import Table
+
+
+def _quantity(family: Family, kind: Hashable) -> Function:
+    """The function of the linear predictors that `type=` names: the mean, the one predictor, or a
+    parameter or class.
+    """
+    parameters = family.parameters_at(
+        np.ones((family.predictors, 0) if family.predictors > 1 else 0)
+    )
+    kinds = [
+        *["response"] * (family.first_class != 0),
+        *["link"] * (family.predictors == 1),
+        *parameters,
+    ]
+    one_of("type", kind, kinds)
+
+    def quantity(eta: Array) -> Array:
+        if kind == "link":
+            return eta
+        mu = family.link_function.inverse(feasible(family, eta))
+        return family.mean(mu) if kind == "response" else family.parameters_at(mu)[kind]
+
+    return quantity
 
 
 def draws(
@@ -27,19 +52,17 @@ def draws(
     request: Request,
 ) -> pd.DataFrame:
     """g⁻¹(X b + offset) for b from the normal approximation to the posterior."""
-    one_of("type", kind, ("response", "link"))
+    quantity = _quantity(model.estimate.family, kind)
     rows = NewRows.read(
         model, None if new is None else model.recipe.read(new, request.offset), request
     )
     count = whole_number("n", count, 1, max(1, MAX_MATRIX_ENTRIES // max(len(rows.index), 1)))
     covariance, predictor = rows.forecast.covariance(covariance), rows.predictor
-    random, family = np.random.default_rng(seed_sequence(seed)), model.estimate.family
+    random = np.random.default_rng(seed_sequence(seed))
     values = np.empty((rows.frame.size, count))
     for part in chunks(count, 20_000_000 // covariance.size):
         coefs = predictor.coef[:, None] + covariance.draw(random, part.stop - part.start)
-        values[:, part] = predictor.times(coefs) + rows.offset[:, None]
-    if kind == "response":
-        values = family.mean(family.link_function.inverse(feasible(family, values)))
+        values[:, part] = quantity(predictor.times(coefs) + rows.offset[..., None])
     return pd.DataFrame(
         rows.spread(values), rows.index, [f"draw_{j + 1}" for j in range(count)], copy=False
     )
@@ -54,24 +77,27 @@ def total(
     covariance: Covariance,
     request: Request,
 ) -> pd.DataFrame:
-    """T = Σ a_i μ_i in each group, with the delta method's variance g′V g for g = Σ a_i μ_i′ x_i."""
+    """T = Σ a_i μ_i by group, with the delta method's variance g′Vg for g = Σ a_i μ_i′ x_i."""
     family = model.estimate.family
-    if family.is_ordinal:
+    if family.has_classes:
         raise GeogamError("Classes have no total. Sum the probabilities that predict() gives.")
     names = [by] if isinstance(by, str) else by if isinstance(by, list | tuple) else []
-    table = None if new is None else model.recipe.read(new, request.offset, area, *names[:20])
+    table = None if new is None else model.recipe.read(new, request.offset, area, by)
     rows = NewRows.read(model, table, request)
     table = table or _fitted_table(model)
     areas, (group, labels) = per_row(model, area, table, "area", 1.0), _groups(table, by, names)
     predictor = rows.predictor
     eta = feasible(family, predictor.moments(None)[0] + rows.offset)
-    mu = family.link_function.inverse(eta)
-    slopes = np.nan_to_num(areas[rows.usable] * family.link_function.slopes(eta, mu)[0])
+    mu, slopes = family.mean_and_slopes(eta)
     members = sparse.csr_array(
-        (slopes, (group[rows.usable], np.arange(len(mu)))), (len(labels), len(mu))
+        (np.nan_to_num(areas[rows.usable]), (group[rows.usable], np.arange(len(mu)))),
+        (len(labels), len(mu)),
     )
     covariance = rows.forecast.covariance(covariance)
-    gradients = (predictor.combined(members[part]) for part in covariance.batches(len(labels)))
+    gradients = (
+        predictor.combined(members[part], np.nan_to_num(slopes))
+        for part in covariance.batches(len(labels))
+    )
     variances = np.array([v for g in gradients for v in row_dots(g.T, covariance.times(g).T)])
     sums = np.bincount(group, np.where(areas == 0, 0, areas * rows.spread(mu)), len(labels))
     if np.isnan(sums).any():
@@ -80,18 +106,10 @@ def total(
             "prediction or no area. Drop them, or use outside='nearest' for those outside a mesh."
         )
     se = np.where(np.isnan(sums), np.nan, np.sqrt(variances))
+    is_positive = (family.is_positive or family.mean_range[0] >= 0) and areas.min(initial=0) >= 0
     return pd.DataFrame(
-        total_limits(sums, se, level, family.mean_range[0] >= 0 and areas.min() >= 0), labels
+        limits_on_scale(sums, se, level, "log" if is_positive else "identity"), labels
     )
-
-
-def total_limits(sums: Array, se: Array, level: float, is_positive: bool) -> dict[str, Array]:
-    """Limits for a positive total are symmetric in its logarithm."""
-    table = interval_table(sums, se, normal_quantile(level))
-    if is_positive:
-        factor = np.exp(normal_quantile(level) * se / np.where(sums == 0, 1, sums))
-        table["lower"], table["upper"] = sums / factor, sums * factor
-    return table
 
 
 def _fitted_table(model: FittedModel) -> Table:

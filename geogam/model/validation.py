@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.cluster.vq import kmeans2
 
 from geogam.arrays import Array
+from geogam.design.blocks import Observations
 from geogam.design.specs import SmoothSpec
 from geogam.errors import GeogamError, about, collecting_notes, seed_sequence, warn, whole_number
 from geogam.formula.variables import Frame
@@ -32,15 +33,22 @@ from geogam.tables.rows import RowLabels
 
 @dataclass(repr=False)
 class CrossValidation:
-    """`mspe` is the mean squared prediction error of the response, weighted if the fit is."""
+    """`mspe` is the mean squared prediction error of the response, weighted if the fit is.
+
+    `log_score` is the mean of minus the log density of each held-out response, at its fold's
+    estimates. Lower is better for both, and it judges the whole distribution. It is NaN for a quasi
+    family or correlated errors, and `mspe` is for unordered classes.
+    """
 
     mspe: float
     predictions: pd.Series
     folds: pd.Series
     fold_mspe: pd.Series
+    log_score: float = np.nan
 
     def __repr__(self) -> str:
-        return f"CrossValidation({len(self.fold_mspe)} folds, mspe={self.mspe:.6g})"
+        scores = f"mspe={self.mspe:.6g}, log_score={self.log_score:.6g}"
+        return f"CrossValidation({len(self.fold_mspe)} folds, {scores})"
 
 
 def assign_folds(prepared: Prepared, folds: Any, blocks: int | None, seed: int | None) -> pd.Series:
@@ -103,11 +111,20 @@ def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> A
     return known
 
 
+def _log_density(model: FittedModel, rows: Observations, mu: Array) -> float:
+    family, scale, used = model.estimate.family, model.estimate.scale, rows.weights > 0
+    if not (family.has_likelihood and used.any()):
+        return 0.0 if family.has_likelihood else np.nan
+    y, weights = rows.y[used], rows.weights[used]
+    loss = float(weights @ family.loss(y, mu[..., used]))
+    return family.saturated(y, weights, scale) - loss / scale
+
+
 def run_folds(
     prepared: Prepared, settings: Settings, correlation: Correlation | None, folds: pd.Series
 ) -> CrossValidation:
     data, failed = prepared.observations, []
-    predictions = np.full(len(data.y), np.nan)
+    predictions, surprise = np.full(len(data.y), np.nan), 0.0
     codes, labels = pd.factorize(folds, sort=True)
     with progress("Folds", len(labels)) as bar:
         for code, label in enumerate(labels):
@@ -129,10 +146,10 @@ def run_folds(
                 eta = moments(model.coordinates, data.frame.take(rows), model.estimate.coef)[0]
                 if correlation and correlation.is_spatial and np.ptp(data.weights) == 0:
                     eta = kriged(model, data.frame.take(rows), eta, None)[0]
-                family = model.estimate.family
-                predictions[rows] = family.mean(
-                    family.link_function.inverse(eta + data.offset[rows])
-                )
+                family, held = model.estimate.family, data.take(rows)
+                mu = family.link_function.inverse(eta + held.offset)
+                predictions[rows] = family.mean(mu)
+                surprise -= np.nan if correlation else _log_density(model, held, mu)
             failed += [str(label)] * (not model.estimate.converged)
             bar.update()
     if failed:
@@ -156,6 +173,8 @@ def run_folds(
     )
     by_fold = (errors["loss"] / errors["weight"]).set_axis(labels).rename("mspe")
     mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
-    return CrossValidation(
-        mspe, pd.Series(predictions, prepared.index, name="prediction"), folds, by_fold
-    )
+    if settings.family.first_class == 0:  # the classes' numbers mean nothing
+        mspe, by_fold, predictions = np.nan, by_fold * np.nan, predictions * np.nan
+    log_score = float(surprise / np.count_nonzero(weights)) if weights.any() else np.nan
+    predicted = pd.Series(predictions, prepared.index, name="prediction")
+    return CrossValidation(mspe, predicted, folds, by_fold, log_score)

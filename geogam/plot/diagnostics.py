@@ -28,13 +28,14 @@ def draw_check(model: FittedModel) -> Any:
     qq.axline((0, 0), slope=1, color="0.5", linewidth=0.6)
     qq.scatter(quantiles["expected"], quantiles["observed"], **dots)
     canvas.label(qq, "expected quantile", kind, "Quantiles, with 95% envelope")
-    scatter.scatter(model.eta[rows], values, **dots)
+    family = model.estimate.family
+    scatter.scatter(np.atleast_2d(model.eta)[0, rows], values, **dots)
     scatter.axhline(0, color="0.5", linewidth=0.6)
     canvas.label(scatter, "linear predictor", kind, "Residuals against the fit")
     histogram.hist(values, bins=30, color=canvas.BAND, edgecolor="white")
     canvas.label(histogram, kind, "rows", "Histogram")
     if not model.sites:
-        last.scatter(model.estimate.family.mean(model.mu[rows]), model.observations.y[rows], **dots)
+        last.scatter(family.mean(model.mu[..., rows]), model.observations.y[rows], **dots)
         canvas.label(last, "fitted", "response", "Response against the fit")
         return canvas.figure_of(qq)
     palette, norm = canvas.diverging(values)

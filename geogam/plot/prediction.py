@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,20 @@ from geogam.formula.variables import Frame
 from geogam.inference import effects, profiles
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.fitted import FittedModel
+from geogam.model.new_rows import Request
+from geogam.model.predict import KINDS, Prediction
+from geogam.model.recipe import OFFSET
 from geogam.plot import canvas, curves
 from geogam.plot.maps import Map, Palette
-from geogam.tables.table import Table
 
 
 @dataclass
 class PredictionPlot:
-    """`predict(rows, se)` gives a table with `fit`, and with the limits if asked. `quantity` names
-    it.
-    """
+    """The kind of `wanted` may also be the name of one parameter or class."""
 
     model: FittedModel
-    predict: Callable[[Table, bool], pd.DataFrame]
-    quantity: str
+    wanted: Prediction
+    exclude: str | Sequence[str]
     at: Mapping[str, object]
     rug: bool
 
@@ -60,9 +60,7 @@ class PredictionPlot:
             (own,) = canvas.panels(1, ax)[:1]
             self._curves(own, x, groups)
             return canvas.figure_of(own)
-        axes = canvas.panels(groups.size, ax, projection="3d" if kind == "perspective" else None)
-        self._surfaces(axes, names, groups, too_far, kind == "perspective")
-        return canvas.figure_of(axes[0])
+        return self._surfaces(ax, names, groups, too_far, kind == "perspective")
 
     def _groups(self, by: str) -> Frame:
         """The values given in `at`, or else the levels, or else three over the range."""
@@ -72,9 +70,33 @@ class PredictionPlot:
         values = np.atleast_1d(np.asarray(self.at[by], dtype=object))
         return Frame({by: variable.convert(values, len(values))}, len(values))
 
+    @property
+    def quantity(self) -> str:
+        family, kind = self.model.estimate.family, self.wanted.kind
+        response = "probability" if family.has_classes else self.model.recipe.response.strip("`")
+        if kind == "quantile":
+            is_one = isinstance(self.wanted.q, float)
+            return f"{self.wanted.q} quantile of {response}" if is_one else response
+        return {"response": response, "link": "linear predictor"}.get(kind, str(kind))
+
     def _table(self, grid: Frame, se: bool) -> pd.DataFrame:
+        """`fit` and any limits, with a second level of columns if there are several of each."""
+        model, kind = self.model, self.wanted.kind
         held = {name: value for name, value in self.at.items() if name not in grid.columns}
-        return self.predict(profiles.typical_rows(self.model, grid, held), se)
+        is_named = kind not in KINDS[:4]
+        wanted = replace(self.wanted, kind="parameters" if is_named else kind)
+        request = Request(
+            0 if model.recipe.offset_argument == OFFSET else None, self.exclude, "nearest"
+        )
+        rows = profiles.typical_rows(model, grid, held)
+        table = (wanted if se else replace(wanted, covariance=None)).run(model, rows, request)
+        if isinstance(table, pd.Series) or (se and table.columns.nlevels == 1):
+            return pd.DataFrame(table)
+        table = table if se else pd.concat({"fit": table}, axis=1)
+        names = list(table["fit"].columns)
+        if is_named:
+            names = [one_of("type", kind, [*KINDS[:4], *names])]
+        return table.xs(names[0], axis=1, level=1) if len(names) == 1 else table
 
     def _shown(self, grid: Frame, name: str) -> pd.Series:
         return pd.Series(
@@ -88,14 +110,16 @@ class PredictionPlot:
             self._shown(grid, x),
             next((self._shown(grid, by) for by in groups.columns), None),
         )
-        if table.columns.nlevels > 1:  # a curve for each class
+        if table.columns.nlevels > 1:  # a curve for each class, parameter or quantile
             if labels is not None:
-                raise GeogamError("The classes already have a curve each. Leave out by=.")
+                raise GeogamError(
+                    "There is already a curve for each column of the prediction. Leave out by=."
+                )
             classes = table["fit"].columns
             table = pd.concat([table.xs(k, axis=1, level=1) for k in classes], ignore_index=True)
             along, labels = (
                 pd.concat([along] * len(classes), ignore_index=True),
-                pd.Series(classes.repeat(grid.size), name="class"),
+                pd.Series(classes.repeat(grid.size), name=""),
             )
         curves.draw_groups(ax, along, labels, table, True, discrete)
         if self.rug and not discrete:
@@ -115,13 +139,9 @@ class PredictionPlot:
         } == set(keys)
 
     def _surfaces(
-        self,
-        axes: list[Axes],
-        names: list[str],
-        groups: Frame,
-        too_far: float | None,
-        in_perspective: bool,
-    ) -> None:
+        self, ax: object, names: list[str], groups: Frame, too_far: float | None, in_3d: bool
+    ) -> Figure:
+        """A panel for each group and each column of the prediction. A column's share colours."""
         inputs = profiles.inputs_of(self.model)
         for name in names if len(names) == 2 else []:
             if profiles.is_discrete(self.model, name) or inputs.frame[name].ndim > 1:
@@ -138,19 +158,29 @@ class PredictionPlot:
         points = drawing.points
         grid = Frame(dict(zip(names, points.T if len(names) == 2 else [points])), len(points))
         table = self._table(effects.crossed(grid, groups), False)
-        if "fit" not in table:
-            raise GeogamError(
-                "A map shows one number, and there is one for each class. Use type='link'."
-            )
-        values = drawing.filled(table["fit"].to_numpy().reshape(groups.size, -1))
-        palette = Palette.spanning(drawing.at_sites(values), diverging=False)
-        for place, (ax, own) in enumerate(zip(axes, values)):
-            if in_perspective:
-                drawing.draw_in_perspective(ax, own, palette)
-            else:
-                drawing.draw(ax, own, palette, sites if self.rug else None)
-            where = "".join(
-                f"\n{by} = {canvas.as_text(self._shown(groups, by)[place])}"
-                for by in groups.columns
-            )
-            canvas.label(ax, keys[0], keys[1], self.quantity + where)
+        columns = self._by_title(table)
+        count = len(columns) * groups.size
+        axes = canvas.panels(count, ax, projection="3d" if in_3d else None)
+        unused = iter(axes)
+        for title, column in columns.items():
+            values = drawing.filled(column.to_numpy().reshape(groups.size, -1))
+            palette = Palette.spanning(drawing.at_sites(values), diverging=False)
+            for place, (surface, own) in enumerate(zip(values, unused)):
+                if in_3d:
+                    drawing.draw_in_perspective(own, surface, palette)
+                else:
+                    drawing.draw(own, surface, palette, sites if self.rug else None)
+                where = "".join(
+                    f"\n{by} = {canvas.as_text(self._shown(groups, by)[place])}"
+                    for by in groups.columns
+                )
+                canvas.label(own, keys[0], keys[1], title + where)
+        return canvas.figure_of(axes[0])
+
+    def _by_title(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        if table.columns.nlevels == 1:
+            return {self.quantity: table["fit"]}
+        patterns = {"quantile": "{0} quantile of {1}", "link": "{1} for {0}"}
+        has_classes = self.model.estimate.family.has_classes
+        pattern = patterns.get(self.wanted.kind, "probability of {0}" if has_classes else "{0}")
+        return {pattern.format(name, self.quantity): own for name, own in table["fit"].items()}

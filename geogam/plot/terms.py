@@ -125,15 +125,14 @@ class TermPlots:
         edf = self.model.estimate.term_edf[self.model.terms.index(term)]
         return f"{term.label}{f' − {self.minus}' if self.minus else ''}, edf {edf:.1f}"
 
-    @property
-    def _quantity(self) -> str:
+    def _quantity(self, term: Term) -> str:
+        names = self.model.estimate.family.predictor_names
         if self.show == "se":
             return "standard error"
-        is_response = self.type == "response"
+        if self.type == "link":
+            return ("effect", "slope", "curvature")[self.deriv]
         return (
-            self.model.recipe.response.strip("`")
-            if is_response
-            else ("effect", "slope", "curvature")[self.deriv]
+            names[term.basis.predictor] if len(names) > 1 else self.model.recipe.response.strip("`")
         )
 
     def _rows_of(self, term: Term) -> Frame:
@@ -166,12 +165,15 @@ class TermPlots:
             by = term.basis.multiplier(self.model.observations.frame.take(rows))
             rows = rows if by is None else rows[by != 0]
             frame = self.model.observations.frame.take(rows)
-            partial_residuals = self.model.term_moments(term, frame, None)[0] + self._working[rows]
+            partial_residuals = (
+                self.model.term_moments(term, frame, None)[0]
+                + self._working[term.basis.predictor, rows]
+            )
             curves.draw_residuals(ax, display(frame[key]), partial_residuals)
         title = self._title(term)
         if "bandwidth" in table.attrs:
             title = f"{term.label}, local-linear refit\nbandwidth {table.attrs['bandwidth']:.3g}"
-        canvas.label(ax, term.names[0], self._quantity, title)
+        canvas.label(ax, term.names[0], self._quantity(term), title)
 
     def _curves(self, term: Term, place: int, ax: Axes) -> None:
         table = self._table(term, None)
@@ -179,7 +181,7 @@ class TermPlots:
         groups = factors.agg(", ".join, axis=1).rename(", ".join(factors.columns))
         table = table.assign(fit=table["se"]) if self.show == "se" else table
         curves.draw_groups(ax, table.iloc[:, place], groups, table, False, False)
-        canvas.label(ax, term.names[place], self._quantity, self._title(term))
+        canvas.label(ax, term.names[place], self._quantity(term), self._title(term))
 
     def _normal_scores(self, term: Term, ax: Axes) -> None:
         values = np.sort(self.model.estimate.coef[self.model.coordinates.of(term)])
@@ -278,6 +280,10 @@ class TermPlots:
         found = profiles.parametric_effect(self.model, keys, label, self.covariance, self.level)
         return [] if found is None else [partial(self._parametric_panel, label, *found)]
 
+    def _predictor_of(self, label: str) -> int:
+        stops = np.cumsum([len(part.names) for part in self.model.parametric.parts])
+        return int(np.searchsorted(stops, self.model.parametric.slices[label].start, "right"))
+
     def _parametric_panel(self, label: str, table: pd.DataFrame, fitted: Array, ax: Axes) -> None:
         x, results = table.iloc[:, 0], table.iloc[:, -4:]
         name, inputs = str(x.name), profiles.inputs_of(self.model)
@@ -292,5 +298,7 @@ class TermPlots:
             if discrete:
                 jitter = np.random.default_rng(0).uniform(0.08, 0.3, len(fitted))
                 values = pd.Index(x).get_indexer(values) + jitter
-            curves.draw_residuals(ax, values, fitted + self._working[inputs.rows])
+            curves.draw_residuals(
+                ax, values, fitted + self._working[self._predictor_of(label), inputs.rows]
+            )
         canvas.label(ax, name, "effect", label)
