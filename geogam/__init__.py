@@ -14,6 +14,7 @@ from geogam.families.exponential import (
 )
 from geogam.families.extended import Beta, NegBin, Tweedie
 from geogam.families.latent import OrderedCategorical, ScaledT
+from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.quasi import Quasi
 from geogam.fit import GAM
 from geogam.mesh.generate import triangulate
@@ -27,10 +28,13 @@ __version__ = "0.1.0"
 __all__ = [
     "AR1",
     "GAM",
+    "GEV",
     "Beta",
     "Binomial",
     "Gamma",
+    "GammaLS",
     "Gaussian",
+    "GaussianLS",
     "GeogamError",
     "GeogamWarning",
     "InverseGaussian",

@@ -18,6 +18,7 @@ from geogam.families.exponential import (
 )
 from geogam.families.extended import Beta, NegBin, Tweedie
 from geogam.families.latent import OrderedCategorical, ScaledT
+from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.quasi import Quasi
 
 _BY_NAME: dict[str, type[Family]] = {
@@ -36,6 +37,9 @@ _BY_NAME: dict[str, type[Family]] = {
         Beta: "beta betar",
         ScaledT: "scaledt scat",
         OrderedCategorical: "orderedcategorical ocat",
+        GaussianLS: "gaussianls gaulss",
+        GammaLS: "gammals",
+        GEV: "gev gevlss",
     }.items()
     for name in names.split()
 }

@@ -1,0 +1,196 @@
+"""Continuous responses whose spread and shape have formulas too."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special, stats
+
+from geogam.arrays import Array
+from geogam.errors import number_between, warn
+from geogam.families import jets
+from geogam.families.distribution import Distribution, Law
+from geogam.families.jets import Jet
+from geogam.storage import stored
+
+_LEAST_LOG_SCALE = -7.0
+"""A Gamma's squared coefficient of variation stays above e to this power, as in mgcv."""
+
+
+def normal_log_density(y: Array, mean: Jet, log_sd: Jet) -> Jet:
+    z = (y - mean) * jets.exp(-log_sd)
+    return -log_sd - z * z / 2 - np.log(2 * np.pi) / 2
+
+
+def gamma_log_density(y: Array, log_mean: Jet, log_scale: Jet) -> Jet:
+    shape, log_ratio = jets.exp(-log_scale), np.log(y) - log_mean
+    return shape * (log_ratio - log_scale - jets.exp(log_ratio)) - jets.gammaln(shape) - np.log(y)
+
+
+@stored("gaussian location-scale")
+@dataclass(init=False, repr=False)
+class GaussianLS(Distribution):
+    """Normal responses, with formulas for the `mean` and for log(`sd` − `min_sd`).
+
+    Parameters
+    ----------
+    min_sd : float, optional
+        Keeps the likelihood bounded. By default it is 0.0001 of the response's standard deviation;
+        `family="gaulss"` is mgcv's, with 0.01 in the response's units.
+
+    Examples
+    --------
+    >>> from geogam import GaussianLS, datasets, gam
+    >>> fit = gam(["value ~ s(rooms)", "~ s(rooms)"], datasets.boston().data, GaussianLS())
+    >>> list(fit.predict({"rooms": [6]}, "parameters"))
+    ['mean', 'sd']
+    """
+
+    min_sd: float | None
+    floor: float
+
+    name = "Gaussian location-scale"
+    parameter_names = ("mean", "sd")
+    link_names = ("identity", "log")
+
+    def __init__(self, min_sd: float | None = None) -> None:
+        super().__init__()
+        self.min_sd = None if min_sd is None else number_between("min_sd", min_sd, -1e-300)
+        self.floor = self.min_sd or 0.0
+
+    def adapted(self, y: Array) -> Self:
+        family = super().adapted(y)
+        family.floor = 1e-4 * float(y.std()) if self.min_sd is None else self.min_sd
+        if family.floor > y.std() / 10:
+            warn(
+                f"The sd is kept above {family.floor:g}, but the response's own is only "
+                f"{y.std():.3g}. Use GaussianLS() with no min_sd."
+            )
+        return family
+
+    def initial(self, y: Array) -> Sequence[float]:
+        return y.mean(), np.log(y.std())
+
+    def natural(self, *eta: Jet) -> Sequence[Jet]:
+        return eta[0], jets.exp(eta[1]) + self.floor
+
+    def log_density(self, y: Array, *eta: Jet) -> Jet:
+        mean, sd = self.natural(*eta)
+        return normal_log_density(y, mean, jets.log(sd))
+
+    def definite_weights(self, y: Array, eta: Array, mu: Array) -> Array:
+        """The expected Hessian."""
+        free, weights = np.exp(eta[1]), np.zeros((2, *eta.shape))
+        weights[0, 0], weights[1, 1] = (
+            (free + self.floor) ** -2,
+            2 * (free / (free + self.floor)) ** 2,
+        )
+        return weights
+
+    def law(self, *parameters: Array) -> Law:
+        return stats.norm(*parameters)
+
+
+@stored("gamma location-scale")
+class GammaLS(Distribution):
+    """Positive responses with variance `scale` × `mean`², and formulas for the log of each.
+
+    Examples
+    --------
+    >>> from geogam import GammaLS, datasets, gam
+    >>> gam(["value ~ s(rooms)", "~ log(crime)"], datasets.boston().data, GammaLS()).converged
+    True
+    """
+
+    name = "Gamma location-scale"
+    parameter_names = ("mean", "scale")
+    link_names = ("log", "log")
+    is_positive = True
+
+    def check_response(self, y: Array, name: str) -> None:
+        self._refuse(y <= 0, y, name, "values above zero", "Hurdle(Gamma()) allows zeros.")
+
+    def initial(self, y: Array) -> Sequence[float]:
+        return np.log(y.mean()), np.log(2 * np.log(y.mean() / stats.gmean(y)) + 1e-3)
+
+    def _log_scale(self, eta: Jet) -> Jet:
+        return jets.softplus(eta - _LEAST_LOG_SCALE) + _LEAST_LOG_SCALE
+
+    def natural(self, *eta: Jet) -> Sequence[Jet]:
+        return jets.exp(eta[0]), jets.exp(self._log_scale(eta[1]))
+
+    def log_density(self, y: Array, *eta: Jet) -> Jet:
+        return gamma_log_density(y, eta[0], self._log_scale(eta[1]))
+
+    def law(self, *parameters: Array) -> Law:
+        mean, scale = parameters
+        return stats.gamma(1 / scale, scale=mean * scale)
+
+
+@stored("generalised extreme value")
+class GEV(Distribution):
+    """Maxima, such as each year's heaviest rain: P(Y ≤ y) = exp(−(1 + ξ(y − μ)/σ)^(−1/ξ)).
+
+    The formulas are for the `location` μ, the log of the `scale` σ, and the `shape` ξ, which a
+    logit keeps between −1 and ½, where the estimate is consistent and the variance finite.
+
+    Examples
+    --------
+    >>> from geogam import GEV, datasets, gam
+    >>> fit = gam(["value ~ s(rooms)", "~ 1", "~ 1"], datasets.boston().data, GEV())
+    >>> fit.predict({"rooms": [6]}, "quantile", q=0.99).shape
+    (1, 1)
+    """
+
+    name = "generalised extreme value"
+    parameter_names = ("location", "scale", "shape")
+    link_names = ("identity", "log", "logit")
+
+    def initial(self, y: Array) -> Sequence[float]:
+        """Gumbel's moment estimates. At ξ = 0 the support is the whole line."""
+        scale = y.std() * np.sqrt(6) / np.pi
+        return y.mean() - np.euler_gamma * scale, np.log(scale), np.log(2)
+
+    def natural(self, *eta: Jet) -> Sequence[Jet]:
+        return eta[0], jets.exp(eta[1]), 1.5 * jets.expit(eta[2]) - 1
+
+    def log_density(self, y: Array, *eta: Jet) -> Jet:
+        z, shape = (y - eta[0]) * jets.exp(-eta[1]), self.natural(*eta)[2]
+        gumbel = z * jets.log1p_ratio(shape * z)
+        density = -eta[1] - (1 + shape) * gumbel - jets.exp(-gumbel)
+        return jets.where(shape.value * z.value <= -1, -np.inf, density)
+
+    def law(self, *parameters: Array) -> Law:
+        return _ExtremeLaw(*parameters)
+
+
+@dataclass
+class _ExtremeLaw:
+    """SciPy's `genextreme` is slow for moments, and has the opposite sign of ξ."""
+
+    location: Array
+    scale: Array
+    shape: Array
+
+    @property
+    def _nonzero(self) -> Array:
+        return np.where(np.abs(self.shape) < 1e-6, 1e-6, self.shape)
+
+    def mean(self) -> Array:
+        return (
+            self.location
+            + self.scale * np.expm1(special.gammaln(1 - self._nonzero)) / self._nonzero
+        )
+
+    def var(self) -> Array:
+        once, twice = (special.gammaln(1 - k * self._nonzero) for k in (1, 2))
+        return (self.scale * np.exp(once) / self._nonzero) ** 2 * np.expm1(twice - 2 * once)
+
+    def cdf(self, y: Array) -> Array:
+        return stats.genextreme.cdf(y, -self.shape, self.location, self.scale)
+
+    def ppf(self, share: Array) -> Array:
+        return self.location - self.scale * special.boxcox(-np.log(share), -self.shape)
