@@ -16,6 +16,7 @@ from geogam.families.extended import Beta, NegBin, Tweedie
 from geogam.families.latent import OrderedCategorical, ScaledT
 from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.quasi import Quasi
+from geogam.families.zeros import Hurdle, ZeroInflated
 from geogam.fit import GAM
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
@@ -37,6 +38,7 @@ __all__ = [
     "GaussianLS",
     "GeogamError",
     "GeogamWarning",
+    "Hurdle",
     "InverseGaussian",
     "Matern",
     "NegBin",
@@ -49,6 +51,7 @@ __all__ = [
     "Smooth",
     "Triangulation",
     "Tweedie",
+    "ZeroInflated",
     "bam",
     "compare",
     "cross_validate",

@@ -20,6 +20,7 @@ from geogam.families.extended import Beta, NegBin, Tweedie
 from geogam.families.latent import OrderedCategorical, ScaledT
 from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.quasi import Quasi
+from geogam.families.zeros import Hurdle, ZeroInflated
 
 _BY_NAME: dict[str, type[Family]] = {
     name: kind
@@ -40,6 +41,8 @@ _BY_NAME: dict[str, type[Family]] = {
         GaussianLS: "gaussianls gaulss",
         GammaLS: "gammals",
         GEV: "gev gevlss",
+        Hurdle: "hurdle",
+        ZeroInflated: "zeroinflated",
     }.items()
     for name in names.split()
 }
