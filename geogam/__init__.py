@@ -15,6 +15,7 @@ from geogam.families.exponential import (
 from geogam.families.extended import Beta, NegBin, Tweedie
 from geogam.families.latent import OrderedCategorical, ScaledT
 from geogam.families.location_scale import GEV, GammaLS, GaussianLS
+from geogam.families.multinomial import Multinomial
 from geogam.families.quasi import Quasi
 from geogam.families.zeros import Hurdle, ZeroInflated
 from geogam.fit import GAM
@@ -41,6 +42,7 @@ __all__ = [
     "Hurdle",
     "InverseGaussian",
     "Matern",
+    "Multinomial",
     "NegBin",
     "OrderedCategorical",
     "Poisson",

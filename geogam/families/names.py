@@ -19,6 +19,7 @@ from geogam.families.exponential import (
 from geogam.families.extended import Beta, NegBin, Tweedie
 from geogam.families.latent import OrderedCategorical, ScaledT
 from geogam.families.location_scale import GEV, GammaLS, GaussianLS
+from geogam.families.multinomial import Multinomial
 from geogam.families.quasi import Quasi
 from geogam.families.zeros import Hurdle, ZeroInflated
 
@@ -41,6 +42,7 @@ _BY_NAME: dict[str, type[Family]] = {
         GaussianLS: "gaussianls gaulss",
         GammaLS: "gammals",
         GEV: "gev gevlss",
+        Multinomial: "multinomial multinom",
         Hurdle: "hurdle",
         ZeroInflated: "zeroinflated",
     }.items()
@@ -67,6 +69,7 @@ def _from_text(text: str) -> Family:
     kind = _BY_NAME[one_of("family", "".join(filter(str.isalpha, name.lower())), _BY_NAME)]
     allowed = ["link", "variance"] if kind is Quasi else list(inspect.signature(kind).parameters)
     options: dict[str, float | str | None] = {"min_sd": 0.01} if name == "gaulss" else {}
+    inside = "" if kind is Multinomial else inside  # R's K is the number of formulas
     for place, (key, word) in enumerate(_ARGUMENT.findall(inside)):
         key = "power" if (key, kind) == ("theta", Tweedie) else _R_ARGUMENTS.get(key, key)
         if (key := key or "".join(allowed[place : place + 1])) not in allowed:
