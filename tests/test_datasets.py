@@ -8,7 +8,7 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 
-from geogam import NegBin, cross_validate, datasets, gam
+from geogam import GEV, Hurdle, NegBin, cross_validate, datasets, gam
 from tests import shared_data
 from tests.studies import accuracy
 
@@ -102,3 +102,31 @@ def test_tampa_with_defaults():
 def test_importing_the_package_gives_the_datasets():
     script = "import geogam; print(len(geogam.datasets.wheat().data))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "500"
+
+
+@shared_data.needed
+def test_the_hundred_year_rainfall():
+    data = shared_data.survey("swer")
+    fit = gam(["exra ~ s(nao) + bps(E, N)", "~ bps(E, N)", "~ 1"], data, GEV())
+    level = fit.predict(type="quantile", q=0.99)[0.99]
+    assert 0.005 < (data.exra > level).mean() < 0.015
+    assert data["climate.region"][level.idxmax()] == "Alpine south side"
+    (axes,) = fit.plot_prediction("E", "N", type="quantile", q=0.99).axes
+    assert axes.get_title() == "0.99 quantile of exra"
+
+
+@shared_data.needed
+def test_pacific_cod_indices_follow_the_surveys_means():
+    """The survey is stratified at random, so a year's mean density times the area estimates it."""
+    data, cells = shared_data.survey("pcod"), shared_data.survey("qcs_grid")
+    cells["depth"] = cells.depth.clip(data.depth.min(), data.depth.max())
+    grid, years = cells.merge(data[["year"]].drop_duplicates(), "cross"), data.groupby("year")
+    plain, se = (4 * len(cells) * own for own in (years.density.mean(), years.density.sem()))
+    terms = "~ s(log(depth)) + factor(year) + "
+    for formula, family in (
+        (f"density {terms} st(bps(X, Y), year, over='iid')", "tweedie"),
+        ([f"density {terms} bps(X, Y)", f"{terms} bps(X, Y)"], Hurdle("gamma")),
+    ):
+        index = gam(formula, data, family).total(grid, 4, "year", outside="nearest")
+        assert (abs(index["fit"] - plain) < 2.5 * np.hypot(se, index["se"])).all()
+        assert index["fit"].idxmin() == plain.idxmin() == 2007
