@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from tests import shared_data
-from tests.benchmarks.cases import CASES
+from tests.benchmarks.cases import CASES, link_error
 
 
 def write_data(name, folder):
@@ -46,7 +46,7 @@ def time_geogam(name, folder):
     if streamed:
         data = next(pyarrow.parquet.ParquetFile(path).iter_batches(250_000)).to_pandas()
     if "truth" in data:
-        error = np.sqrt(np.mean((fit.predict(data, "link") - data.truth) ** 2))
+        error = link_error(fit, data)
     print(np.median(seconds), error)
 
 
@@ -83,6 +83,7 @@ def run(name, threads, with_rivals, times):
                 command = [sys.executable, "-m", "tests.benchmarks.gpboost_rival", folder]
             theirs = measure(command, threads)
             met &= theirs[0] / seconds >= case.required
+            met &= not case.as_accurate or error <= theirs[1]
             rival = [
                 case.rival,
                 f"{theirs[0]:.3g}",

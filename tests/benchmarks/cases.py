@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam import Matern, NegBin, bam, datasets, gam, triangulate
+from geogam import GaussianLS, Matern, NegBin, bam, datasets, gam, triangulate
 from tests import shared_data
 
 
@@ -27,6 +27,8 @@ class Case:
     error: Callable | None = None
     """Of the fit and the data, if it is a prediction error; it is then timed with the fit."""
     most_error: float = np.inf
+    as_accurate: bool = False
+    """Whether the error may not be above the rival's."""
     baseline: tuple[str, float] | None = None
     """Another case, and how many times as long as that this one may take."""
 
@@ -75,6 +77,26 @@ def florida(data):
 
 def correlated(data):
     return gam("y ~ s(east) + s(north)", data, correlation=Matern("east", "north", by="year"))
+
+
+def two_surfaces_data(n=20_000):
+    """Smooth truths on a square, which suit a thin plate spline. `spread` is the true log sd."""
+    random = np.random.default_rng(0)
+    lon, lat = random.random((2, n))
+    truth = np.sin(5 * lon) * np.cos(4 * lat) + np.exp(-20 * ((lon - 0.7) ** 2 + (lat - 0.6) ** 2))
+    spread = np.sin(3 * lon + 4 * lat) / 2 + np.exp(-15 * ((lon - 0.3) ** 2 + (lat - 0.7) ** 2)) - 1
+    y = random.normal(truth, np.exp(spread))
+    return pd.DataFrame({"lon": lon, "lat": lat, "y": y, "truth": truth, "spread": spread})
+
+
+def two_surfaces(data):
+    return gam(["y ~ bps(lon, lat)", "~ bps(lon, lat)"], data, GaussianLS())
+
+
+def link_error(fit, data):
+    """Over both predictors, if there are two."""
+    truth = data[["truth", "spread"]] if "spread" in data else data.truth
+    return np.sqrt(np.mean((fit.predict(data, "link").to_numpy() - truth.to_numpy()) ** 2))
 
 
 def satellite(data):
@@ -174,6 +196,14 @@ CASES = {
         "gamm",
         5,
         repeats=3,
+    ),
+    "two_surfaces": Case(
+        "Location-scale, 2 surfaces, n = 20,000",
+        two_surfaces_data,
+        two_surfaces,
+        "gam, k = 100",
+        5,
+        as_accurate=True,
     ),
     "fine_mesh": Case(
         "Poisson, 3,000 vertices, n = 50,000", counts(50_000), fine_mesh, seconds=60, megabytes=677
