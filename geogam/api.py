@@ -9,20 +9,22 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geogam import storage
-from geogam.errors import GeogamError, listing, recording_notes, whole_number
+from geogam.arguments import whole_number
+from geogam.errors import GeogamError, listing
 from geogam.fit import GAM
 from geogam.formula.scope import caller_scope, columns_in
 from geogam.inference import comparison
 from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model.correlation import Correlation
-from geogam.model.fitted import FittedModel
-from geogam.model.fitting import Fitter
+from geogam.model.cross_validation import CrossValidation, assign_folds, run_folds
+from geogam.model.fitter import Fitter
 from geogam.model.prepare import prepare
 from geogam.model.settings import Settings
+from geogam.model.state import FittedModel
 from geogam.model.streaming import fit_streaming
-from geogam.model.validation import CrossValidation, assign_folds, run_folds
+from geogam.notes import recording_notes
 from geogam.parallel import numerics
+from geogam.storage import archive
 from geogam.tables.delimited import TextOptions
 from geogam.tables.sources import open_source
 from geogam.tables.table import Table
@@ -151,10 +153,10 @@ def load(
 
     If the formula calls functions of your own, pass them by name in `functions`.
     """
-    value = storage.read(path)
+    value = archive.read(path)
     if not isinstance(value, Triangulation | FittedModel):
         raise GeogamError(f"{path} holds neither a fit nor a mesh.")
-    with storage.blaming_damage(path):
+    with archive.blaming_damage(path):
         if isinstance(value, Triangulation):
             require_whole(value)
             return value

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from geogam import storage
+from geogam.arguments import one_of, seed_sequence, whole_number
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
-from geogam.errors import GeogamError, one_of, seed_sequence, whole_number
+from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.inference import (
     bands,
@@ -25,22 +25,25 @@ from geogam.inference import (
     residuals,
     significance,
 )
-from geogam.inference.covariances import covariance_of
+from geogam.inference.correlogram import correlogram
+from geogam.inference.covariance_choices import covariance_of
 from geogam.inference.effects import Contrast, local_penalty
+from geogam.inference.moran_statistic import MoranResult
 from geogam.inference.neighbourhoods import Scheme
 from geogam.inference.ratio_tests import ratio_test
-from geogam.inference.results import TestResult
+from geogam.inference.test_result import TestResult
 from geogam.inference.variance_components import hyperparameters, variance_components
 from geogam.mesh.triangulation import Triangulation
 from geogam.model import totals
 from geogam.model.correlation import Correlation
 from geogam.model.estimable import determined_rows
-from geogam.model.fitted import FittedModel, moments
 from geogam.model.new_rows import Request
 from geogam.model.posterior import Covariance
 from geogam.model.predict import Prediction
+from geogam.model.state import FittedModel, moments
 from geogam.model.streaming import Stream
 from geogam.parallel import numerics
+from geogam.storage import archive
 from geogam.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -537,7 +540,7 @@ class GAM:
         seed: int | None = 0,
         null: str = "independent",
         n_sim: int = 0,
-    ) -> moran.MoranResult:
+    ) -> MoranResult:
         """Moran's I of the deviance residuals (whitened ones, for correlated errors).
 
         `weights` is "knn" (the default), "distance", "delaunay", "queen" or "rook" (with
@@ -558,7 +561,7 @@ class GAM:
     @_numerical
     def correlogram(self, bins: Any = 10, *, coords: Any = None) -> pd.DataFrame:
         """Moran's I by distance class; `bins` is their number or their edges."""
-        return moran.correlogram(self._model, bins, coords)
+        return correlogram(self._model, bins, coords)
 
     @_numerical
     def variogram(
@@ -770,4 +773,4 @@ class GAM:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns it used, to a file that `geogam.load` reads."""
         self._model.require_plain()
-        storage.write(self._model, path)
+        archive.write(self._model, path)

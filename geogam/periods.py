@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from geogam.arrays import Array
-from geogam.errors import GeogamError, note
-from geogam.storage import stored
+from geogam.errors import GeogamError
+from geogam.notes import note
+from geogam.storage.registry import stored
 
 KINDS = ("ar1", "iid", "rw")
 LARGEST_LOGIT = 4.0

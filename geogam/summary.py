@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geogam.errors import GeogamError, collecting_notes
+from geogam.errors import GeogamError
 from geogam.inference import bands, significance
-from geogam.inference.moran import Autocorrelation, MoranResult
+from geogam.inference.moran import Autocorrelation
+from geogam.inference.moran_statistic import MoranResult
 from geogam.inference.neighbourhoods import Scheme, regions_of
-from geogam.inference.results import format_p
+from geogam.inference.test_result import format_p
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
+from geogam.notes import collecting_notes
 
 _MORAN_SITES = 100_000
 _FORMATS: dict[str, Callable[[Any], str]] = {

@@ -8,8 +8,8 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from geogam import GeogamError, Matern, compare, cross_validate, datasets, gam
-from geogam.covariance import matern_correlation
-from geogam.engine.correlated import group_rows
+from geogam.engine.matern_likelihood import group_rows
+from geogam.matern import matern_correlation
 from geogam.mesh.sites import distances
 from tests import shared_data
 

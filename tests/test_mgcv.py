@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import geogam
 from geogam import compare, gam
 from geogam.smooths import splines
-from geogam.smooths.levels import FactorSmooth
+from geogam.smooths.level_curves import FactorSmooth
 from geogam.smooths.piecewise import shrunk
 from tests.shared_data import FIXTURES
 

@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, gam, load
+from geogam.storage import registry
+from geogam.storage.schemas import SCHEMAS, Field
 from tests.fixtures import expressions_saved, saved
 from tests.shared_data import FIXTURES
 
@@ -66,6 +69,38 @@ def test_released_files_still_open_whole(name):
     )
     assert (fit.hyperparameters["estimate"] > 0).all() and np.isfinite(fit.aic)
     assert fit.summary().smooths.p_value.between(0, 1).all() and len(fit.residuals()) == 150
+
+
+def test_a_private_field_can_be_renamed_without_changing_the_format(monkeypatch):
+    @dataclass
+    class Renamed:
+        stride: float
+        whole: bool
+
+    Renamed.__module__ = "geogam.periods"
+    monkeypatch.setattr(registry, "_RECORDS", {})
+    monkeypatch.setattr(registry, "_NAMES", {})
+    with pytest.raises(TypeError, match="differ in 'length', 'stride'"):
+        registry.stored("time steps")(Renamed)
+    monkeypatch.setitem(SCHEMAS, "time steps", [Field("length", attribute="stride"), "whole"])
+    registry.stored("time steps")(Renamed)
+    record = "time steps", {"length": 2.0, "whole": True}
+    assert registry.put_together(*record, 3) == Renamed(2.0, True)
+    assert registry.take_apart(Renamed(2.0, True)) == record
+
+
+def test_the_schemas_describe_every_released_file_and_each_has_a_file():
+    seen = set()
+    for path in FIXTURES.rglob("*.geogam"):
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(archive.read("geogam.json"))
+        for record in document["objects"]:
+            fields = [Field(f) if isinstance(f, str) else f for f in SCHEMAS[record["class"]]]
+            assert set(record["fields"]) == {
+                f.key for f in fields if f.since <= document["version"]
+            }
+            seen.add(record["class"])
+    assert seen == set(SCHEMAS)
 
 
 def test_a_version_1_mesh_still_opens():

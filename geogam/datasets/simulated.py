@@ -9,9 +9,9 @@ import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
+from geogam.arguments import one_of
 from geogam.arrays import Array
-from geogam.covariance import matern_correlation
-from geogam.errors import one_of
+from geogam.matern import matern_correlation
 from geogam.mesh.sites import distances
 
 

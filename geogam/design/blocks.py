@@ -17,7 +17,7 @@ from geogam.design.layout import Layout, joint_cells
 from geogam.design.matrix import DenseDesign
 from geogam.formula.variables import Frame
 from geogam.parallel import in_threads
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 BLOCK_ROWS = 20_000
 BLOCK_ENTRIES = 20_000_000

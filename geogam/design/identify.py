@@ -15,9 +15,10 @@ from geogam.design.limits import require_solvable
 from geogam.design.matrix import RawSquare
 from geogam.design.specs import TermSpec
 from geogam.design.terms import Term, make_term, require_alike
-from geogam.errors import about, listing, note, warn
+from geogam.errors import listing
 from geogam.formula.parametric import AnyParametric, Parametric
 from geogam.formula.variables import Frame
+from geogam.notes import about, note, warn
 
 ROTATED_UP_TO = 2000
 """Up to this size, a local basis with several of mgcv's penalties is parametrised as mgcv's is.
@@ -26,29 +27,29 @@ With `sp=` or `df=`, whose meaning can depend on the parametrisation, it is thre
 """
 
 
-def parametric_triangle(parametric: AnyParametric, frame: Frame) -> Array:
+def parametric_r_factor(parametric: AnyParametric, frame: Frame) -> Array:
     """R from the QR decomposition of each predictor's parametric columns. Those of several frames
     can be stacked.
     """
-    return linalg.block_diag(*(_triangle(part, frame) for part in parametric.parts))
+    return linalg.block_diag(*(_r_factor(part, frame) for part in parametric.parts))
 
 
-def _triangle(parametric: Parametric, frame: Frame) -> Array:
+def _r_factor(parametric: Parametric, frame: Frame) -> Array:
     if not parametric.terms:
         return np.full((1, int(parametric.intercept)), np.sqrt(frame.size))
     parts = chunks(frame.size, max(5000, 5_000_000 // len(parametric.names)))
-    triangle: Array = np.zeros((0, len(parametric.names)))
+    r_factor: Array = np.zeros((0, len(parametric.names)))
     for part in parts:
-        rows = np.vstack([triangle, parametric.matrix(frame.take(part))])
-        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
-    return triangle
+        rows = np.vstack([r_factor, parametric.matrix(frame.take(part))])
+        r_factor = np.asarray(np.linalg.qr(rows, mode="r"))
+    return r_factor
 
 
-def whiten(parametric: AnyParametric, triangle: Array) -> tuple[Array, Array]:
+def whiten(parametric: AnyParametric, r_factor: Array) -> tuple[Array, Array]:
     """The parametric columns to keep, earlier ones first, and what orthonormalises them."""
     kept: list[int] = []
-    span = np.zeros(triangle.shape)
-    for place, column in enumerate(triangle.T):
+    span = np.zeros(r_factor.shape)
+    for place, column in enumerate(r_factor.T):
         rest, earlier = column, span[:, : len(kept)]
         for _ in range(2):
             rest = rest - earlier @ (rest @ earlier)
@@ -60,19 +61,19 @@ def whiten(parametric: AnyParametric, triangle: Array) -> tuple[Array, Array]:
             f"Dropped {listing(aliased)}: collinear with earlier parametric terms, so the data "
             "cannot give a coefficient."
         )
-    return np.array(kept, dtype=int), np.linalg.inv(np.linalg.qr(triangle[:, kept], mode="r"))
+    return np.array(kept, dtype=int), np.linalg.inv(np.linalg.qr(r_factor[:, kept], mode="r"))
 
 
-def parametric_relations(triangle: Array, kept: Array, count: int) -> Array:
+def parametric_relations(r_factor: Array, kept: Array, count: int) -> Array:
     """For each dropped column, itself less its regression on the kept ones, over its typical size.
 
-    `triangle` is R for `count` rows. A column of zeros has no size, and any value breaks it.
+    `r_factor` is R for `count` rows. A column of zeros has no size, and any value breaks it.
     """
-    dropped = np.setdiff1d(np.arange(triangle.shape[1]), kept)
-    sizes = np.linalg.norm(triangle, axis=0)
-    relations = np.eye(triangle.shape[1])[dropped]
+    dropped = np.setdiff1d(np.arange(r_factor.shape[1]), kept)
+    sizes = np.linalg.norm(r_factor, axis=0)
+    relations = np.eye(r_factor.shape[1])[dropped]
     if len(dropped):
-        shares = np.linalg.lstsq(triangle[:, kept] / sizes[kept], triangle[:, dropped])[0]
+        shares = np.linalg.lstsq(r_factor[:, kept] / sizes[kept], r_factor[:, dropped])[0]
         relations[:, kept] = -shares.T / sizes[kept]
     return relations / np.maximum(sizes[dropped, None] / np.sqrt(count), 1e-100)
 

@@ -17,7 +17,7 @@ from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import NEW_LEVEL, Column, Frame
 from geogam.smooths.base import Smooth, plain
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 
 @stored("basis")
@@ -29,9 +29,9 @@ class Basis:
     keys: list[str]
     by: str | None
     level: int | None
-    summed: bool = field(default=False, metadata={"since": 3})
+    summed: bool = False
     """Whether some of the variables are matrices, so that a row has Σ_j by_j f(x_j)."""
-    predictor: int = field(default=0, metadata={"since": 3})
+    predictor: int = 0
 
     @cached_property
     def is_local(self) -> bool:
@@ -104,11 +104,11 @@ class Layout:
     whitening: Array
     """Makes the kept columns orthonormal, so that their units and origin do not matter."""
     bases: list[Basis]
-    parametric_relations: Array | None = field(default=None, metadata={"since": 2})
+    parametric_relations: Array | None = None
     """A row for each dropped parametric column: a combination of all of them that is zero."""
-    smooth_relations: list[Array] = field(default_factory=list, metadata={"since": 2})
+    smooth_relations: list[Array] = field(default_factory=list)
     """The same for each smooth's coefficient that was fixed at zero, on the raw columns."""
-    predictors: int = field(default=1, metadata={"since": 3})
+    predictors: int = 1
 
     @cached_property
     def owners(self) -> Array:

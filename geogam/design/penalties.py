@@ -20,7 +20,7 @@ from geogam.algebra.parts import entries_of, times
 from geogam.algebra.pattern import Pattern
 from geogam.arrays import Array, Matrix, dense
 from geogam.smooths.forms import BENDING, STRETCH, TENSION, Weighting
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 _KEPT_UP_TO = 20_000
 _REACH = {BENDING: (-25.0, 25.0), TENSION: (-25.0, 25.0), STRETCH: (-3.0, 3.0)}
@@ -282,7 +282,7 @@ class LocalPenalty(WeightedPenalty):
 
     root: Matrix
     loadings: Array
-    named: list[str] = field(default_factory=list, metadata={"since": 2})
+    named: list[str] = field(default_factory=list)
     """The roles of the last parameters. The others are the bending weights at the subknots."""
 
     @cached_property

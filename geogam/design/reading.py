@@ -9,24 +9,17 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from geogam.arguments import number_between, one_of
 from geogam.design.specs import MESH_OPTIONS, SmoothSpec, TermSpec, smoothing_parameters
-from geogam.errors import (
-    GeogamError,
-    about,
-    listing,
-    note,
-    number_between,
-    one_of,
-    suggestion,
-    warn,
-)
+from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.functions import Labels
 from geogam.formula.parse import Call, as_call
+from geogam.notes import about, note, warn
 from geogam.smooths import REGISTRY
 from geogam.smooths.adaptive import SUBKNOTS, AdaptiveSurface
-from geogam.smooths.field import MaternField
-from geogam.smooths.levels import Departures, FactorSmooth
+from geogam.smooths.level_curves import Departures, FactorSmooth
+from geogam.smooths.matern_field import MaternField
 from geogam.smooths.spacetime import Periods, SpaceTime
 from geogam.smooths.splines import QuantileB
 from geogam.smooths.surface import Surface, read_tension

@@ -15,7 +15,7 @@ from geogam.errors import GeogamError
 from geogam.periods import LARGEST_LOGIT
 from geogam.smooths.forms import CORRELATION
 from geogam.smooths.spacetime import Periods
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 FIRST_LOGIT = 0.7
 """Where the search starts: fields usually persist."""

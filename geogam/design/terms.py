@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from geogam.design.specs import TermSpec
 from geogam.design.splitting import Split
 from geogam.errors import GeogamError, listing
 from geogam.smooths.forms import BENDING, SELECT, UNSCALED
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 _ZERO_SP = 1e-25
 
@@ -43,11 +43,11 @@ class Term:
     """Whether the first column of `flat` is the constant function."""
     means: Array | None = None
     absorber: Array | None = None
-    held: int = field(default=0, metadata={"since": 2})
+    held: int = 0
     """How many of the last columns of `flat` come under `penalty`, as planes do under tension."""
-    repeats: int = field(default=0, metadata={"since": 2})
+    repeats: int = 0
     """How many of the first of those repeat a free function, or the intercept."""
-    link: str | None = field(default=None, metadata={"since": 3})
+    link: str | None = None
     """Terms with the same `id=` have the same smoothing parameters."""
 
     @property

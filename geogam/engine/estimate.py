@@ -13,14 +13,16 @@ from geogam.arrays import Array, Matrix
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import is_identified
 from geogam.engine import passes
-from geogam.engine.criteria import Restricted, coefficient_slopes
+from geogam.engine.criteria import coefficient_slopes
+from geogam.engine.laplace import Restricted
 from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
 from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
-from geogam.errors import listing, warn
+from geogam.errors import listing
 from geogam.families.base import Family
-from geogam.storage import stored
+from geogam.notes import warn
+from geogam.storage.registry import stored
 
 
 @stored("estimate")

@@ -9,7 +9,7 @@ import numpy as np
 from geogam.algebra.factor import Factor
 from geogam.arrays import Array, Matrix
 from geogam.engine.likelihood import Expansion, Likelihood
-from geogam.engine.penalty import TotalPenalty
+from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from geogam.arrays import Array
-from geogam.engine.criteria import Criterion, Restricted
+from geogam.engine.criteria import Criterion
+from geogam.engine.laplace import Restricted
 from geogam.engine.newton import Outcome
 from geogam.errors import GeogamError
 

@@ -16,15 +16,18 @@ from geogam.design.coordinates import Coordinates
 from geogam.design.penalties import DiagonalPenalty
 from geogam.design.separable import FIRST_LOGIT
 from geogam.engine import passes
-from geogam.engine.criteria import CRITERIA, Criterion, Point, total_edf
+from geogam.engine.criteria import Criterion, Point
+from geogam.engine.gcv import PredictionError, total_edf
+from geogam.engine.laplace import Marginal, Restricted
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
-from geogam.engine.penalty import TotalPenalty
 from geogam.engine.pirls import descend, factor_with_ridge, objective, with_fisher_weights
 from geogam.engine.restarts import distant_starts, mirrored_starts, other_starts
+from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
+CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": PredictionError}
 TOLERANCE = 1e-4
 
 

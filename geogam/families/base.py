@@ -9,8 +9,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from geogam.arguments import one_of
 from geogam.arrays import Array
-from geogam.errors import GeogamError, one_of
+from geogam.errors import GeogamError
 from geogam.families.links import LINKS, Link
 
 _SYMBOLS = {"theta": "θ", "nu": "ν", "sigma": "σ"}
@@ -25,7 +26,7 @@ class Family:
     """
 
     link: str
-    given_scale: float | None = field(default=None, kw_only=True, metadata={"since": 3})
+    given_scale: float | None = field(default=None, kw_only=True)
     """From the fit's `scale=`."""
 
     name: ClassVar[str]

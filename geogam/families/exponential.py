@@ -7,9 +7,10 @@ from scipy import stats
 from scipy.special import gammaln, xlogy
 
 from geogam.arrays import Array
-from geogam.errors import GeogamError, warn
+from geogam.errors import GeogamError
 from geogam.families.base import Family, y_log_ratio
-from geogam.storage import stored
+from geogam.notes import warn
+from geogam.storage.registry import stored
 
 COUNT_LINKS = ("log", "sqrt", "identity")
 PROPORTION_LINKS = ("logit", "probit", "cloglog", "cauchit")

@@ -10,10 +10,11 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from geogam.arguments import number_between, whole_number
 from geogam.arrays import Array
-from geogam.errors import GeogamError, listing, number_between, whole_number
+from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 
 @stored("scaled t")

@@ -9,12 +9,13 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
+from geogam.arguments import number_between
 from geogam.arrays import Array
-from geogam.errors import number_between, warn
 from geogam.families import jets
 from geogam.families.distribution import Distribution, Law
 from geogam.families.jets import Jet
-from geogam.storage import stored
+from geogam.notes import warn
+from geogam.storage.registry import stored
 
 _LEAST_LOG_SCALE = -7.0
 """A Gamma's squared coefficient of variation stays above e to this power, as in mgcv."""

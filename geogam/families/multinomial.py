@@ -15,7 +15,7 @@ from geogam.errors import GeogamError, listing
 from geogam.families import jets
 from geogam.families.distribution import Distribution, Law
 from geogam.families.jets import Jet
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 MAX_CLASSES = 12
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import inspect
 import re
 
-from geogam.errors import GeogamError, listing, one_of
+from geogam.arguments import one_of
+from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.families.exponential import (
     Binomial,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geogam.arguments import one_of
 from geogam.arrays import Array
-from geogam.errors import one_of
 from geogam.families.base import Family
 from geogam.families.exponential import (
     Gamma,
@@ -17,7 +17,7 @@ from geogam.families.exponential import (
     QuasiPoisson,
 )
 from geogam.families.links import LINKS
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 _MODELS: dict[str, Family] = {
     "constant": Gaussian(),

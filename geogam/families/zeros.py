@@ -18,7 +18,7 @@ from geogam.families.exponential import Gamma, Poisson
 from geogam.families.extended import NegBin
 from geogam.families.jets import Jet
 from geogam.families.location_scale import gamma_log_density, normal_log_density
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 
 def _poisson(y: Array, log_mean: Jet) -> Jet:

@@ -18,7 +18,7 @@ from geogam.errors import GeogamError, suggestion
 from geogam.formula.functions import FUNCTIONS, LITERALS, MAX_COLUMNS, STATEFUL, TAKES_TIMES
 from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide, in_days, is_temporal
 from geogam.formula.syntax import parse_expression
-from geogam.storage import stored
+from geogam.storage.registry import stored
 from geogam.tables import crs
 from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed
 from geogam.tables.coordinates import holds_geometries, point_coordinates
@@ -60,7 +60,7 @@ _PLAIN_NODES = (
 )
 
 
-@stored("formula memory")
+@stored("formula memory", unsaved=["functions"])
 @dataclass
 class Memory:
     """What evaluation learned while fitting, and repeats at prediction."""
@@ -72,12 +72,12 @@ class Memory:
     inputs: list[str] = field(default_factory=list)
     """The columns that were read."""
     function_names: list[str] = field(default_factory=list)
-    functions: dict[str, Any] = field(default_factory=dict, metadata={"stored": False})
-    zones: dict[str, Zone] = field(default_factory=dict, metadata={"since": 3})
+    functions: dict[str, Any] = field(default_factory=dict)
+    zones: dict[str, Zone] = field(default_factory=dict)
     """The zone of each column of times."""
-    systems: dict[str, str] = field(default_factory=dict, metadata={"since": 3})
+    systems: dict[str, str] = field(default_factory=dict)
     """The CRS of each column of geometries that has one."""
-    legacy: bool = field(default=False, metadata={"since": 3, "before": True})
+    legacy: bool = False
     """Whether the model was fitted with the rules of formats 1 and 2, which it must then keep:
     `%%` binds like `*`, and functions count a time in the ticks of its column.
     """

@@ -18,7 +18,7 @@ from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.functions import MAX_COLUMNS
 from geogam.formula.parse import as_call
 from geogam.formula.variables import Frame
-from geogam.storage import stored
+from geogam.storage.registry import stored
 from geogam.tables.table import Table
 
 MAX_COLUMNS_IN_ALL = 8000

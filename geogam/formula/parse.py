@@ -10,8 +10,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from geogam.errors import GeogamError
-from geogam.formula.algebra import INTERCEPT, Unreadable, expand
 from geogam.formula.syntax import Token, closing, pointing, quoted, spelled, split_at, tokenize
+from geogam.formula.term_algebra import INTERCEPT, Unreadable, expand
 
 _ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")"}
 

@@ -8,9 +8,10 @@ from collections.abc import Container, Mapping
 
 import pandas as pd
 
-from geogam.errors import PACKAGE_FOLDER, GeogamError
+from geogam.errors import GeogamError
 from geogam.formula.functions import LITERALS
 from geogam.formula.syntax import tokenize
+from geogam.notes import PACKAGE_FOLDER
 from geogam.tables.wanted import Wanted
 
 MAX_TEXTS = 50

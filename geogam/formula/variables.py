@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.formula.functions import Labels
-from geogam.storage import stored
+from geogam.storage.registry import stored
 from geogam.tables import misread
 from geogam.tables.columns import as_labels, as_numbers, kind_of, places_among, typed
 from geogam.tables.times import Zone, as_times, from_days, in_zone, to_days
@@ -75,8 +75,8 @@ class Variable:
     kind: str
     levels: pd.Index | None = None
     ordered: bool = False
-    zone: Zone = field(default=None, metadata={"since": 3})
-    any_zone: bool = field(default=False, metadata={"since": 3, "before": True})
+    zone: Zone = None
+    any_zone: bool = False
     """Whether the zone was not recorded, so that times without one must be taken as UTC."""
 
     @classmethod

@@ -16,7 +16,7 @@ from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import ExplicitDesign
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 _MIN_DISTINCT = 12
 _TIE = 1e-3

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from geogam.arguments import number_between, one_of, seed_sequence, whole_number
 from geogam.arrays import Array, chunks
-from geogam.errors import GeogamError, number_between, one_of, seed_sequence, warn, whole_number
+from geogam.errors import GeogamError
 from geogam.inference import backfit
 from geogam.inference.backfit_errors import ErrorModel, tube_bound
 from geogam.inference.confounding import shifts_from_surfaces
 from geogam.inference.effects import Contrast
-from geogam.model.fitted import FittedModel
 from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
+from geogam.notes import warn
 
 _MOST_POINTS = 3000
 

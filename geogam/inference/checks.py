@@ -21,8 +21,8 @@ from geogam.inference.residuals import (
     weighted_working_residuals,
 )
 from geogam.inference.significance import leading_directions
-from geogam.model.fitted import FittedModel
 from geogam.model.resolution import full_share
+from geogam.model.state import FittedModel
 
 MOST_ROWS = 5000
 MOST_COEFFICIENTS = 3000

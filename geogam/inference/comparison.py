@@ -11,7 +11,7 @@ from scipy import stats
 from geogam.errors import GeogamError
 from geogam.inference.significance import reference_df
 from geogam.inference.smoothing_uncertainty import corrected_edf
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 
 def degrees_of_freedom(model: FittedModel) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from geogam.algebra.parts import times
 from geogam.arrays import Array, covariance_root
 from geogam.design.terms import Term
 from geogam.inference.smoothing_uncertainty import inverse_curvature
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 
 def _estimated_parameters(model: FittedModel, terms: Collection[Term]) -> tuple[Array, Array]:

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from geogam.arguments import whole_number
 from geogam.arrays import evenly_thinned
-from geogam.errors import GeogamError, whole_number
-from geogam.inference.moran import distance_edges
+from geogam.errors import GeogamError
+from geogam.inference.correlogram import distance_edges
 from geogam.inference.neighbourhoods import sites_of
 from geogam.inference.residuals import residuals
-from geogam.inference.results import TestResult
+from geogam.inference.test_result import TestResult
 from geogam.mesh.sites import distances
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 _MOST_SITES = 3000
 

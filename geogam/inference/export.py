@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.errors import GeogamError, whole_number
+from geogam.arguments import whole_number
+from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
-from geogam.inference.effects import Contrast, lattice, surface_of
-from geogam.model.fitted import FittedModel
+from geogam.inference.effects import Contrast
+from geogam.inference.grids import lattice, surface_of
 from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
 
 
 def surface_grid(

@@ -12,12 +12,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from geogam.arguments import seed_sequence
 from geogam.arrays import Array, Matrix
 from geogam.design.blocks import ExplicitDesign, Observations
-from geogam.errors import GeogamError, seed_sequence
+from geogam.errors import GeogamError
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.residuals import plain_residuals, quantile_residuals
-from geogam.model.fitted import FittedModel, moments
+from geogam.model.state import FittedModel, moments
 from geogam.progress import progress
 
 _EXACT_SITES = 700

@@ -10,13 +10,14 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
+from geogam.arguments import number_between, one_of, whole_number
 from geogam.arrays import Array, Matrix
 from geogam.design.terms import Term
-from geogam.errors import GeogamError, number_between, one_of, whole_number
+from geogam.errors import GeogamError
 from geogam.mesh import neighbours
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.sites import EARTH_RADIUS_KM, embed
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 from geogam.smooths.factors import MarkovField
 from geogam.tables.coordinates import as_coordinates
 from geogam.tables.rows import labels_of

@@ -12,11 +12,11 @@ from geogam.arrays import Array, evenly_thinned, row_dots
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.scope import columns_in
 from geogam.formula.variables import Frame, gaps
-from geogam.inference.effects import crossed
-from geogam.model.derived import interval_table, normal_quantile
-from geogam.model.fitted import FittedModel
+from geogam.inference.grids import crossed
 from geogam.model.inputs import MOST_ROWS, Inputs
+from geogam.model.intervals import interval_table, normal_quantile
 from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
 from geogam.tables.table import Table
 
 

@@ -9,16 +9,17 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import stats
 
+from geogam.arguments import one_of, seed_sequence, whole_number
 from geogam.arrays import Array, chunks, evenly_thinned
 from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
-from geogam.engine.criteria import total_edf
+from geogam.engine.gcv import total_edf
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, one_of, seed_sequence, whole_number
+from geogam.errors import GeogamError
 from geogam.inference.refit import Refitter, draw
-from geogam.inference.results import TestResult
-from geogam.model.fitted import FittedModel, moments
+from geogam.inference.test_result import TestResult
+from geogam.model.state import FittedModel, moments
 from geogam.progress import progress
 
 _NO_GAIN = 2e-3

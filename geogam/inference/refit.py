@@ -13,9 +13,10 @@ from geogam.design.coordinates import Coordinates
 from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, collecting_notes
+from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
+from geogam.notes import collecting_notes
 from geogam.parallel import numerics
 
 

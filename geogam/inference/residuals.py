@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from geogam.arguments import one_of, seed_sequence
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
-from geogam.errors import GeogamError, one_of, seed_sequence
+from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 KINDS = ("deviance", "pearson", "response", "working", "whitened", "quantile")
 

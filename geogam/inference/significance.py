@@ -10,7 +10,7 @@ from geogam.arrays import Array, covariance_root, dense
 from geogam.design.terms import Term
 from geogam.inference.confounding import group_df, shifts_from_surfaces, smoothing_shifts
 from geogam.inference.quadratic_forms import upper_tail
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 _EXACT_SIZE = 2000
 _LARGEST_RANK = 500

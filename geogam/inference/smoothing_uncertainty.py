@@ -9,7 +9,7 @@ from scipy import sparse
 
 from geogam.algebra.parts import times
 from geogam.arrays import Array, covariance_root
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 
 _SECOND_ORDER_WORK = 3e9
 

@@ -10,8 +10,8 @@ import pandas as pd
 from geogam.arrays import Array, row_dots
 from geogam.errors import GeogamError
 from geogam.inference.smoothing_uncertainty import rho_covariance
-from geogam.model.derived import normal_quantile
-from geogam.model.fitted import FittedModel
+from geogam.model.intervals import normal_quantile
+from geogam.model.state import FittedModel
 from geogam.smooths.forms import ROLES
 
 _STEP = 1e-6

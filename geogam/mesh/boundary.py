@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.errors import GeogamError, about, listing, warn
+from geogam.errors import GeogamError, listing
 from geogam.mesh.sites import straddles_antimeridian
+from geogam.notes import about, warn
 from geogam.tables.rows import labels_of
 from geogam.tables.shapes import Shapes, read_shapes
 

@@ -12,8 +12,9 @@ import pythoncdt as cdt
 import shapely
 from scipy.spatial import KDTree
 
+from geogam.arguments import whole_number
 from geogam.arrays import Array
-from geogam.errors import GeogamError, whole_number
+from geogam.errors import GeogamError
 from geogam.mesh.boundary import read_boundary
 from geogam.mesh.outline import hull_of, simplify_outwards
 from geogam.mesh.sites import require_planar_spread

@@ -15,7 +15,7 @@ from geogam.arrays import Array, Matrix, chunks
 from geogam.errors import GeogamError
 from geogam.mesh import bernstein
 from geogam.mesh.triangulation import Triangulation, linked_groups, pieces, shared_sides
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 MAX_DENSE_ENTRIES = 150_000_000
 _MULTIPLICITIES = ([1], [1, 1], [1, 2, 1])

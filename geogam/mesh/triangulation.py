@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from geogam import storage
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
 from geogam.mesh.outline import cross
 from geogam.notebook import shown_once
+from geogam.storage import archive
+from geogam.storage.registry import stored
 from geogam.tables.coordinates import as_coordinates, holds_geometries
 
 MAX_TRIANGLES = 250_000
@@ -30,7 +31,7 @@ def linked_groups(count: int, left: Array, right: Array) -> Array:
     return connected_components(links, directed=False)[1]
 
 
-@storage.stored("triangulation")
+@stored("triangulation")
 @dataclass(init=False, eq=False, repr=False)
 class Triangulation:
     """Triangles that meet only in whole edges or in vertices.
@@ -121,7 +122,7 @@ class Triangulation:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh to a file that `geogam.load` reads."""
-        storage.write(self, path)
+        archive.write(self, path)
 
     @cached_property
     def _corners(self) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
+from geogam.arguments import number_between
 from geogam.arrays import Array, Matrix
 from geogam.design.blocks import ExplicitDesign, Observations
 from geogam.design.matrix import RawSquare
@@ -18,14 +19,15 @@ from geogam.engine.estimate import Estimate, finish
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, about, note, number_between
+from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.formula.syntax import quoted
 from geogam.formula.variables import Frame
 from geogam.model.correlation import Correlation, occam_factor
+from geogam.notes import about, note
 from geogam.periods import LARGEST_LOGIT, Steps
 from geogam.smooths.base import plain
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 _FIRST_LOGITS = np.array([-1.0, 0.0, 0.5, 1.0, 2.0])
 _STEP = 0.02

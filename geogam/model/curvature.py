@@ -14,9 +14,9 @@ from geogam.algebra.frontal import FEW_COLUMNS
 from geogam.arrays import Array
 from geogam.design.blocks import Observations, RowsInMemory
 from geogam.design.coordinates import Coordinates
-from geogam.engine.criteria import CRITERIA
 from geogam.engine.estimate import Estimate
 from geogam.engine.likelihood import Likelihood, Survey
+from geogam.engine.search import CRITERIA
 from geogam.model.settings import Settings
 
 MOST_ROWS = 30_000

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from geogam.arrays import Array, chunks
-from geogam.design.identify import parametric_relations, parametric_triangle
+from geogam.design.identify import parametric_r_factor, parametric_relations
 from geogam.design.terms import Term
-from geogam.errors import warn
 from geogam.formula.variables import Frame
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
+from geogam.notes import warn
 
 _TOLERANCES = {"parametric": 1e-8, "smooth": 1e-4}
 """For a relation that is scaled so that its dropped column is about one on the data. Smooths are
@@ -25,8 +25,8 @@ def determined_rows(model: FittedModel, terms: list[Term], frame: Frame) -> Arra
     layout, parametric = model.layout, model.parametric
     among_columns = layout.parametric_relations
     if among_columns is None:  # format 1 did not save them
-        triangle = parametric_triangle(parametric, model.observations.frame)
-        among_columns = parametric_relations(triangle, layout.kept, len(model.index))
+        r_factor = parametric_r_factor(parametric, model.observations.frame)
+        among_columns = parametric_relations(r_factor, layout.kept, len(model.index))
     # A smooth that is left out is taken to be zero, which settles its share of any relation.
     with_smooths = layout.smooth_relations if len(terms) == len(model.terms) else []
     determined = np.ones(frame.size, dtype=bool)

@@ -23,8 +23,8 @@ from geogam.design.splitting import in_every_period
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame, gaps
-from geogam.model.fitted import FittedModel
 from geogam.model.posterior import Covariance, FactoredCovariance
+from geogam.model.state import FittedModel
 from geogam.smooths.base import plain
 from geogam.smooths.spacetime import MAX_PERIODS, SpaceTime
 

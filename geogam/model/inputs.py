@@ -11,9 +11,10 @@ import pandas as pd
 import shapely
 
 from geogam.arrays import Array, evenly_thinned
-from geogam.errors import GeogamError, collecting_notes
+from geogam.errors import GeogamError
 from geogam.formula.variables import Column, Frame, Variable, gaps
-from geogam.storage import stored
+from geogam.notes import collecting_notes
+from geogam.storage.registry import stored
 from geogam.tables.columns import as_matrix, kind_of
 from geogam.tables.coordinates import point_coordinates
 

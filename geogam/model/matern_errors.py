@@ -9,20 +9,28 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from geogam.arguments import number_between, one_of
 from geogam.arrays import Array, Matrix
-from geogam.covariance import MAX_SMOOTHNESS, matern_correlation
 from geogam.design.blocks import Observations
-from geogam.engine.correlated import PARAMETERS, CorrelatedProblem, Design, group_rows, make_designs
 from geogam.engine.estimate import Estimate, finish
+from geogam.engine.matern_likelihood import (
+    PARAMETERS,
+    CorrelatedProblem,
+    Design,
+    group_rows,
+    make_designs,
+)
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, listing, note, number_between, one_of
+from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.formula.syntax import quoted
 from geogam.formula.variables import Frame
+from geogam.matern import MAX_SMOOTHNESS, matern_correlation
 from geogam.mesh.sites import DISTANCES, embed, refuse_antimeridian
 from geogam.model.correlation import Correlation, occam_factor
-from geogam.storage import stored
+from geogam.notes import note
+from geogam.storage.registry import stored
 
 MAX_SITES = 6000
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from geogam.design.terms import Term
-from geogam.errors import warn
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import nearest_inside
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
+from geogam.notes import warn
 from geogam.smooths.meshing import outside_message
 
 

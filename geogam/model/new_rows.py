@@ -10,17 +10,19 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from geogam.arguments import one_of
 from geogam.arrays import Array
 from geogam.design.terms import Term
-from geogam.errors import GeogamError, one_of, warn
+from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.variables import Frame
 from geogam.model.estimable import determined_rows
-from geogam.model.fitted import FittedModel
 from geogam.model.forecast import Forecast
-from geogam.model.linear import LinearPredictor
+from geogam.model.linear_predictor import LinearPredictor
 from geogam.model.nearest import at_nearest_points
 from geogam.model.recipe import OFFSET
+from geogam.model.state import FittedModel
+from geogam.notes import warn
 from geogam.smooths.meshing import outside_message, rows_inside
 from geogam.tables.columns import as_numbers
 from geogam.tables.table import Table

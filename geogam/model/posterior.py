@@ -12,7 +12,7 @@ from geogam.algebra.frontal import SparseFactor, SparseFactoriser
 from geogam.algebra.pattern import Pattern
 from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
 from geogam.engine.estimate import Estimate
-from geogam.engine.penalty import TotalPenalty
+from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 
 FORMED_UP_TO = 2000

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from geogam.arguments import number_between, one_of
 from geogam.arrays import Array, chunks, row_dots
 from geogam.design.terms import Term
-from geogam.errors import GeogamError, number_between, one_of, warn
+from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.formula.variables import Frame
-from geogam.model.derived import Predictors, interval_table, normal_quantile, side_by_side
-from geogam.model.fitted import FittedModel
-from geogam.model.kriging import kriged
+from geogam.model.intervals import Predictors, interval_table, normal_quantile, side_by_side
+from geogam.model.kriged_errors import kriged
 from geogam.model.new_rows import NewRows, Request, per_row
 from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
+from geogam.notes import warn
 from geogam.tables.table import Table
 
 MAX_MATRIX_ENTRIES = 500_000_000

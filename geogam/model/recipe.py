@@ -18,7 +18,7 @@ from geogam.formula.scope import columns_in
 from geogam.formula.syntax import quoted, spelled, tokenize
 from geogam.formula.variables import Frame, Variable
 from geogam.model.inputs import Inputs
-from geogam.storage import stored
+from geogam.storage.registry import stored
 from geogam.tables.table import Table
 from geogam.tables.wanted import Wanted
 
@@ -40,8 +40,8 @@ class Recipe:
     """Expressions whose value on one row depends on the other rows."""
     crs: str | None = None
     """That of the points which the formula uses."""
-    inputs: Inputs | None = field(default=None, metadata={"since": 3})
-    later_offsets: list[list[str]] = field(default_factory=list, metadata={"since": 3})
+    inputs: Inputs | None = None
+    later_offsets: list[list[str]] = field(default_factory=list)
     """Those in the formula of each linear predictor after the first."""
 
     @property

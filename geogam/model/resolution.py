@@ -16,9 +16,9 @@ from geogam.design.terms import Term
 from geogam.engine.estimate import Estimate, term_edf
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import note
 from geogam.families.base import Family
-from geogam.model.prepare import Prepared
+from geogam.model.problem import Prepared
+from geogam.notes import note
 from geogam.smooths.meshing import GROWTH, DefaultMesh
 
 REFINE_ABOVE = 0.15

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
+from geogam.arguments import number_between, one_of
 from geogam.arrays import Array
 from geogam.design.specs import smoothing_parameters
-from geogam.errors import GeogamError, note, number_between, one_of
+from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.families.exponential import Binomial, Poisson, QuasiBinomial, QuasiPoisson
 from geogam.families.extended import NegBin
 from geogam.families.names import as_family
-from geogam.storage import stored
+from geogam.notes import note
+from geogam.storage.registry import stored
 
 _OTHER_NAMES = {"GCV.CP": "GCV", "UBRE": "GCV", "FREML": "REML"}
 _NEAR_RELATIVES = {"P-REML": "REML", "P-ML": "ML", "GACV.CP": "GCV"}
@@ -28,7 +30,7 @@ class Settings:
     method: str
     select: bool
     gamma: float
-    sp: Array | None = field(default=None, metadata={"since": 3})
+    sp: Array | None = None
 
     @classmethod
     def checked(

@@ -16,18 +16,19 @@ import pandas as pd
 
 from geogam.arrays import Array
 from geogam.design.blocks import Block, Observations, RowsInMemory, add_up
-from geogam.design.identify import parametric_triangle
+from geogam.design.identify import parametric_r_factor
 from geogam.design.layout import Layout
-from geogam.errors import GeogamError, collecting_notes, note, warn
+from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.fitted import FittedModel
-from geogam.model.fitting import Fitter
+from geogam.model.fitter import Fitter
 from geogam.model.prepare import prepare
 from geogam.model.recipe import Recipe
 from geogam.model.settings import Settings
+from geogam.model.state import FittedModel
+from geogam.notes import collecting_notes, note, warn
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.factors import MAX_LEVELS
@@ -135,7 +136,7 @@ class _Reader:
         rows, _, dropped = self.read(block)
         if rows is None or not rows.weights.any():
             return np.r_[dropped, 0], np.zeros((0, len(parametric.names)))
-        return np.r_[dropped, (rows.weights > 0).sum()], parametric_triangle(
+        return np.r_[dropped, (rows.weights > 0).sum()], parametric_r_factor(
             parametric, rows.frame.take(rows.weights > 0)
         )
 
@@ -233,8 +234,8 @@ def fit_streaming(
         census = partial(stream.reader.census, prepared.parametric)
         found = source.fold(census, _joined_census, bar.update)
         assert found is not None
-        counts, triangle = found
-        solution = Fitter(prepared, settings, None, stream.opened, triangle, bar.update).fit()
+        counts, r_factor = found
+        solution = Fitter(prepared, settings, None, stream.opened, r_factor, bar.update).fit()
         outside = counts[1] + counts[2] - solution.estimate.count
         if sampled and counts[0]:
             note(f"{counts[0]:,} of {sample.total:,} rows were dropped for missing values.")

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from geogam.arguments import one_of, seed_sequence, whole_number
 from geogam.arrays import Array, chunks, row_dots
-from geogam.errors import GeogamError, listing, one_of, seed_sequence, warn, whole_number
+from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
-from geogam.model.derived import Function, limits_on_scale
-from geogam.model.fitted import FittedModel
+from geogam.model.intervals import Function, limits_on_scale
 from geogam.model.new_rows import NewRows, Request, per_row
 from geogam.model.posterior import Covariance
 from geogam.model.predict import MAX_MATRIX_ENTRIES, feasible
+from geogam.model.state import FittedModel
+from geogam.notes import warn
 from geogam.tables.table import Table
 
 

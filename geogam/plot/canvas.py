@@ -17,8 +17,8 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.sites import could_be_degrees
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.fitted import FittedModel
-from geogam.model.prepare import named_as_degrees
+from geogam.model.site_checks import named_as_degrees
+from geogam.model.state import FittedModel
 from geogam.notebook import shown_once
 
 INK, BAND = "#1f4e79", "#a9c7e4"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geogam.inference import checks
 from geogam.inference.residuals import checking_kind, residuals
-from geogam.model.fitted import FittedModel
+from geogam.model.state import FittedModel
 from geogam.plot import canvas
 
 

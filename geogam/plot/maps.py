@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from scipy.spatial import KDTree
 
+from geogam.arguments import number_between
 from geogam.arrays import Array, evenly_thinned
-from geogam.errors import GeogamError, number_between
+from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 from geogam.plot import canvas
 

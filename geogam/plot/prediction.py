@@ -10,15 +10,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from geogam.arguments import one_of
 from geogam.arrays import Array
-from geogam.errors import GeogamError, one_of
+from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
-from geogam.inference import effects, profiles
+from geogam.inference import grids, profiles
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.fitted import FittedModel
 from geogam.model.new_rows import Request
 from geogam.model.predict import KINDS, Prediction
 from geogam.model.recipe import OFFSET
+from geogam.model.state import FittedModel
 from geogam.plot import canvas, curves
 from geogam.plot.maps import Map, Palette
 
@@ -104,7 +105,7 @@ class PredictionPlot:
         )
 
     def _curves(self, ax: Axes, x: str, groups: Frame) -> None:
-        grid = effects.crossed(profiles.along(self.model, x, 200), groups)
+        grid = grids.crossed(profiles.along(self.model, x, 200), groups)
         table, discrete = self._table(grid, True), profiles.is_discrete(self.model, x)
         along, labels = (
             self._shown(grid, x),
@@ -134,7 +135,7 @@ class PredictionPlot:
             for first, mesh in term.basis.smooth.meshes():
                 if [key.replace("`", "") for key in term.basis.keys[first : first + 2]] == keys:
                     return mesh, True
-        return effects.hull_round(sites, True), {
+        return grids.hull_round(sites, True), {
             key.replace("`", "") for key in self.model.sites
         } == set(keys)
 
@@ -157,7 +158,7 @@ class PredictionPlot:
         )
         points = drawing.points
         grid = Frame(dict(zip(names, points.T if len(names) == 2 else [points])), len(points))
-        table = self._table(effects.crossed(grid, groups), False)
+        table = self._table(grids.crossed(grid, groups), False)
         columns = self._by_title(table)
         count = len(columns) * groups.size
         axes = canvas.panels(count, ax, projection="3d" if in_3d else None)

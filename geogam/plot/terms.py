@@ -14,16 +14,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from geogam.arguments import one_of
 from geogam.arrays import Array, evenly_thinned
 from geogam.design.terms import Term
-from geogam.errors import GeogamError, listing, one_of
+from geogam.errors import GeogamError, listing
 from geogam.formula.variables import Frame
-from geogam.inference import bands, effects, profiles
+from geogam.inference import bands, effects, grids, profiles
 from geogam.inference.checks import some_rows
 from geogam.inference.residuals import weighted_working_residuals
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.fitted import FittedModel
 from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
 from geogam.plot import canvas, curves
 from geogam.plot.maps import SIGNS, Map, Palette
 from geogam.smooths.factors import MarkovField, RandomEffect
@@ -98,7 +99,7 @@ class TermPlots:
         if self.show == "penalty":
             return [partial(self._penalty, term, effects.local_penalty(self.model, term.label))]
         numbers = [k for k in term.basis.keys if self.model.recipe.variables[k].kind != "factor"]
-        if surface := effects.surface_of(self.model, term):
+        if surface := grids.surface_of(self.model, term):
             return self._maps(term, *surface)
         if isinstance(smooth, MarkovField) and smooth.shapes:
             return [partial(self._regions, term, smooth.shapes)]
@@ -214,10 +215,10 @@ class TermPlots:
                 column = self.model.recipe.variables[key].convert(values, len(values))
                 found.append(Frame({key: column}, len(values)))
             elif key not in pair:
-                axis = effects.axis(self.model, term, key, 3)
+                axis = grids.axis(self.model, term, key, 3)
                 every = evenly_thinned(np.arange(axis.size), _MOST_SLICES)
                 found.append(axis.take(np.array([axis.size // 2]) if self.one_slice else every))
-        return reduce(effects.crossed, found)
+        return reduce(grids.crossed, found)
 
     def _maps(self, term: Term, pair: list[str], mesh: Triangulation) -> list[Panel]:
         rows, slices, smooth = self._rows_of(term), self._slices(term, pair), term.basis.smooth
@@ -226,7 +227,7 @@ class TermPlots:
         sites = np.column_stack([rows[key] for key in pair])
         drawing = Map(mesh, sites, aspect, self.too_far)
         points = Frame(dict(zip(pair, drawing.points.T)), len(drawing.points))
-        table = self._table(term, effects.crossed(points, slices))
+        table = self._table(term, grids.crossed(points, slices))
         values = drawing.filled(table[self._column].to_numpy().reshape(slices.size, -1))
         visible = values if self.show == "se" else drawing.at_sites(values)
         palette, names = self._palette(visible), dict(zip(term.basis.keys, term.names))

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from geogam.arguments import whole_number
 from geogam.arrays import Array, Matrix, dense
-from geogam.errors import GeogamError, warn, whole_number
+from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
+from geogam.notes import warn
 from geogam.smooths.forms import BENDING, SELECT, Energy, PenaltyForm, Weighting
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 MAX_BASIS = 2000
 REGISTRY: dict[str, type[Smooth]] = {}

@@ -15,10 +15,12 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import eigsh
 
+from geogam.arguments import whole_number
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, listing, suggestion, warn, whole_number
+from geogam.errors import GeogamError, listing, suggestion
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.neighbours import contiguity
+from geogam.notes import warn
 from geogam.smooths.base import MAX_BASIS, Smooth, register_smooth
 
 MAX_LEVELS = 15_000

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from geogam.arrays import Array, Matrix
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 # The roles of the parameters ρ. All but the UNSCALED are the logs of smoothing parameters.
 BENDING = "bending"

@@ -14,7 +14,7 @@ from scipy.interpolate import PPoly
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.smooths.base import MAX_BASIS, Smooth
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 _gauss_rule = cache(np.polynomial.legendre.leggauss)
 

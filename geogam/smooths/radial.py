@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
+from geogam.arguments import number_between, one_of, whole_number
 from geogam.arrays import Array, chunks
-from geogam.covariance import matern_correlation
-from geogam.errors import GeogamError, number_between, one_of, whole_number
+from geogam.errors import GeogamError
+from geogam.matern import matern_correlation
 from geogam.mesh.sites import bounding_box, could_be_degrees, embed
 from geogam.smooths.base import Smooth, basis_size, register_smooth, typical_rows
 from geogam.smooths.thinplate import (

@@ -11,14 +11,15 @@ import pandas as pd
 from scipy import sparse
 
 from geogam import periods
+from geogam.arguments import number_between, one_of
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, number_between, one_of
+from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 from geogam.periods import Steps
 from geogam.smooths.base import Logs, Smooth, plain
 from geogam.smooths.forms import CORRELATION, LEVELS, PenaltyForm
 from geogam.smooths.surface import Surface
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 MAX_PERIODS = 200
 

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
+from geogam.arguments import number_between, whole_number
 from geogam.arrays import Array
-from geogam.errors import GeogamError, number_between, warn, whole_number
+from geogam.errors import GeogamError
+from geogam.notes import warn
 from geogam.smooths.base import MAX_BASIS, basis_size, register_smooth
 from geogam.smooths.piecewise import Curve, Curves, checked_knots, quantiles, shrunk
 

@@ -9,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from geogam.arguments import number_between, one_of, whole_number
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, number_between, one_of, warn, whole_number
+from geogam.errors import GeogamError
 from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
 from geogam.mesh.triangulation import Triangulation, nearest_inside, pieces, submesh, triangle_areas
+from geogam.notes import warn
 from geogam.smooths import forms
 from geogam.smooths.base import Logs, Smooth, register_smooth
 from geogam.smooths.forms import Energy, PenaltyForm, Weighting
@@ -79,9 +81,9 @@ class Surface(Smooth):
     """
 
     space: SplineSpace
-    tension: float = field(default=0.0, kw_only=True, metadata={"since": 2})
+    tension: float = field(default=0.0, kw_only=True)
     """λ₁, or -1 if it is estimated."""
-    anisotropy: bool = field(default=False, kw_only=True, metadata={"since": 2})
+    anisotropy: bool = field(default=False, kw_only=True)
 
     natural_penalty = True
     spatial = True

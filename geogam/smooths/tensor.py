@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from math import prod
 from typing import Any, ClassVar, Self
@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
+from geogam.arguments import one_of
 from geogam.arrays import Array, Matrix, dense
-from geogam.errors import GeogamError, one_of
+from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.base import Logs, Smooth, typical_rows
 from geogam.smooths.forms import STRETCH, Energy, PenaltyForm
 from geogam.smooths.splines import CubicRegression, CyclicCubic
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 MAX_SIZE = 6000
 MAX_LOCAL_SIZE = 300_000
@@ -31,7 +32,7 @@ class Margin:
     smooth: Smooth
     variables: slice
     transform: Array | None
-    spectrum: Array | None = field(default=None, metadata={"since": 2})
+    spectrum: Array | None = None
     """The penalty, if `transform` makes it diagonal."""
 
     @classmethod

@@ -14,12 +14,13 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
+from geogam.arguments import whole_number
 from geogam.arrays import Array, chunks, evenly_thinned
-from geogam.errors import GeogamError, whole_number
+from geogam.errors import GeogamError
 from geogam.mesh.sites import distinct_sites, require_planar_spread
 from geogam.smooths.base import Smooth, basis_size, knot_points, register_smooth, typical_rows
 from geogam.smooths.piecewise import Curve, Curves, shrunk
-from geogam.storage import stored
+from geogam.storage.registry import stored
 
 MAX_KNOTS = 2000
 

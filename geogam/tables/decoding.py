@@ -17,7 +17,8 @@ from typing import BinaryIO, TextIO, cast
 
 import charset_normalizer
 
-from geogam.errors import GeogamError, note
+from geogam.errors import GeogamError
+from geogam.notes import note
 
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",

@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from geogam.errors import GeogamError, note, one_of, suggestion, warn
+from geogam.arguments import one_of
+from geogam.errors import GeogamError, suggestion
+from geogam.notes import note, warn
 from geogam.tables.cells import (
     ISO_FORMAT,
     MARKS,

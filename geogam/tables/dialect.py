@@ -10,7 +10,8 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from geogam.errors import GeogamError, note
+from geogam.errors import GeogamError
+from geogam.notes import note
 from geogam.tables.cells import MISSING, is_number
 from geogam.tables.decoding import TextFile
 

@@ -6,7 +6,8 @@ import unicodedata
 
 import pandas as pd
 
-from geogam.errors import GeogamError, listing, warn
+from geogam.errors import GeogamError, listing
+from geogam.notes import warn
 from geogam.tables.times import ISO
 
 _MISSING_WORDS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}

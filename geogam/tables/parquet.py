@@ -10,7 +10,8 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from geogam.errors import GeogamError, note
+from geogam.errors import GeogamError
+from geogam.notes import note
 from geogam.tables.cells import CellType, Evidence
 from geogam.tables.wanted import Wanted
 

@@ -11,7 +11,8 @@ import pandas as pd
 import shapely
 
 from geogam.arrays import Array
-from geogam.errors import GeogamError, warn
+from geogam.errors import GeogamError
+from geogam.notes import warn
 from geogam.tables.columns import as_numbers, stacked
 from geogam.tables.coordinates import AXES, as_coordinates, named_axes, only_numbers
 from geogam.tables.delimited import DelimitedFile, TextOptions

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geogam.arrays import Array
-from geogam.errors import GeogamError, listing, warn
+from geogam.errors import GeogamError, listing
+from geogam.notes import warn
 from geogam.tables.columns import places_among, typed
 
 

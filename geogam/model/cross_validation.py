@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.vq import kmeans2
 
+from geogam.arguments import seed_sequence, whole_number
 from geogam.arrays import Array
 from geogam.design.blocks import Observations
 from geogam.design.specs import SmoothSpec
-from geogam.errors import GeogamError, about, collecting_notes, seed_sequence, warn, whole_number
+from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.correlation import Correlation
 from geogam.model.estimable import determined_rows
-from geogam.model.fitted import FittedModel, moments
-from geogam.model.fitting import Fitter
+from geogam.model.fitter import Fitter
 from geogam.model.forecast import Forecast
-from geogam.model.kriging import kriged
+from geogam.model.kriged_errors import kriged
 from geogam.model.new_rows import usable_rows
-from geogam.model.prepare import Prepared
+from geogam.model.problem import Prepared
 from geogam.model.settings import Settings
+from geogam.model.state import FittedModel, moments
+from geogam.notes import about, collecting_notes, warn
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.meshing import DefaultMesh

@@ -9,10 +9,12 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg, optimize
 
+from geogam.arguments import number_between, one_of, whole_number
 from geogam.arrays import Array, chunks, evenly_thinned
-from geogam.covariance import MAX_SMOOTHNESS, matern_correlation
-from geogam.errors import GeogamError, note, number_between, one_of, whole_number
+from geogam.errors import GeogamError
+from geogam.matern import MAX_SMOOTHNESS, matern_correlation
 from geogam.mesh import sites as geometry
+from geogam.notes import note
 from geogam.smooths.base import (
     MAX_BASIS,
     Logs,

@@ -16,20 +16,20 @@ from geogam.design.coordinates import Coordinates
 from geogam.design.layout import Layout
 from geogam.design.terms import Term
 from geogam.engine.estimate import Estimate
-from geogam.engine.penalty import TotalPenalty
+from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
 from geogam.model.correlation import Correlation
 from geogam.model.curvature import Curvature, exact_curvature
-from geogam.model.fitting import Solution
+from geogam.model.fitter import Solution
 from geogam.model.posterior import Covariance, posterior_covariance
-from geogam.model.prepare import Prepared
+from geogam.model.problem import Prepared
 from geogam.model.recipe import Recipe
 from geogam.model.settings import Settings
 from geogam.parallel import in_threads
-from geogam.storage import stored
+from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
 
 

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from geogam.arrays import Array, chunks, row_dots
-from geogam.covariance import matern_correlation
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
+from geogam.matern import matern_correlation
 from geogam.mesh.sites import distances
-from geogam.model.fitted import FittedModel, moments
 from geogam.model.matern_errors import Matern
 from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel, moments
 
 
 def kriged(

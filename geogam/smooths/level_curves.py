@@ -13,8 +13,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
+from geogam.arguments import one_of
 from geogam.arrays import Array, Matrix
-from geogam.errors import GeogamError, one_of, suggestion
+from geogam.errors import GeogamError, suggestion
 from geogam.smooths.base import REGISTRY, Smooth, register_smooth, typical_rows
 from geogam.smooths.factors import require_few
 

@@ -15,11 +15,12 @@ from scipy.spatial.distance import squareform
 
 from geogam.algebra.factor import Factoriser, cholesky, cholesky_inverse
 from geogam.arrays import Array
-from geogam.covariance import matern_correlation
-from geogam.engine.criteria import Point, Restricted, coefficient_slopes
+from geogam.engine.criteria import Point, coefficient_slopes
+from geogam.engine.laplace import Restricted
 from geogam.engine.likelihood import Expansion
 from geogam.engine.newton import Outcome, difference_hessian, minimise
 from geogam.engine.search import TOLERANCE, Search
+from geogam.matern import matern_correlation
 from geogam.mesh.sites import distances
 
 PARAMETERS = ["sigma2", "nu", "range", "nugget"]

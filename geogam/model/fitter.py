@@ -12,25 +12,26 @@ from geogam.design.blocks import Rows, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import (
     identify,
+    parametric_r_factor,
     parametric_relations,
-    parametric_triangle,
     uninformed_column,
     whiten,
 )
 from geogam.design.layout import Layout
 from geogam.design.limits import require_solvable
 from geogam.design.terms import give_smoothing_parameters
-from geogam.engine.criteria import total_edf
 from geogam.engine.estimate import Estimate, finish
+from geogam.engine.gcv import total_edf
 from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError, about, collecting_notes
+from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.model.correlation import Correlation
-from geogam.model.prepare import Prepared
+from geogam.model.problem import Prepared
 from geogam.model.resolution import CLEAR_GAIN, finer_meshes, note_resolution
 from geogam.model.settings import Settings
+from geogam.notes import about, collecting_notes
 from geogam.parallel import numerics
 from geogam.progress import progress
 from geogam.smooths.base import Trial
@@ -65,22 +66,22 @@ class Solution:
 
 @dataclass
 class Fitter:
-    """`open_rows` and `triangle` stand in for the prepared observations when those are a sample."""
+    """`open_rows` and `r_factor` stand in for the prepared observations when those are a sample."""
 
     prepared: Prepared
     settings: Settings
     correlation: Correlation | None = None
     open_rows: Callable[[Layout], Rows] | None = None
-    triangle: Array | None = None
+    r_factor: Array | None = None
     report: Callable[[], Any] | None = None
 
     def fit(self) -> Solution:
         prepared, errors = self.prepared, self.correlation
         if errors is not None:
             errors.check(prepared.observations, self.settings.family)
-        if self.triangle is None:
+        if self.r_factor is None:
             frame, used = prepared.observations.frame, prepared.observations.weights > 0
-            self.triangle = parametric_triangle(
+            self.r_factor = parametric_r_factor(
                 prepared.parametric, frame if used.all() else frame.take(used)
             )
         with progress("Fitting") as bar, numerics():
@@ -127,18 +128,18 @@ class Fitter:
 
     def _begin(self, report: Callable[[], Any], start: _Start | None = None) -> Search:
         prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
-        assert self.triangle is not None
+        assert self.r_factor is not None
         # Centring may take one coefficient from each smooth.
         sizes = [(basis.smooth.size - 1, basis.is_local) for basis, *_ in bases]
         size, dense = sum(own for own, _ in sizes), sum(own for own, local in sizes if not local)
         require_solvable(size, dense)
         if self.correlation is not None:
-            plain = self.triangle.shape[1]
+            plain = self.r_factor.shape[1]
             self.correlation.require_room(len(prepared.index), size + plain, dense + plain)
-        kept, whitening = whiten(prepared.parametric, self.triangle)
+        kept, whitening = whiten(prepared.parametric, self.r_factor)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
         layout.predictors = settings.family.predictors
-        layout.parametric_relations = parametric_relations(self.triangle, kept, len(prepared.index))
+        layout.parametric_relations = parametric_relations(self.r_factor, kept, len(prepared.index))
         used = prepared.observations.weights > 0
         family = settings.family.adapted(prepared.observations.y[used])
         rows = (

@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 from scipy import special, stats
 
+from geogam.arguments import number_between
 from geogam.arrays import Array, chunks
-from geogam.errors import number_between
 
 Function = Callable[[Array], Array]
 PARTS = ("fit", "se", "lower", "upper")

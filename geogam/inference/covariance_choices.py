@@ -6,16 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from geogam.arguments import one_of
 from geogam.arrays import Array, evenly_thinned
 from geogam.design.coordinates import Coordinates
 from geogam.design.penalties import LocalPenalty
 from geogam.engine.estimate import finish
-from geogam.engine.penalty import TotalPenalty
-from geogam.errors import GeogamError, collecting_notes, one_of
+from geogam.engine.total_penalty import TotalPenalty
+from geogam.errors import GeogamError
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.smoothing_uncertainty import correction_root
-from geogam.model.fitted import FittedModel, moments
 from geogam.model.posterior import Covariance, posterior_covariance
+from geogam.model.state import FittedModel, moments
+from geogam.notes import collecting_notes
 from geogam.parallel import numerics
 
 KINDS = ("bayesian", "corrected", "frequentist", "conservative", "kass-steffey")

@@ -1,0 +1,45 @@
+"""Checks of single arguments, whose errors name the argument and what it may be."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from geogam.errors import GeogamError, listing, suggestion
+
+
+def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    """Return `value` if it is allowed."""
+    if not isinstance(value, str | numbers.Number | np.bool_ | None) or value not in allowed:
+        raise GeogamError(
+            f"{name}={value!r} is not available; use one of {listing(allowed, 30)}."
+            + suggestion(value, allowed)
+        )
+    return value
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int if it is a whole number within the limits."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and value == int(value)):
+        raise GeogamError(f"{name}={value!r} must be a whole number from {low} to {high:,}.")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float, high: float = float("inf")) -> float:
+    """Return `value` as a float if it lies strictly between the limits."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and low < value < high):
+        upper = f" and below {high:g}" if high < float("inf") else ""
+        raise GeogamError(f"{name}={value!r} must be a number above {low:g}{upper}.")
+    return float(value)
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    try:
+        return np.random.SeedSequence(seed)
+    except (TypeError, ValueError):
+        raise GeogamError(f"seed={seed!r} must be a whole number, zero or more, or None.") from None
