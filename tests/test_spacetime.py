@@ -102,3 +102,27 @@ def test_the_cod_index():
     by_design = cod.groupby("year").density.mean() * 4 * len(grid)
     assert by_design.between(index["lower"], index["upper"]).mean() > 0.75
     assert index["fit"].idxmin() == by_design.idxmin() == 2007
+
+
+@pytest.mark.parametrize("surface", ["bps", "matern"])
+def test_beside_year_effects_each_years_field_is_centred(surface):
+    data = datasets.space_time(sites=80, periods=4)
+    data["y"] += 2 * data.year
+    field = f"st({surface}(east, north, n_triangles=60), year)"
+    fit = gam(f"y ~ 0 + factor(year) + {field}", data)
+    label, terms = fit.edf.index[0], fit.predict(type="terms", se=True)
+    assert_allclose(terms["fit"][label].groupby(data.year).mean(), 0, atol=1e-6)
+    assert_allclose(terms["fit"].sum(axis=1), fit.fitted, atol=1e-6)
+    years = fit.summary().parametric
+    assert_allclose(years["estimate"], data.groupby("year").y.mean(), atol=1e-6)
+    assert_allclose(years["se"], np.sqrt(fit.scale / 80), rtol=1e-3)
+    without = fit.predict(data[::80], exclude=label, se=True)
+    assert_allclose(without[["fit", "se"]], years[["estimate", "se"]], rtol=1e-3)
+    matrix = fit.predict(data[::9], "lpmatrix").iloc[:, 4:]
+    variances = ((matrix @ fit.vcov().iloc[4:, 4:]) * matrix).sum(axis=1)
+    assert_allclose(fit.effect(label, data[::9])["se"], np.sqrt(variances), rtol=1e-3)
+    assert terms["se"][label].max() < 1 and (fit.anova().p_value < 1e-6).all()
+    assert fit.scb(label, at=data[::9]).attrs["p_value"] < 0.01
+    assert "level_sd" not in fit.hyperparameters.loc[label].index
+    later = fit.effect(label, pd.concat([data[:3], data[:3].assign(year=6)]))
+    assert_allclose(later[["fit", "se"]][:3], fit.effect(label, data[:3])[["fit", "se"]], rtol=1e-4)

@@ -107,9 +107,10 @@ def identify(
     layout.smooth_relations = _relations(layout, terms, gram, aliased, weight)
     for place, (term, lost) in enumerate(zip(terms, aliased)):
         if lost.any():
-            warn(
+            note(
                 f"{term.label}: {lost.sum()} unpenalised coefficient(s) were fixed at zero, "
-                "because other terms already hold them or the data do not determine them."
+                "because other terms already hold them or the data do not determine them.",
+                warning=not term.basis.summed,  # a sum over lags that all rows share is constant
             )
             terms[place] = term.keeping(~lost)
     require_alike(terms)
@@ -141,6 +142,8 @@ class _TermBuilder:
         with about(label):
             if split := self._sparse_split(spec, basis, centre):
                 term = make_term(spec, label, basis, split, self.select)
+                if basis.smooth.period_count and basis.by is None:
+                    return _centred_by_period(term, self.layout, means, self.gram)
                 if not centre:
                     return term
                 if light := _centred_afterwards(term, self.layout, means, self.gram):
@@ -180,18 +183,43 @@ class _TermBuilder:
 
 def _centred_afterwards(term: Term, layout: Layout, means: Array, gram: RawSquare) -> Term | None:
     """Drop a sparse term's constant if the parametric columns can stand in for it."""
-    count = len(layout.kept)
-    if not (term.has_constant and count and sparse.issparse(term.wiggly)):
+    if not (term.has_constant and sparse.issparse(term.wiggly)):
         return None
-    raw = layout.slices[layout.bases.index(term.basis)]
+    absorber = _absorbers(term, term.flat[:, :1] / (means @ term.flat[:, 0]), layout, gram)
+    if absorber is None:
+        return None
+    own = np.r_[means @ term.flat, means @ term.wiggly]
+    return replace(term, means=own, absorber=absorber[:, 0]).keeping(np.arange(term.size) > 0)
+
+
+def _centred_by_period(term: Term, layout: Layout, means: Array, gram: RawSquare) -> Term:
+    """Where the parametric columns hold every period's level, report each period's field centred.
+
+    The data then say nothing of the fields' own levels, whose prior variance would otherwise be
+    added to that of the field and of every period effect.
+    """
+    count = term.basis.smooth.period_count
+    in_period = np.arange(term.size) % count == np.arange(count)[:, None]
+    totals = in_period * np.r_[means @ term.flat, means @ term.wiggly]
+    unit = (means @ term.flat[:, :count]).sum()  # the first functions are constant, at this value
+    shares = np.diag(totals) / unit
+    if not (term.basis.is_local and shares.all()):
+        return term
+    absorber = _absorbers(term, term.flat[:, :count] / unit, layout, gram)
+    if absorber is None:
+        return term
+    return replace(term, means=totals / shares[:, None], absorber=absorber)
+
+
+def _absorbers(term: Term, functions: Array, layout: Layout, gram: RawSquare) -> Array | None:
+    """The parametric coefficients that reproduce some of a local term's functions, if any do."""
+    count, raw = len(layout.kept), layout.slices[layout.bases.index(term.basis)]
     raw = slice(raw.start - layout.dense_width, raw.stop - layout.dense_width)
-    constant = term.flat[:, 0] / (means @ term.flat[:, 0])
-    cross = constant @ gram.cross[raw, :count]
-    absorber = np.linalg.solve(gram.dense[:count, :count], cross)
-    if cross @ absorber < (1 - 1e-9) * (constant @ (gram.local[raw, raw] @ constant)):
-        return None
-    term = replace(term, means=np.r_[means @ term.flat, means @ term.wiggly], absorber=absorber)
-    return term.keeping(np.arange(term.size) > 0)
+    cross = gram.cross[raw, :count].T @ functions
+    absorbers = np.linalg.solve(gram.dense[:count, :count], cross)
+    squares = (functions * (gram.local[raw, raw] @ functions)).sum(axis=0)
+    is_whole = count and ((cross * absorbers).sum(axis=0) >= (1 - 1e-9) * squares).all()
+    return absorbers if is_whole else None
 
 
 def _unpenalised_gram(
@@ -280,7 +308,7 @@ def fixed_effects(coordinates: Coordinates, gram: Matrix) -> Array:
     for term, own in zip(coordinates.terms, coordinates.columns):
         if sparse.issparse(term.wiggly):
             flat = np.eye(coordinates.size, term.free_size, -own.start)
-            if term.absorber is not None:
+            if term.absorber is not None and not term.is_centred_by_period:
                 flat = np.column_stack([flat, np.zeros(coordinates.size)])
                 flat[coordinates.parametric, -1] = term.absorber
             image, wiggly = dense(gram @ flat), slice(own.start + term.free_size, own.stop)

@@ -12,6 +12,7 @@ from geogam.design.penalties import DiagonalPenalty, Penalty
 from geogam.design.specs import TermSpec
 from geogam.design.splitting import Split
 from geogam.errors import GeogamError, listing
+from geogam.formula.variables import Frame
 from geogam.smooths.forms import BENDING, SELECT, UNSCALED
 from geogam.storage.registry import stored
 
@@ -25,7 +26,8 @@ class Term:
 
     `wiggly` is dense, or for a large local basis a sparse choice of its functions. Such a term is
     fitted uncentred, which keeps it sparse: `means` · (a, b) is then its mean over the data, and
-    the parametric coefficients `absorber` times that mean reproduce it.
+    the parametric coefficients `absorber` times that mean reproduce it. A space-time field beside
+    period effects has a row of `means` and a column of `absorber` for each period.
     """
 
     label: str
@@ -58,6 +60,25 @@ class Term:
     def free_size(self) -> int:
         """The number of columns before those that `penalty` acts on."""
         return self.flat.shape[1] - self.held
+
+    @property
+    def is_centred_by_period(self) -> bool:
+        return self.means is not None and self.means.ndim == 2
+
+    @property
+    def centring(self) -> Array:
+        """(m, size): the m means that are taken out of what is reported; there may be none."""
+        return np.zeros((0, self.size)) if self.means is None else np.atleast_2d(self.means)
+
+    def centring_shares(self, frame: Frame) -> Array:
+        """(rows, m): ones where a mean is taken out of a row."""
+        if not self.is_centred_by_period:
+            return np.ones((frame.size, len(self.centring)))
+        return np.eye(len(self.centring))[self.basis.smooth.period_of(*self.basis.columns(frame))]
+
+    def absorbers(self, count: int) -> Array:
+        """(count, m): the parametric coefficients that reproduce one unit of each mean."""
+        return np.zeros((count, 0)) if self.absorber is None else self.absorber.reshape(count, -1)
 
     @property
     def unpenalised(self) -> Array:
@@ -101,7 +122,7 @@ class Term:
             sp=self.sp[live],
             df=self.df if penalty else None,
             has_constant=bool(self.has_constant and flat[0]),
-            means=None if self.means is None else self.means[keep],
+            means=None if self.means is None else self.means[..., keep],
             held=self.held if penalty else 0,
             repeats=self.repeats if penalty else 0,
         )

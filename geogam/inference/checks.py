@@ -105,7 +105,7 @@ def _columns_to_compare(model: FittedModel, term: Term, frame: Frame) -> tuple[A
         return model.term_matrix(term, frame), coef
     directions = np.column_stack([coef, leading_directions(model, term, _DIRECTIONS - 1)])
     columns = model.uncentred_matrix(term, frame) @ directions
-    columns -= 0 if term.means is None else term.means @ directions
+    columns -= term.centring_shares(frame) @ (term.centring @ directions)
     return columns, np.eye(directions.shape[1])[0]
 
 

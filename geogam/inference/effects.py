@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
-from scipy import sparse
+from scipy import linalg, sparse
 
 from geogam.arguments import whole_number
 from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, evenly_thinned, row_dots
@@ -26,9 +25,25 @@ from geogam.model.posterior import Covariance
 from geogam.model.predict import on_response_scale
 from geogam.model.recipe import refuse_infinities
 from geogam.model.state import FittedModel
+from geogam.smooths.adaptive import AdaptiveCurve, AdaptiveSurface
 from geogam.tables.coordinates import as_coordinates, holds_geometries
 from geogam.tables.rows import labels_of
 from geogam.tables.sources import is_table
+
+
+@dataclass
+class _Rows:
+    """L = `uncentred` − `shares` `means`, held in parts so that a sparse term stays sparse."""
+
+    uncentred: Matrix
+    shares: Array
+    means: Array
+
+    def __matmul__(self, values: Array) -> Array:
+        return self.uncentred @ values - self.shares @ (self.means @ values)
+
+    def in_full(self, part: slice) -> Array:
+        return dense(self.uncentred[part]) - self.shares[part] @ self.means
 
 
 @dataclass
@@ -50,10 +65,10 @@ class Contrast:
     def read(
         cls,
         model: FittedModel,
-        label: Any,
-        at: Any,
+        label: str,
+        at: object,
         deriv: int = 0,
-        minus: Any = None,
+        minus: str | None = None,
         about_mean: bool = False,
     ) -> Contrast:
         term, other = model.term(label), None if minus is None else model.term(minus)
@@ -90,7 +105,7 @@ class Contrast:
         terms = [self.term, *filter(None, [self.other])]
         return np.r_[tuple(self.model.coordinates.of(term) for term in terms)]
 
-    def _matrix(self, frame: Frame) -> Matrix:
+    def _uncentred(self, frame: Frame) -> Matrix:
         matrix = self.model.uncentred_matrix(self.term, frame, self.deriv)
         if self.other is None:
             return matrix
@@ -100,48 +115,52 @@ class Contrast:
         return sparse.hstack(list(map(sparse.csr_array, both)), format="csr")
 
     @cached_property
-    def _shift(self) -> Array:
-        """What to subtract from every row of `_matrix`."""
+    def _means(self) -> Array:
+        """(m, columns): what is taken out of the uncentred rows."""
         if not self.about_mean:
-            signed = [(self.term, 1), *([(self.other, -1)] if self.other else [])]
-            return np.concatenate(
-                [np.zeros(t.size) if t.means is None else sign * t.means for t, sign in signed]
-            )
+            others = [] if self.other is None else [-self.other.centring]
+            return linalg.block_diag(self.term.centring, *others)
         data = self.model.observations.frame
         rows = evenly_thinned(np.arange(data.size), 20_000)
-        return sum(
-            self._matrix(data.take(rows[part])).sum(axis=0) for part in chunks(len(rows), 2000)
-        ) / len(rows)
+        sums = [self._uncentred(data.take(rows[at])).sum(axis=0) for at in chunks(len(rows), 2000)]
+        return np.sum(sums, axis=0)[None] / len(rows)
 
-    def _images(self, covariance: Covariance, matrix: Matrix) -> Iterator[tuple[slice, Array]]:
-        """V L′ for the shifted rows L of a matrix, some of them at a time."""
-        shared = covariance.times_within(self.columns, self._shift[:, None])
-        for part in chunks(matrix.shape[0], 4_000_000 // len(self.columns)):
-            yield part, covariance.times_within(self.columns, matrix[part].T) - shared
+    def _rows(self, points: Array) -> _Rows:
+        """L at some of the points."""
+        frame, terms = self.frame.take(points), filter(None, [self.term, self.other])
+        shares = np.hstack([term.centring_shares(frame) for term in terms])
+        shares = np.ones((frame.size, 1)) if self.about_mean else shares
+        return _Rows(self._uncentred(frame), shares, self._means)
+
+    def _images(self, covariance: Covariance, rows: _Rows) -> Iterator[tuple[slice, Array]]:
+        """V L′, for some of the rows at a time."""
+        shared = np.zeros(rows.means.T.shape)
+        if len(rows.means):
+            shared = covariance.times_within(self.columns, rows.means.T)
+        for part in chunks(len(rows.shares), 4_000_000 // len(self.columns)):
+            image = covariance.times_within(self.columns, rows.uncentred[part].T)
+            yield part, image - shared @ rows.shares[part].T
 
     def moved_by(self, changes: Array) -> Array:
         """L B at every point, for columns B of changes to the model's coefficients."""
         moved, own = np.zeros((self.frame.size, changes.shape[1])), changes[self.columns]
         rows = np.flatnonzero(self.usable)
         for some in (rows[part] for part in chunks(len(rows), 5000)) if changes.size else []:
-            moved[some] = self._matrix(self.frame.take(some)) @ own - self._shift @ own
+            moved[some] = self._rows(some) @ own
         return moved
 
     def root(self, covariance: Covariance, limit: int, beside: Array) -> Array:
         """A root of L V L′ + M M′ at no more than `limit` of the usable points, for M `beside`."""
-        rows, columns, covariance = (
-            np.flatnonzero(self.usable),
-            self.columns,
-            self._widened(covariance),
-        )
+        rows, columns = np.flatnonzero(self.usable), self.columns
+        covariance = self._widened(covariance)
         if len(rows) > limit:
             rows = np.random.default_rng(0).choice(rows, limit, replace=False)
-        matrix = self._matrix(self.frame.take(rows))
+        matrix = self._rows(rows)
         if len(columns) <= len(rows):
             root = covariance_root(covariance.block(columns, columns))
-            return np.hstack([matrix @ root - self._shift @ root, beside[rows]])
+            return np.hstack([matrix @ root, beside[rows]])
         images = self._images(covariance, matrix)
-        root = covariance_root(np.hstack([matrix @ v - self._shift @ v for _, v in images]))
+        root = covariance_root(np.hstack([matrix @ v for _, v in images]))
         return np.hstack([root, beside[rows]])
 
     def moments(self, covariance: Covariance) -> tuple[Array, Array]:
@@ -153,14 +172,14 @@ class Contrast:
                 self.term,
                 self.frame.take(rows),
                 covariance,
-                self._shift if self.about_mean else None,
+                self._means[0] if self.about_mean else None,
             )
             return fit, np.sqrt(variance)
         for some in (rows[part] for part in chunks(len(rows), 5000)) if len(rows) else []:
-            matrix, coef = self._matrix(self.frame.take(some)), model.estimate.coef[self.columns]
-            fit[some] = matrix @ coef - self._shift @ coef
+            matrix, coef = self._rows(some), model.estimate.coef[self.columns]
+            fit[some] = matrix @ coef
             for part, image in self._images(covariance, matrix):
-                variance[some[part]] = row_dots(dense(matrix[part]) - self._shift, image.T)
+                variance[some[part]] = row_dots(matrix.in_full(part), image.T)
         return fit, np.sqrt(np.maximum(variance, 0))
 
     def table(self, fit: Array, se: Array, multiple: float) -> pd.DataFrame:
@@ -206,10 +225,10 @@ class Contrast:
         level = self._average_of_the_rest @ self.model.estimate.coef
         ends = {name: table[name].to_numpy() + level for name in ("fit", "lower", "upper")}
         family, se = self.model.estimate.family, table["se"].to_numpy()
+        if family.has_classes:
+            raise GeogamError("One term gives no class's probability. Use plot_prediction().")
         if family.predictors == 1:
             return table.assign(**on_response_scale(family, ends | {"se": se}))
-        if family.has_classes:
-            raise GeogamError("One class's odds give no probability. Use plot_prediction().")
         name = family.predictor_names[self.term.basis.predictor]
 
         def parameter(eta: Array) -> Array:
@@ -219,13 +238,13 @@ class Contrast:
         return table.assign(**{end: parameter(eta) for end, eta in ends.items()}, se=se)
 
 
-def _read_points(model: FittedModel, term: Term, at: Any) -> tuple[Frame, pd.Index]:
+def _read_points(model: FittedModel, term: Term, at: object) -> tuple[Frame, pd.Index]:
     """Accept a table with the term's variables or the columns they come from, or bare values."""
     if holds_geometries(at) or isinstance(at, shapely.Geometry):
         points = as_coordinates(at, "at=", system=model.recipe.crs)
         at = pd.DataFrame(points, labels_of(at), term.names) if len(term.names) == 2 else points
     if not is_table(at) or isinstance(at, str):
-        shape = np.shape(at)
+        shape = np.asarray(at, dtype=object).shape
         if len(term.names) == 1 and len(shape) < 2:
             at = {term.names[0]: at}
         elif len(shape) == 2 and shape[1] == len(term.names):
@@ -245,11 +264,11 @@ def _read_points(model: FittedModel, term: Term, at: Any) -> tuple[Frame, pd.Ind
     return frame, table.labels
 
 
-def local_penalty(model: FittedModel, label: Any) -> pd.DataFrame:
+def local_penalty(model: FittedModel, label: str) -> pd.DataFrame:
     """log λ at an adaptive term's knots or triangles."""
     term = model.term(label)
-    smooth: Any = term.basis.smooth
-    if smooth.local_penalty() is None or term.penalty is None:
+    smooth = term.basis.smooth
+    if not isinstance(smooth, AdaptiveCurve | AdaptiveSurface) or term.penalty is None:
         raise GeogamError(f"{term.label} has no local penalty. Use ad(x) or ad(bps(x, y)).")
     rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
     variables = [model.recipe.variables[key] for key in term.basis.keys]

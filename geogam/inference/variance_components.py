@@ -76,6 +76,8 @@ def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
         for term, own in zip(model.terms, model.coordinates.sp_slices):
             logs = {role: iter(point[own][np.array(term.roles, str) == role]) for role in ROLES}
             named = term.basis.smooth.hyperparameters(logs, np.exp(point[-1]))
+            if term.is_centred_by_period:  # the period effects hold the levels
+                named.pop("level_sd", None)
             found |= {(term.label, name): value for name, value in named.items()}
         return found
 

@@ -125,6 +125,11 @@ def _extended(
     wiggly = wiggly if basis.is_local else wiggly.toarray()
     longer = replace(penalty, periods=replace(old, times=times))
     grown = replace(term, basis=basis, flat=flat, wiggly=wiggly, penalty=longer, held=flat.shape[1])
+    if term.is_centred_by_period:  # a period with no rows has no mean to take out
+        means = np.zeros((len(times), grown.size))
+        means[np.ix_(fitted, np.tile(fitted, term.size // count))] = term.centring
+        absorber = term.absorbers(len(model.layout.kept)) @ np.eye(len(times))[fitted]
+        grown = replace(grown, means=means, absorber=absorber)
     return grown, weights, spatial, left
 
 

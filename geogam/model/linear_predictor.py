@@ -37,11 +37,11 @@ class LinearPredictor:
         for term, own in zip(terms, fewer.columns):
             numbers[own] = model.numbers(term)
         # A sparse term is fitted uncentred, so leaving it out must leave its mean behind.
-        extras = []
-        for term in model.terms:
-            if term not in terms and term.means is not None and term.absorber is not None:
-                constant = np.pad(term.absorber, (0, fewer.size - len(term.absorber)))
-                extras.append((moments(fewer, frame, constant)[0], model.padded(term, term.means)))
+        extras, count = [], len(model.layout.kept)
+        for term in (term for term in model.terms if term not in terms):
+            for absorber, mean in zip(term.absorbers(count).T, term.centring):
+                constant = moments(fewer, frame, np.pad(absorber, (0, fewer.size - count)))[0]
+                extras.append((constant, model.padded(term, mean)))
         return cls(fewer, numbers, extras, frame, model.estimate.coef)
 
     def moments(self, covariance: Covariance | None) -> tuple[Array, Array]:

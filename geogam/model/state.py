@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -154,7 +154,7 @@ class FittedModel:
         ):
             raise ValueError("its estimates do not fit its terms")
 
-    def term(self, label: Any) -> Term:
+    def term(self, label: object) -> Term:
         """Find a smooth by its label, in any spacing."""
 
         def squeezed(text: str) -> str:
@@ -179,8 +179,7 @@ class FittedModel:
         """The parametric coefficients in their own units, as rows that act on the model's."""
         rows = np.eye(len(self.layout.kept), self.coordinates.size)
         for term, own in zip(self.terms, self.coordinates.columns):
-            if term.means is not None and term.absorber is not None:
-                rows[:, own] += np.outer(term.absorber, term.means)
+            rows[:, own] += term.absorbers(len(rows)) @ term.centring
         return self.layout.whitening @ rows
 
     @cached_property
@@ -197,7 +196,7 @@ class FittedModel:
     def uncentred_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Matrix:
         """A smooth at some rows, before any `by`, as a matrix on its own coefficients.
 
-        It is sparse for a sparse term, whose `means` must then be subtracted from each row.
+        It is sparse for a sparse term, whose `centring` must then be subtracted.
         """
         if deriv:
             (x,) = term.basis.columns(frame)
@@ -216,7 +215,7 @@ class FittedModel:
     def term_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Array:
         """The centred smooth, in full."""
         matrix = dense(self.uncentred_matrix(term, frame, deriv))
-        return matrix if term.means is None else matrix - term.means
+        return matrix - term.centring_shares(frame) @ term.centring
 
     def term_moments(
         self, term: Term, frame: Frame, covariance: Covariance | None, shift: Array | None = None
@@ -224,8 +223,10 @@ class FittedModel:
         """The value and variance of each row of `term_matrix`, or of `uncentred_matrix` less a
         `shift`, without forming it.
         """
-        shift = term.means if shift is None else shift
-        extras = [] if shift is None else [(np.full(frame.size, -1.0), self.padded(term, shift))]
+        shares, means = term.centring_shares(frame).T, term.centring
+        if shift is not None:
+            shares, means = np.ones((1, frame.size)), shift[None]
+        extras = [(-w, self.padded(term, mean)) for w, mean in zip(shares, means) if w.any()]
         alone = _alone(self.layout, term)
         return partial_moments(
             alone, self.numbers(term), frame, self.estimate.coef, covariance, extras
@@ -240,12 +241,12 @@ class FittedModel:
     def term_gram_times(self, term: Term, values: Array) -> Array:
         """X'WX of the centred term, times some columns."""
         own, fixed = self.coordinates.of(term), self.coordinates.parametric
-        if term.means is None or term.absorber is None:
+        if term.means is None:
             return self.estimate.gram[own, own] @ values
-        whole = self.padded(term, values)
-        whole[fixed] = -np.outer(term.absorber, term.means @ values)
+        whole, absorbers = self.padded(term, values), term.absorbers(fixed.stop)
+        whole[fixed] = -absorbers @ (term.centring @ values)
         image = self.estimate.gram @ whole
-        return image[own] - np.outer(term.means, term.absorber @ image[fixed])
+        return image[own] - term.centring.T @ (absorbers.T @ image[fixed])
 
 
 def _alone(layout: Layout, term: Term) -> Coordinates:
@@ -271,7 +272,7 @@ def moments(
     raw = coordinates.to_raw(coef[at])
     edge = None if covariance is None else covariance.block(at, at[coordinates.border])
 
-    def fill(part: tuple[Array, dict[Any, Array]]) -> None:
+    def fill(part: tuple[Array, dict[Hashable, Array]]) -> None:
         rows, cells = part
         design = coordinates.layout.design(frame.take(rows), cells)[0]
         values[..., rows] = design.times(raw)

@@ -157,6 +157,15 @@ class Smooth:
         """The values at which to show a variable, if not at even steps."""
         return None
 
+    @property
+    def period_count(self) -> int:
+        """How many periods have a surface of their own. Coefficients run through them fastest."""
+        return 0
+
+    def period_of(self, *columns: Array) -> Array:
+        """Each row's period, if there are any."""
+        raise NotImplementedError
+
     def meshes(self) -> list[tuple[int, Triangulation]]:
         """Each mesh that bounds the smooth, with the position of its first coordinate."""
         return []
@@ -200,6 +209,11 @@ def typical_rows(columns: Sequence[Array], limit: int = 4000) -> list[Array]:
     ends = [end(column) for column in columns for end in (np.argmin, np.argmax)]
     rows = np.r_[np.linspace(0, len(columns[0]) - 1, limit).astype(int), ends]
     return [column[rows] for column in columns]
+
+
+def penalty_scale(basis: Array, penalty: Matrix) -> float:
+    """‖X‖²_∞ / ‖S‖₁, by which mgcv multiplies a penalty."""
+    return float(np.abs(basis).sum(axis=1).max() ** 2 / abs(penalty).sum(axis=0).max())
 
 
 def refuse_far_outlier(column: Array, name: str, limit: float) -> None:

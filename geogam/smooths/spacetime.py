@@ -131,6 +131,13 @@ class SpaceTime(Smooth):
     def meshes(self) -> list[tuple[int, Triangulation]]:
         return self.surface.meshes()
 
+    @property
+    def period_count(self) -> int:
+        return self.periods.size
+
+    def period_of(self, *columns: Array) -> Array:
+        return self.periods.locate(columns[2])
+
     def grid_values(self, place: int) -> Array | None:
         return self.periods.times if place == 2 else None
 
