@@ -277,3 +277,16 @@ def test_any_names_and_spacing_survive(names, gap):
 def test_levels_that_look_alike_are_warned_of(data, twin):
     with pytest.warns(GeogamWarning, match="differ only in case, spacing or encoding"):
         gam("normal ~ f", data.assign(f=data.f.map({"a": "Süd", "b": twin, "c": "Nord"})))
+
+
+def test_in_between_terms_adds_no_main_effect(data):
+    """R's `x %in% f` is the interaction alone, and binds more tightly than `*`."""
+    assert gam("normal ~ x %in% f", data).fitted.equals(gam("normal ~ f:x", data).fitted)
+    assert gam("normal ~ z * x %in% f", data).coef.equals(gam("normal ~ z * f:x", data).coef)
+
+
+def test_interaction_and_as_ordered(data):
+    fit = gam("normal ~ 0 + interaction(f, w)", data)
+    means = data.groupby(["f", "w"]).normal.transform("mean")
+    assert np.allclose(fit.predict(data), means) and "interaction(f,w)[a.1]" in fit.coef
+    assert len(gam("normal ~ s(x, by=as.ordered(f), k=4)", data).edf) == data.f.nunique() - 1

@@ -40,6 +40,18 @@ def _relevel(values: Any, ref: Any) -> Labels:
     return Labels(values, [ref, *(level for level in levels if level != ref)])
 
 
+def _interaction(*factors: Value | Labels) -> Labels:
+    """The combinations of levels, named as in R: "a.x"."""
+    given = (own.values if isinstance(own, Labels) else own for own in factors)
+    first, *others = (
+        pd.Series(as_labels(typed(own, "interaction()"), "interaction()"))
+        .map(lambda level: str(level).removesuffix(".0"), na_action="ignore")
+        .astype("string")
+        for own in given
+    )
+    return Labels(first.str.cat(others, sep=".") if others else first)
+
+
 def _combine(*items: Any) -> list[Any]:
     return [value for item in items for value in (item if np.ndim(item) else [item])]
 
@@ -110,6 +122,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "factor": _factor,
     "as.factor": _factor,
     "ordered": lambda values, levels=None: _factor(values, levels, True),
+    "as.ordered": lambda values: _factor(values, None, True),
+    "interaction": _interaction,
     "relevel": _relevel,
     "C": lambda values, contrasts=None, levels=None: _factor(values, levels),
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
@@ -121,7 +135,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 _KEEP_TIMES = (
     "I c mean median min max abs pmin pmax clip where ifelse as.Date factor as.factor ordered "
-    "relevel C Treatment Sum contr.treatment contr.SAS"
+    "as.ordered interaction relevel C Treatment Sum contr.treatment contr.SAS"
 )
 TAKES_TIMES = [FUNCTIONS[name] for name in _KEEP_TIMES.split()]
 """The functions that are given times and durations as they are. The others get days."""

@@ -84,13 +84,20 @@ class _Reader:
                 return terms
 
     def _product(self) -> list[Term]:
-        terms = self._interaction()
-        while operator := self._take("*", "/", "%in%"):
-            more = self._interaction()
+        terms = self._within()
+        while operator := self._take("*", "/"):
+            more = self._within()
             if operator == "*":
                 terms = _distinct([*terms, *more, *_interactions(terms, more)])
             else:
-                terms = _nested(terms, more) if operator == "/" else _nested(more, terms)
+                terms = _nested(terms, more)
+        return terms
+
+    def _within(self) -> list[Term]:
+        """As in R, c %in% (a + b) is a:b:c alone."""
+        terms = self._interaction()
+        while self._take("%in%"):
+            terms = _interactions([tuple(chain(*self._interaction()))], terms)
         return terms
 
     def _interaction(self) -> list[Term]:
