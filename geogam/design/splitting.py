@@ -25,7 +25,7 @@ from geogam.design.separable import SeparablePenalty
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.parallel import large_algebra
-from geogam.smooths.base import Smooth, typical_rows
+from geogam.smooths.base import Smooth, penalty_scale, typical_rows
 from geogam.smooths.forms import BENDING, Energy
 from geogam.smooths.spacetime import SpaceTime
 
@@ -208,8 +208,7 @@ def _scales(smooth: Smooth, sample: Array) -> Array:
     penalties = smooth.penalties()
     if smooth.natural_penalty or smooth.null_space().shape[1] == smooth.size:
         return np.ones(len(penalties))
-    largest = np.abs(sample).sum(axis=1).max() ** 2
-    return np.array([largest / abs(penalty).sum(axis=0).max() for penalty in penalties])
+    return np.array([penalty_scale(sample, penalty) for penalty in penalties])
 
 
 def _localised(smooth: Smooth, split: Split) -> Split:

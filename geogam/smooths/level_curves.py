@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from geogam.arguments import one_of
 from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, suggestion
-from geogam.smooths.base import REGISTRY, Smooth, register_smooth, typical_rows
+from geogam.smooths.base import REGISTRY, Smooth, penalty_scale, register_smooth, typical_rows
 from geogam.smooths.factors import require_few
 
 _INNER_BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "cp", "bs", "ds", "gp")
@@ -128,8 +128,11 @@ class Departures(Smooth):
     counts: list[int]
     """The number of levels of each variable; 0 for a numeric one."""
     shared: bool
+    weight: float
+    """What puts one curve's penalty on mgcv's scale."""
 
     centred = False
+    natural_penalty = True
     per_level = True
 
     @classmethod
@@ -153,7 +156,9 @@ class Departures(Smooth):
                 "Wrap numeric codes in factor()."
             )
         numbers = [column for column, count in zip(columns, counts) if not count]
-        smooth = cls(_inner_smooth(numbers, xt, k=k, m=m, knots=knots), counts, shared)
+        inner = _inner_smooth(numbers, xt, k=k, m=m, knots=knots)
+        weight = penalty_scale(inner.basis(*typical_rows(numbers)), inner.penalties()[0])
+        smooth = cls(inner, counts, shared, weight)
         curves = prod(filter(None, counts))
         if curves * smooth.inner.size > 4000 or (curves > _MOST_PENALTIES and not shared):
             raise GeogamError(
@@ -180,7 +185,8 @@ class Departures(Smooth):
 
     def penalties(self) -> list[Matrix]:
         groups = [self._contrasts] if self.shared else self._contrasts[:, None]
-        return [sparse.kron(rows.T @ rows, self.inner.penalties()[0], "csr") for rows in groups]
+        penalty = self.weight * self.inner.penalties()[0]
+        return [sparse.kron(rows.T @ rows, penalty, "csr") for rows in groups]
 
     def null_space(self) -> Array:
         return np.kron(np.eye(self._contrasts.shape[1]), self.inner.null_space())

@@ -286,16 +286,15 @@ class SplitTensor(Tensor):
             free = margin.null_space().shape[1]
             if not margin.smooth.random:
                 margin.transform = _split_margin(margin, columns)
-            own = np.arange(free) + 1 if full else np.ones(free, dtype=int)
+            own = np.arange(free, 0, -1) if full else np.ones(free, dtype=int)
             groups.append(np.r_[np.zeros(margin.size - free, dtype=int), own])
         grids = np.meshgrid(
             *(groups[plain.order.index(j)] for j in range(len(parts))), indexing="ij"
         )
         labels = np.column_stack([grids[place].ravel() for place in plain.order])
         penalised, blocks = (labels == 0).any(axis=1), np.full(len(labels), -1)
-        blocks[penalised] = np.unique(labels[penalised, ::-1], axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        keys = np.hstack([labels[:, ::-1] > 0, labels])[penalised]  # which sort into mgcv's order
+        blocks[penalised] = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         return cls(plain.margins, plain.order, blocks)
 
     @property
@@ -311,17 +310,18 @@ class SplitTensor(Tensor):
 
 
 def _split_margin(margin: Margin, columns: list[Array]) -> Array:
-    """Functions of unit penalty, and then unpenalised ones with the constant last.
+    """Functions of one penalty, and then unpenalised ones with the constant last.
 
     The latter start from the echelon form of the null space, as mgcv's do, and are scaled to one
     size over the data.
     """
     values, vectors = margin.axes()
     wiggly, flat = vectors[:, values > 0] / np.sqrt(values[values > 0]), margin.null_space()
+    basis = margin.basis(typical_rows(columns, 20_000))
+    wiggly = wiggly / np.sqrt(((basis @ wiggly) ** 2).mean())
     if flat.shape[1]:
         flat = linalg.qr(flat, mode="economic")[0]
         flat = flat @ np.linalg.qr(flat.T * (np.abs(flat.T) > 1e-12))[0]
-        basis = margin.basis(typical_rows(columns, 20_000))
         flat = flat / np.sqrt(((basis @ flat) ** 2).mean(axis=0))
         centred = basis @ flat - (basis @ flat).mean(axis=0)
         flat = flat @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]

@@ -164,7 +164,7 @@ SCHEMAS: dict[str, Schema] = {
     "matern field": [*_SURFACE, "range"],
     "smooth matern": ["knots", "nu", "range", "distance", "centre", "root"],
     "smooth fs": ["inner", "transform", "diagonals", "levels"],
-    "smooth sz": ["inner", "counts", "shared"],
+    "smooth sz": ["inner", "counts", "shared", "weight"],
     "thin plate curve": _CURVE,
     "smooth tp": _THIN_PLATE,
     "smooth ts": _THIN_PLATE,
