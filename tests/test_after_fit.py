@@ -149,3 +149,17 @@ def test_a_figure_appears_once_in_a_notebook(monkeypatch):
         sum("image/png" in out.get("data", {}) for out in cell.outputs) for cell in notebook.cells
     ]
     assert images == [1] * 5
+
+
+def test_totals_of_the_fitted_rows_can_use_a_column_inside_an_expression(data):
+    fit = gam("count ~ factor(w) + offset(log(e))", data, "poisson")
+    assert np.allclose(fit.total(by="w")["fit"], data.groupby("w")["count"].sum())
+
+
+def test_classes_in_alphabetical_order_are_warned_of_and_a_term_has_no_probability(data):
+    data["grade"] = np.array(["low", "mid", "high"])[np.digitize(data.normal, [0, 1])]
+    with pytest.warns(GeogamWarning, match="in the order 'high', 'low', 'mid'"):
+        gam("grade ~ x", data, "ocat")
+    fit = gam("ordered(grade, c('low', 'mid', 'high')) ~ s(x)", data, "ocat")
+    with pytest.raises(GeogamError, match="plot_prediction"):
+        fit.plot(type="response")

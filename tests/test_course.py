@@ -1,6 +1,7 @@
 """Models from mgcv's textbooks and courses, as they are written there (fixtures/course.R)."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,6 @@ def assert_agrees(fit, expected, step=10):
     assert_allclose(fit.scale, expected["scale"], rtol=1e-3)
 
 
-@pytest.mark.filterwarnings(r"ignore:te\(X,Lag\).*fixed at zero")
 @pytest.mark.parametrize(
     "case", MGCV["cases"], ids=lambda c: f"{c['data']} {c['family']} {c['method']} {c['formula']}"
 )
@@ -68,6 +68,27 @@ def test_the_call_gives_mgcvs_fit(case):
     # Given scale=, mgcv's AIC is not of the fitted model.
     if "scale" not in case["options"] and not case["formula"].endswith(AIC_MISSES):
         assert_allclose(fit.aic, np.nan if case["aic"] is None else case["aic"], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        c
+        for c in MGCV["cases"]
+        if c["data"] == "own" and re.search(r"t2\(x, z[,)]|'sz'", c["formula"])
+    ],
+    ids=lambda case: case["formula"],
+)
+def test_mgcvs_smoothing_parameters_give_its_fit(case):
+    assert_agrees(fit_like(case | {"options": {"sp": case["sp"]}}), case)
+
+
+def test_rows_dropped_from_a_series_leave_their_gaps():
+    data = pd.DataFrame({name: own for name, own in table().items() if own.ndim == 1})
+    data["serial"] = data.serial.mask(data.u <= 0.3)
+    fit = gam("serial ~ x + z", data, correlation=AR1(by="series"))
+    assert fit.correlation.params["rho"] == pytest.approx(OTHERS["gappy"]["rho"], rel=1e-3)
+    assert fit.total()["fit"].item() == pytest.approx(fit.predict(data.dropna()).sum())
 
 
 def test_ar1_errors_are_bams_and_gamms_and_nlmes():

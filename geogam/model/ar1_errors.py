@@ -31,6 +31,7 @@ from geogam.storage.registry import stored
 
 _FIRST_LOGITS = np.array([-1.0, 0.0, 0.5, 1.0, 2.0])
 _STEP = 0.02
+_PLACE = "(place in series)"
 
 
 @stored("ar1 errors")
@@ -94,10 +95,26 @@ class AR1(Correlation):
         time = {} if self.time is None else {quoted(self.time): "any"}
         return time | ({} if self.by is None else {f"factor({quoted(self.by)})": "factor"})
 
+    def marked(self, frame: Frame) -> Frame:
+        """With no time, number the rows of each series, so that a dropped one leaves its gap."""
+        if self.time is not None:
+            return frame
+        series = self._series(frame)
+        places = pd.Series(series).groupby(series).cumcount().to_numpy(float)
+        return replace(frame, columns=frame.columns | {_PLACE: places})
+
+    def _times(self, frame: Frame) -> Array:
+        return plain(frame[_PLACE if self.time is None else quoted(self.time)])
+
+    def _series(self, frame: Frame) -> Array:
+        if self.by is None:
+            return np.zeros(frame.size)
+        return plain(frame[f"factor({quoted(self.by)})"])
+
     def _links(self, frame: Frame) -> tuple[Array, Array, Array]:
         """Each row that has one before it in its series, that row, and the time between them."""
-        time = np.arange(frame.size) if self.time is None else plain(frame[quoted(self.time)])
-        series = 0 * time if self.by is None else frame[f"factor({quoted(self.by)})"].codes
+        time = self._times(frame)
+        series = self._series(frame)
         order = np.lexsort((time, series))
         follows = np.diff(series[order]) == 0
         later, earlier = order[1:][follows], order[:-1][follows]
@@ -128,7 +145,7 @@ class AR1(Correlation):
         )
 
     def draw(self, frame: Frame, count: int, random: np.random.Generator) -> Array:
-        time = np.arange(frame.size) if self.time is None else plain(frame[quoted(self.time)])
+        time = self._times(frame)
         order = np.argsort(time, kind="stable")
         lower = sparse.csr_matrix(self.whitening(frame)[order][:, order])
         return spsolve_triangular(lower, random.standard_normal((frame.size, count)))[

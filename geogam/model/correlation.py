@@ -32,6 +32,10 @@ class Correlation:
         """The variables that it reads, and their types."""
         raise NotImplementedError
 
+    def marked(self, frame: Frame) -> Frame:
+        """The frame, with whatever must be known of each row's place before any is dropped."""
+        return frame
+
     @property
     def keys(self) -> list[str]:
         """The two coordinates, if it has any."""
@@ -64,8 +68,7 @@ class Correlation:
         if not family.is_linear or family.given_scale or not family.has_likelihood:
             raise GeogamError(
                 f"{self.name} errors need the Gaussian family with the identity link and no "
-                f"scale=, "
-                f"not {family!r}. Put the term {self._instead} in the formula instead."
+                f"scale=, not {family!r}. Put the term {self._instead} in the formula instead."
             )
         if observations.weights.min() == 0:
             raise GeogamError(

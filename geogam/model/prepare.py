@@ -85,6 +85,7 @@ def prepare(
         later_offsets=[own.offsets for own in formulas[1:]],
     )
 
+    frame = frame if correlation is None else correlation.marked(frame)
     dropped: list[tuple[str, bool]] = []
     positions = _complete_rows(frame, evaluate, dropped)
     frame = frame if len(positions) == frame.size else frame.take(positions)
@@ -128,7 +129,13 @@ def _classes(recipe: Recipe, frame: Frame, family: Family) -> list[Hashable]:
     if levels is None:
         return list(range(family.first_class or 0, int(min(y.max(), 100)) + 1))
     if family.first_class:
-        note(f"The classes of {recipe.response} are taken in the order {listing(levels, 30)}.")
+        is_alphabetical = levels.inferred_type == "string" and levels.is_monotonic_increasing
+        is_guessed = is_alphabetical and not recipe.variables[recipe.response].ordered
+        note(
+            f"The classes of {recipe.response} are taken in the order {listing(levels, 30)}."
+            + " To choose it, use an ordered categorical or ordered(y, c(...))." * is_guessed,
+            warning=is_guessed,
+        )
     return levels.tolist()
 
 

@@ -116,9 +116,15 @@ def total(
 
 def _fitted_table(model: FittedModel) -> Table:
     """The model's own variables, for `by=` and `area=` to name."""
-    frame, variables = model.observations.frame, model.recipe.variables
+    frame, inputs = model.observations.frame, model.recipe.inputs
+    known = [(frame, model.recipe.variables)]
+    if inputs is not None and inputs.frame.size == frame.size:
+        known.append((inputs.frame, inputs.variables))
     columns = {
-        key.strip("`"): variables[key].display(c) for key, c in frame.columns.items() if c.ndim == 1
+        key.strip("`"): variables[key].display(column)
+        for own, variables in known
+        for key, column in own.columns.items()
+        if key in variables and column.ndim == 1
     }
     return Table(pd.DataFrame(columns).set_axis(model.index))
 
@@ -130,7 +136,10 @@ def _groups(table: Table, by: object, names: Sequence[object]) -> tuple[Array, p
     if names and all(isinstance(name, str) and name in table for name in names):
         columns = [table[str(name)].rename(name) for name in names]
     elif isinstance(by, str) or (names and len(names) != len(table.labels)):
-        raise GeogamError(f"by={by!r} must name columns of the rows, or be a label for each row.")
+        raise GeogamError(
+            f"by={by!r} must name columns of the rows, or be a label for each row. A fit keeps "
+            "only its own variables, so for others pass the table."
+        )
     else:
         columns = [table.aligned(by, "by=")]
     grouped = columns[0].groupby(columns, observed=True, dropna=False)
