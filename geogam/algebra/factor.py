@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from geogam.algebra.parts import Part, add_parts, inner, times
+from geogam.algebra.pattern import Pattern
 from geogam.arrays import Array, Matrix, chunks
 from geogam.parallel import large_algebra
 
@@ -18,6 +19,8 @@ class Factor:
 
     size: int
     logdet: float
+    is_dense = False
+    """Whether V is held in full, so that `inverse` and products with it cost little."""
 
     def solve(self, values: Array) -> Array:
         """V v, for a vector or for each column."""
@@ -31,8 +34,8 @@ class Factor:
         """V in full."""
         raise NotImplementedError
 
-    def selected(self, less: Array | None = None) -> Matrix:
-        """V - U U' for U = `less`, at least wherever H can be non-zero."""
+    def selected(self, downdate: Array | None = None) -> Matrix:
+        """V - U U' for U = `downdate`, (p, q), at least wherever H can be non-zero."""
         raise NotImplementedError
 
     def sandwich(self, part: Part) -> Matrix:
@@ -48,7 +51,7 @@ class Factor:
         return False
 
     def pair_traces(
-        self, parts: list[Part], less: Array | None = None, skip: Array | None = None
+        self, parts: list[Part], downdate: Array | None = None, skip: Array | None = None
     ) -> Array:
         """tr(M A_j M A_k) for M = V - U U', but for pairs of costly parts marked in `skip`."""
         raise NotImplementedError
@@ -56,6 +59,17 @@ class Factor:
 
 class Factoriser:
     """Factors matrices of one structure. This one is for dense matrices."""
+
+    pattern: Pattern | None = None
+    """The entries that a matrix must be given on; None if it is to be dense."""
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.pattern is not None
+
+    def operations(self, size: int) -> float:
+        """The floating-point operations of factoring one matrix of this order."""
+        return size**3 / 3
 
     def __call__(self, gram: Matrix, parts: list[Part]) -> Factor:
         """The factor of `gram` plus the parts."""
@@ -102,6 +116,8 @@ def crossed_traces(parts: list[Part], left: list[Array], right: list[Array]) -> 
 
 
 class DenseFactor(Factor):
+    is_dense = True
+
     def __init__(self, matrix: Array) -> None:
         self.size, self.lower = len(matrix), cholesky(matrix)
         self.logdet = 2 * float(np.log(np.diag(self.lower)).sum())
@@ -119,21 +135,21 @@ class DenseFactor(Factor):
     def inverse(self) -> Array:
         return self._inverse
 
-    def selected(self, less: Array | None = None) -> Array:
-        return self._inverse if less is None else self._inverse - less @ less.T
+    def selected(self, downdate: Array | None = None) -> Array:
+        return self._inverse if downdate is None else self._inverse - downdate @ downdate.T
 
     def sandwich(self, part: Part) -> Array:
         own, matrix = part
-        image = times(matrix, self._inverse[own])
-        with large_algebra(len(image)):
-            return self._inverse[:, own] @ image
+        product = times(matrix, self._inverse[own])
+        with large_algebra(len(product)):
+            return self._inverse[:, own] @ product
 
     def trace(self, part: Part, matrix: Array) -> float:
         return inner(part[1], matrix[part[0], part[0]])
 
     def pair_traces(
-        self, parts: list[Part], less: Array | None = None, skip: Array | None = None
+        self, parts: list[Part], downdate: Array | None = None, skip: Array | None = None
     ) -> Array:
-        selected = self.selected(less)
-        images = [times(part, selected[own]) for own, part in parts]
-        return crossed_traces(parts, images, images)
+        selected = self.selected(downdate)
+        products = [times(part, selected[own]) for own, part in parts]
+        return crossed_traces(parts, products, products)

@@ -46,6 +46,8 @@ class Front:
 class SparseFactoriser(Factoriser):
     """The ordering and index maps for one pattern, computed once."""
 
+    pattern: Pattern
+
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         labels, parents = dissect(pattern)
@@ -82,6 +84,9 @@ class SparseFactoriser(Factoriser):
         """The floating-point operations of one factorisation."""
         own, later = self._shapes
         return float((own**3 / 3 + own**2 * later + own * later**2).sum())
+
+    def operations(self, size: int) -> float:
+        return self.work
 
     @property
     def entries(self) -> float:
@@ -169,12 +174,12 @@ class SparseFactor(Factor):
                     inherited[child] = whole.take(at, axis=0).take(at, axis=1)
         return np.where(np.isnan(values), values[self.pattern.mirror], values)
 
-    def selected(self, less: Array | None = None) -> Matrix:
-        if less is None:
+    def selected(self, downdate: Array | None = None) -> Matrix:
+        if downdate is None:
             return self.pattern.matrix(self._selected)
         rows, columns, values = entries_of(self.pattern.matrix(self._selected.copy()))
-        for part in chunks(len(values), 200_000 // max(less.shape[1], 1)):
-            values[part] -= row_dots(less[rows[part]], less[columns[part]])
+        for part in chunks(len(values), 200_000 // max(downdate.shape[1], 1)):
+            values[part] -= row_dots(downdate[rows[part]], downdate[columns[part]])
         return self.pattern.matrix(values)
 
     def inverse(self) -> Array:
@@ -210,7 +215,7 @@ class SparseFactor(Factor):
         return part[0].stop - part[0].start > FEW_COLUMNS
 
     def pair_traces(
-        self, parts: list[Part], less: Array | None = None, skip: Array | None = None
+        self, parts: list[Part], downdate: Array | None = None, skip: Array | None = None
     ) -> Array:
         traces = np.zeros((len(parts), len(parts)))
         order = np.argsort([own.stop - own.start for own, _ in parts], kind="stable")
@@ -226,12 +231,14 @@ class SparseFactor(Factor):
             else:
                 continue
             traces[j, order[done:]] = traces[order[done:], j] = row
-        return traces if less is None else traces - self._lessening(parts, less)
+        return traces if downdate is None else traces - self._downdate_traces(parts, downdate)
 
-    def _lessening(self, parts: list[Part], less: Array) -> Array:
-        """2 tr(U′A_j V A_k U) − tr(U′A_j U U′A_k U)."""
-        images = np.zeros((len(parts), *less.shape))
-        for image, (own, part) in zip(images, parts):
-            image[own] = times(part, less[own])
-        spread = [2 * self.solve(image) - less @ (less.T @ image) for image in images]
-        return np.tensordot(images, np.reshape(spread, images.shape), ((1, 2), (1, 2)))
+    def _downdate_traces(self, parts: list[Part], downdate: Array) -> Array:
+        """What U takes from `pair_traces`: 2 tr(U′A_j V A_k U) − tr(U′A_j U U′A_k U)."""
+        products = np.zeros((len(parts), *downdate.shape))
+        for product, (own, part) in zip(products, parts):
+            product[own] = times(part, downdate[own])
+        solved = [
+            2 * self.solve(product) - downdate @ (downdate.T @ product) for product in products
+        ]
+        return np.tensordot(products, np.reshape(solved, products.shape), ((1, 2), (1, 2)))

@@ -6,14 +6,14 @@ import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from geogam.algebra.parts import entries_of
 from geogam.arrays import Array, Matrix, chunks
-from geogam.design.layout import Layout, joint_cells
+from geogam.design.layout import Cells, Layout, joint_cells
 from geogam.design.matrix import DenseDesign
 from geogam.formula.variables import Frame
 from geogam.parallel import in_threads
@@ -23,6 +23,9 @@ BLOCK_ROWS = 20_000
 BLOCK_ENTRIES = 20_000_000
 KEPT_BYTES = 4 << 30
 """The designs of blocks beyond this are built anew for each pass, which is slower."""
+
+Sums = TypeVar("Sums", bound=tuple)
+"""What one block gives a pass: a tuple whose items can be added, or are None."""
 
 
 @stored("observations")
@@ -49,7 +52,7 @@ class Block:
     y: Array
     weights: Array
     offset: Array
-    cells: dict[Any, Array]
+    cells: Cells
 
     @cached_property
     def built(self) -> tuple[DenseDesign, Array]:
@@ -64,22 +67,23 @@ class Block:
 
 
 class Rows(Protocol):
-    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def total(self, function: Callable[[Block], Sums]) -> Sums:
         """Apply a function to every block and add up its results, item by item."""
 
 
-def add_up(results: Iterable[tuple[Any, ...] | None]) -> Any:
+def add_up(results: Iterable[Sums | None]) -> Sums | None:
     """Add tuples item by item. An item that is None stays None, and so does an empty sum."""
-    total = None
+    total: Sums | None = None
     for result in results:
         if total is None or result is None:
             total = total or result
         else:
-            total = tuple(None if a is None or b is None else a + b for a, b in zip(total, result))
+            items = (None if a is None or b is None else a + b for a, b in zip(total, result))
+            total = type(result)(items)
     return total
 
 
-def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array]]]:
+def partition(layout: Layout, frame: Frame) -> list[tuple[Array, Cells]]:
     """Cut rows into blocks that each touch few cells: the row numbers and cells of each."""
     size = min(BLOCK_ROWS, max(500, BLOCK_ENTRIES // max(layout.dense_width, 1)))
     found = list(
@@ -93,7 +97,7 @@ def partition(layout: Layout, frame: Frame) -> list[tuple[Array, dict[Any, Array
     return [(rows, {key: cell[rows] for key, cell in cells.items()}) for rows in parts]
 
 
-def _kept_blocks(layout: Layout, parts: list[tuple[Array, dict[Any, Array]]]) -> int:
+def _kept_blocks(layout: Layout, parts: list[tuple[Array, Cells]]) -> int:
     """How many of the first blocks can keep their designs."""
     local = sum(
         table.shape[1] for b in layout.bases if b.is_local and (table := b.smooth.table) is not None
@@ -117,7 +121,7 @@ class ExplicitDesign:
             order = np.argsort(np.concatenate([rows for rows, _ in self._parts]))
             self._local = sparse.vstack(locals_, format="csr")[order]
 
-    def _build(self, part: tuple[Array, dict[Any, Array]]) -> tuple[Array, Matrix]:
+    def _build(self, part: tuple[Array, Cells]) -> tuple[Array, Matrix]:
         return self._layout.design(self._frame.take(part[0]), part[1])[0].explicit()
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
@@ -176,7 +180,7 @@ class RowsInMemory:
             observations = observations.take(used)
         parts = partition(layout, observations.frame)
 
-        def block(part: tuple[Array, dict[Any, Array]]) -> Block:
+        def block(part: tuple[Array, Cells]) -> Block:
             own = observations.take(part[0])
             return Block(layout, own.frame, own.y, own.weights, own.offset, part[1])
 
@@ -184,12 +188,14 @@ class RowsInMemory:
         self.positions = [used[rows] for rows, _ in parts]
         self.kept = _kept_blocks(layout, parts)
 
-    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
-        def work(place: int) -> tuple[Any, ...]:
+    def total(self, function: Callable[[Block], Sums]) -> Sums:
+        def work(place: int) -> Sums:
             block = self.blocks[place]
             return function(block if place < self.kept else replace(block))
 
-        return add_up(in_threads(work, range(len(self.blocks))))
+        total = add_up(in_threads(work, range(len(self.blocks))))
+        assert total is not None  # there is always a block
+        return total
 
     def with_response(self, y: Array) -> RowsInMemory:
         """The same design with another response, given for all the original rows."""

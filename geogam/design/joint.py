@@ -48,11 +48,9 @@ class JointDesign(DenseDesign):
         products, cross = np.empty((tiles, slots, slots)), np.empty((tiles, slots, width))
         for k in range(self.count):
             by_slot = weights[self.slot_owners, k].reshape(slots, tiles, rows).transpose(1, 0, 2)
-            weighted, mine, own = (
-                local.local * by_slot,
-                self.slot_owners == k,
-                self.dense_owners == k,
-            )
+            weighted = local.local * by_slot
+            mine = self.slot_owners == k
+            own = self.dense_owners == k
             products[:, :, mine] = weighted @ local.local[:, mine].transpose(0, 2, 1)
             cross[:, :, own] = weighted @ local.tiled[:, :, own]
         return local.assembled(square, cross, products)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import NEW_LEVEL, Column, Frame
 from geogam.smooths.base import Smooth, plain
 from geogam.storage.registry import stored
+
+Cells: TypeAlias = dict[Hashable, Array]
+"""The cell of each row, such as its triangle, under the `source` of each local basis."""
 
 
 @stored("basis")
@@ -44,7 +48,7 @@ class Basis:
         return int(table.max()) + 1 if table is not None and self.is_local else self.smooth.size
 
     @property
-    def source(self) -> Any:
+    def source(self) -> Hashable:
         """Equal for bases that differ only in `by`."""
         return (id(self.smooth), *self.keys, *[self.by, self.level] * self.summed)
 
@@ -173,26 +177,24 @@ class Layout:
         at = np.concatenate(rows), np.concatenate(columns)
         return sparse.csr_array((np.ones(len(at[0]), dtype=bool), at), (size, size))
 
-    def cells(self, frame: Frame) -> dict[Any, Array]:
+    def cells(self, frame: Frame) -> Cells:
         """The cell of each row in each distinct local basis."""
         local = {basis.source: basis for basis in self.bases if basis.is_local}
         return {key: basis.smooth.locate(*basis.columns(frame)) for key, basis in local.items()}
 
-    def design(
-        self, frame: Frame, cells: dict[Any, Array] | None = None
-    ) -> tuple[DenseDesign, Array]:
+    def design(self, frame: Frame, cells: Cells | None = None) -> tuple[DenseDesign, Array]:
         """The design, and the column sums of each basis before `by` multiplies it."""
         design, sums = self._side_by_side(frame, self.cells(frame) if cells is None else cells)
         is_joint = self.predictors > 1
         return JointDesign(design, self.owners, self.predictors) if is_joint else design, sums
 
-    def _side_by_side(self, frame: Frame, cells: dict[Any, Array]) -> tuple[DenseDesign, Array]:
+    def _side_by_side(self, frame: Frame, cells: Cells) -> tuple[DenseDesign, Array]:
         sums = np.zeros(self.width)
         if not cells:
             return DenseDesign(self._dense(frame, np.ones(frame.size), sums)), sums
         tiling = Tiling(joint_cells(list(cells.values())))
         real, padded = tiling.pad(np.ones(frame.size)), frame.take(tiling.rows)
-        evaluated: dict[Any, tuple[Array, Array, Array]] = {}
+        evaluated: dict[Hashable, tuple[Array, Array, Array]] = {}
         values, tables = [], []
         for basis, columns in zip(self.bases, self.slices):
             if basis.is_local:
@@ -224,7 +226,7 @@ class Layout:
 
 
 def _local(
-    basis: Basis, cells: dict[Any, Array], tiling: Tiling, padded: Frame, real: Array
+    basis: Basis, cells: Cells, tiling: Tiling, padded: Frame, real: Array
 ) -> tuple[Array, Array, Array]:
     assert basis.smooth.table is not None
     cell = cells[basis.source][tiling.group_rows]

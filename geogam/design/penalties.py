@@ -67,6 +67,11 @@ class PenaltyValue:
 
 
 class Penalty:
+    """One term's S(ρ)."""
+
+    is_diagonal = False
+    """Whether S is diagonal for every ρ."""
+
     @property
     def roles(self) -> list[str]:
         """What each parameter does; see `geogam.smooths.forms`."""
@@ -101,6 +106,7 @@ class DiagonalPenalty(Penalty):
     """S = Σ λ_j diag(parts[j])."""
 
     parts: Array
+    is_diagonal = True
 
     @property
     def roles(self) -> list[str]:
@@ -227,8 +233,8 @@ class _WeightedValue(PenaltyValue):
         return hessian
 
     def inverse_products(self, coef: Array) -> Array:
-        images = np.column_stack([times(part, coef) for part in self.first])
-        return images.T @ self.solve(images)
+        products = np.column_stack([times(part, coef) for part in self.first])
+        return products.T @ self.solve(products)
 
     def solve(self, values: Array) -> Array:
         return self._factor.solve(values)

@@ -24,44 +24,62 @@ from geogam.families.base import Family
 
 @dataclass
 class Point:
+    """The score at one value of the outer parameters, and the fit that gave it."""
+
     x: Array
+    """The free ρ, then any free shapes."""
     score: float
     mode: Mode
     log_scale: float = 0.0
-    less: Array | None = None
-    """U such that V - U U' is the covariance of the random effects given the fixed ones."""
+    downdate: Array | None = None
+    """For ML: U, (p, q), such that V − UU′ is the covariance given the q fixed effects."""
     fisher: Mode | None = None
+    """For GCV: the mode with the expected Hessian."""
 
 
 def part_traces(factor: Factor, parts: list[Part], matrix: Matrix) -> Array:
+    """tr(A_j M) for each part A_j, and an M from `factor.selected` or `factor.sandwich`."""
     return np.array([factor.trace(part, matrix) for part in parts])
 
 
 def second_traces(
-    mode: Mode, matrix: Matrix, left: Array, first: Array, skip: Array | None = None
+    mode: Mode, matrix: Matrix, left: Array, first_traces: Array, skip: Array | None = None
 ) -> Array:
-    """tr(S_jk M) + left' S_jk b. `first` holds tr(S_j M), which is often the same trace."""
-    result = np.zeros((len(first), len(first)))
-    for own, at, value in mode.penalty.values:
-        for (j, k), part in value.second.items() if skip is None or not skip[at.start] else ():
-            same = part is value.first[j]
-            trace = first[at][j] if same else mode.factor.trace((own, part), matrix)
-            trace += left[own] @ times(part, mode.at.coef[own])
-            result[at, at][j, k] = result[at, at][k, j] = trace
+    """tr(S_jk M) + v′S_jk b, (m, m), for M = `matrix` and v = `left`, (p,).
+
+    `first_traces` holds tr(S_j M), which is the same trace where ρ_j only scales a matrix. The
+    penalties whose ρ are marked in `skip` are left at zero.
+    """
+    result = np.zeros((len(first_traces), len(first_traces)))
+    for columns, parameters, value in mode.penalty.values:
+        if skip is not None and skip[parameters.start]:
+            continue
+        block = result[parameters, parameters]
+        for (j, k), part in value.second.items():
+            if part is value.first[j]:
+                trace = first_traces[parameters][j]
+            else:
+                trace = mode.factor.trace((columns, part), matrix)
+            trace += left[columns] @ times(part, mode.at.coef[columns])
+            block[j, k] = block[k, j] = trace
     return result
 
 
 def coefficient_slopes(mode: Mode) -> Array:
-    """∂b/∂ρ_j = -V S_j b, as columns."""
+    """∂b/∂ρ_j = −V S_j b, as columns, (p, m), by implicit differentiation (Wood 2011)."""
     return -mode.factor.solve(mode.penalty.slopes_times(mode.at.coef))
 
 
 @dataclass
 class Criterion:
+    """A score as a function of x: the free ρ, followed by the shapes if `free_shape`."""
+
     likelihood: Likelihood
     family: Family
     rho: Array
+    """The fixed values and the starting ones, (m,)."""
     free: Array
+    """Marks the ρ that are in x."""
     free_shape: bool
     gamma: float
     scale: float | None
@@ -74,31 +92,38 @@ class Criterion:
 
     @cached_property
     def pooling(self) -> Array:
+        """∂ρ/∂(free ρ), (m, free): terms with one `id=` move together."""
         return self.likelihood.coordinates.pooling(self.free)
 
     def evaluate(
         self, x: Array, near: Point | Expansion, before: TotalPenalty | None = None
     ) -> Point:
         """Start from the fit `near`, and reuse what is unchanged in its penalty or in `before`."""
-        rho, count = self.rho.copy(), self.free.sum()
-        rho[self.free] = x[:count]
-        at = near.mode.at if isinstance(near, Point) else near
-        family = self.family.with_shapes(x[count:]) if self.free_shape else self.family
-        if self.free_shape and np.array_equal(at.family.shapes, family.shapes):
-            family = at.family
-        before = near.mode.penalty if isinstance(near, Point) else before
-        coordinates = self.likelihood.coordinates
-        penalty = TotalPenalty(coordinates.penalties, coordinates.linked(rho), before)
-        mode = pirls(self.likelihood, family, penalty, at)
-        point = self.score(x, mode, near.log_scale if isinstance(near, Point) else None)
-        if isinstance(near, Point) and near.mode.converged and not mode.converged:
+        if isinstance(near, Expansion):
+            return self.score(x, self._mode(x, near, before), None)
+        mode = self._mode(x, near.mode.at, near.mode.penalty)
+        point = self.score(x, mode, near.log_scale)
+        if near.mode.converged and not mode.converged:
             point.score = np.inf
         return point
 
+    def _mode(self, x: Array, start: Expansion, before: TotalPenalty | None) -> Mode:
+        """The inner problem: the coefficients that minimise loss + b′Sb/2 at x."""
+        rho, count = self.rho.copy(), self.free.sum()
+        rho[self.free] = x[:count]
+        family = self.family.with_shapes(x[count:]) if self.free_shape else self.family
+        if self.free_shape and np.array_equal(start.family.shapes, family.shapes):
+            family = start.family
+        coordinates = self.likelihood.coordinates
+        penalty = TotalPenalty(coordinates.penalties, coordinates.linked(rho), before)
+        return pirls(self.likelihood, family, penalty, start)
+
     def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
+        """The score of a fitted mode. `log_scale` is a guess at log φ, if there is one."""
         raise NotImplementedError
 
     def derivatives(self, point: Point) -> tuple[Array, Array | None]:
+        """The gradient in x, and the Hessian unless it would cost too much."""
         raise NotImplementedError
 
     def approximated(self, point: Point) -> Array:
@@ -106,6 +131,7 @@ class Criterion:
         return np.zeros(len(self.rho), dtype=bool)
 
     def is_rough(self, point: Point) -> bool:
+        """Whether any free ρ is `approximated`."""
         return bool((self.approximated(point) & self.free).any())
 
     def reported(self, point: Point) -> float:

@@ -8,12 +8,11 @@ from itertools import compress
 
 import numpy as np
 
-from geogam.algebra.factor import DenseFactor
 from geogam.arrays import Array, Matrix
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import is_identified
 from geogam.engine import passes
-from geogam.engine.criteria import coefficient_slopes
+from geogam.engine.criteria import Point, coefficient_slopes
 from geogam.engine.laplace import Restricted
 from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
@@ -64,47 +63,38 @@ def term_edf(coordinates: Coordinates, mode: Mode) -> Array:
     return np.array([own.stop - own.start - used[own].sum() for own in coordinates.columns])
 
 
-def finish(search: Search, outcome: Outcome) -> Estimate:
+def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
+    """Measure the fit at which a search stopped, and warn if it did not converge."""
     likelihood, point = search.likelihood, outcome.point
-    coordinates, survey, mode = likelihood.coordinates, likelihood.survey, point.mode
-    family, coef = mode.at.family, mode.at.coef
+    coordinates, count, mode = likelihood.coordinates, likelihood.survey.count, point.mode
+    family = mode.at.family
     fisher = with_fisher_weights(likelihood, mode)
     by_term = term_edf(coordinates, fisher)
     edf = coordinates.parametric.stop + by_term.sum()
+    residual_df = max(count - edf, 1e-8)
 
-    raw, raw_step = coordinates.to_raw(coef), coordinates.to_raw(mode.step)
+    raw, raw_step = coordinates.to_raw(mode.at.coef), coordinates.to_raw(mode.step)
     work = partial(passes.goodness, raw=raw, family=family, raw_step=raw_step)
-    deviance, pearson, skew, residuals, drifting = likelihood.rows.total(work)
+    deviance, pearson, skew, residual_sums, drifting = likelihood.rows.total(work)
     if family.is_linear:  # the rows may have been whitened
         pearson = 2 * mode.at.loss
-    freedom = max(survey.count - edf, 1e-8)
-    scale = search.scale or pearson / freedom / (1 + max(-0.9, skew / survey.count))
-    likeliest = search.scale or (scale if search.method == "GCV" else np.exp(point.log_scale))
-    if family.reports_likeliest_scale:
-        scale = likeliest
-    elif search.scale is None and family.is_normal:
-        likeliest = 2 * mode.at.loss / survey.count
-    scale = max(scale, 1e-26 * survey.loss / survey.count)
+    scale, likeliest_scale = _scales(search, point, pearson / residual_df, skew / count)
 
-    restricted = Restricted(likelihood, family, search.rho, search.free, False, 1.0, search.scale)
     log_likelihood = log_evidence = np.nan
     if family.has_likelihood:
-        saturated = likelihood.saturated(family, [float(np.log(likeliest))])[0, 0]
-        log_likelihood = saturated - mode.at.loss / likeliest
-        if family.weights_count_rows:
-            log_likelihood = likelihood.rows.total(
-                partial(passes.log_likelihood, raw=raw, family=family, scale=likeliest)
-            )[0]
-        log_evidence = -restricted.score(point.x, mode, point.log_scale or None).score
-    drifting[0] += not drifting.any() and _rests_on_limits(likelihood, mode, outcome.converged)
-    converged, reason = _verdict(family, outcome, drifting, deviance / survey.count)
-    null_deviance, spread = _null_fit(likelihood, family)
+        log_likelihood = _log_likelihood(likelihood, mode, likeliest_scale)
+        log_evidence = _log_evidence(search, point)
+    if not drifting.any() and _rests_on_limits(likelihood, mode, outcome.converged):
+        drifting[0] = 1
+    converged, reason = _verdict(family, outcome, drifting, deviance / count)
+    null_deviance = _null_deviance(likelihood, family)
+    r_squared = np.nan
+    if not family.has_classes:
+        r_squared = _adjusted_r_squared(likelihood, residual_sums, residual_df)
     return Estimate(
         family=family,
-        coef=coef,
-        covariance=fisher.factor.inverse() * scale
-        if isinstance(fisher.factor, DenseFactor)
-        else None,
+        coef=mode.at.coef,
+        covariance=fisher.factor.inverse() * scale if fisher.factor.is_dense else None,
         gram=fisher.at.gram,
         rho=mode.penalty.rho,
         free=search.free,
@@ -114,25 +104,69 @@ def finish(search: Search, outcome: Outcome) -> Estimate:
         edf=edf,
         scale=float(scale),
         scale_estimated=not family.known_scale,
-        count=survey.count,
+        count=count,
         score=search.criterion(False).reported(point),
         deviance=float(deviance),
         null_deviance=null_deviance,
-        r_squared=np.nan
-        if family.has_classes
-        else float(
-            1 - _about_mean(residuals, survey.count) / freedom / (spread / (survey.count - 1))
-        ),
-        log_likelihood=float(log_likelihood),
+        r_squared=r_squared,
+        log_likelihood=log_likelihood,
         extra_parameters=(not family.known_scale) + len(family.shapes),
-        log_evidence=float(log_evidence),
+        log_evidence=log_evidence,
         converged=converged,
         reason=reason,
         trace=np.array(outcome.trace).reshape(-1, 2),
     )
 
 
-def _final_hessian(search: Search, outcome: Outcome) -> Array:
+def _scales(
+    search: Search, point: Point, pearson_scale: float, mean_skew: float
+) -> tuple[float, float]:
+    """The scale to report, and the scale at which to report the log-likelihood.
+
+    The first is usually Fletcher's: Pearson's estimate over 1 + mean((y − μ) v′(μ)/v(μ)). The
+    second is the one that REML or ML profiled out, or D/n for a normal response.
+    """
+    family, survey = point.mode.at.family, search.likelihood.survey
+    scale = search.scale or pearson_scale / (1 + max(-0.9, mean_skew))
+    likeliest = search.scale or (scale if search.method == "GCV" else np.exp(point.log_scale))
+    if family.reports_likeliest_scale:
+        scale = likeliest
+    elif search.scale is None and family.is_normal:
+        likeliest = 2 * point.mode.at.loss / survey.count
+    return max(scale, 1e-26 * survey.loss / survey.count), likeliest
+
+
+def _log_likelihood(likelihood: Likelihood, mode: Mode, scale: float) -> float:
+    """The saturated log-likelihood less loss/φ; or, if weights count rows, the sum over those."""
+    family = mode.at.family
+    if family.weights_count_rows:
+        raw = likelihood.coordinates.to_raw(mode.at.coef)
+        work = partial(passes.log_likelihood, raw=raw, family=family, scale=scale)
+        return float(likelihood.rows.total(work)[0])
+    saturated = likelihood.saturated(family, [float(np.log(scale))])[0, 0]
+    return float(saturated - mode.at.loss / scale)
+
+
+def _log_evidence(search: Search, point: Point) -> float:
+    """Minus the REML score with γ = 1, whichever criterion chose ρ."""
+    family = point.mode.at.family
+    restricted = Restricted(
+        search.likelihood, family, search.rho, search.free, False, gamma=1.0, scale=search.scale
+    )
+    return float(-restricted.score(point.x, point.mode, point.log_scale or None).score)
+
+
+def _adjusted_r_squared(likelihood: Likelihood, residual_sums: Array, residual_df: float) -> float:
+    """1 − (RSS/(n − edf))/(TSS/(n − 1)), with both sums of squares about their means."""
+    survey = likelihood.survey
+    (response_sums,) = likelihood.rows.total(partial(passes.spread, average=survey.average))
+    residual_variance = _about_mean(residual_sums, survey.count) / residual_df
+    response_variance = _about_mean(response_sums, survey.count) / (survey.count - 1)
+    return float(1 - residual_variance / response_variance)
+
+
+def _final_hessian(search: Search, outcome: Outcome[Point]) -> Array:
+    """The score's Hessian in the outer parameters, for the uncertainty in ρ."""
     point = outcome.point
     criterion = search.criterion(len(point.x) > int(search.free.sum()))
     if outcome.hessian is None:
@@ -159,12 +193,13 @@ def _rests_on_limits(likelihood: Likelihood, mode: Mode, converged: bool) -> boo
     work = partial(passes.at_the_limit, raw=raw, family=family, floor=1e-6 * abs(survey.average))
     if not likelihood.rows.total(partial(work, with_gram=False))[0]:
         return False
-    others = likelihood.rows.total(partial(work, with_gram=True))[1]
+    _, others = likelihood.rows.total(partial(work, with_gram=True))
+    assert others is not None
     return not converged or not is_identified(likelihood.coordinates, others)
 
 
 def _verdict(
-    family: Family, outcome: Outcome, drifting: Array, mean_deviance: float
+    family: Family, outcome: Outcome[Point], drifting: Array, mean_deviance: float
 ) -> tuple[bool, str]:
     """`drifting` counts the rows on which each predictor is running to infinity."""
     converged, reason = outcome.converged, outcome.reason
@@ -190,10 +225,11 @@ def _verdict(
     return converged, reason
 
 
-def _null_fit(likelihood: Likelihood, family: Family) -> tuple[float, float]:
-    """The deviance with only an intercept and the offset, and the response's sum of squares."""
+def _null_deviance(likelihood: Likelihood, family: Family) -> float:
+    """The deviance with only an intercept and the offset, by Fisher scoring with step halving."""
     survey, rows = likelihood.survey, likelihood.rows
-    intercept, step, deviance = family.constant_predictor(survey.average), np.zeros(()), np.inf
+    intercept = family.constant_predictor(survey.average)
+    step, deviance = np.zeros(()), np.inf
     is_settled = family.is_convex and not survey.has_offset
     for _ in range(60):
         work = partial(passes.constant_fit, family=family, intercept=intercept - step)
@@ -204,10 +240,8 @@ def _null_fit(likelihood: Likelihood, family: Family) -> tuple[float, float]:
         intercept, deviance = intercept - step, found
         if is_settled or not np.isfinite(found):
             break
-        step = np.linalg.solve(np.atleast_2d(information), np.atleast_1d(slope)).reshape(
-            intercept.shape
-        )
+        step = np.linalg.solve(np.atleast_2d(information), np.atleast_1d(slope))
+        step = step.reshape(intercept.shape)
         if not np.vdot(step, slope) > 1e-12 * abs(deviance):
             break
-    (spread,) = rows.total(partial(passes.spread, average=survey.average))
-    return float(deviance), _about_mean(spread, survey.count)
+    return float(deviance)

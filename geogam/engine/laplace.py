@@ -1,8 +1,12 @@
-"""The Laplace REML and ML scores and their derivatives (Wood 2011)."""
+"""The Laplace REML and ML scores and their derivatives (Wood 2011).
+
+The notation is in `geogam.engine`. Here M is V for REML, and V − UU′ for ML (see `Marginal`).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -38,177 +42,254 @@ def _descend_in_one_dimension(function: Callable[[Array], Array], x: float) -> f
     return float(x)
 
 
-class Restricted(Criterion):
-    """Laplace REML: (loss + b'Sb/2)/φ - saturated + log|H|/2 - log|S|/2 - M log(2πφ)/2.
+@dataclass
+class _Ingredients:
+    """What the derivatives at one point are all made from."""
 
-    M counts the unpenalised coefficients, and an unknown scale φ is profiled out.
+    mode: Mode
+    precision: float
+    """1/(γφ)."""
+    inverse: Matrix
+    """M, at least wherever H can be non-zero."""
+    sensitivities: Sensitivities
+    """How the loss and tr(M X′WX) change with b and with the shapes."""
+    penalty_slopes: Array
+    """S_j b, as columns, (p, m)."""
+    coef_slopes: Array
+    """∂b/∂ρ_j = −V S_j b, as columns, (p, m)."""
+    traces: Array
+    """tr(M S_j), (m,)."""
+
+    @property
+    def roughness(self) -> Array:
+        """b′S_j b/(2γφ), (m,). It is also −∂²score/∂ρ_j∂log φ."""
+        return self.mode.at.coef @ self.penalty_slopes * self.precision / 2
+
+
+@dataclass
+class _ShapeDerivatives:
+    """The score's derivatives in s shapes θ."""
+
+    gradient: Array
+    hessian: Array
+    with_rho: Array
+    """∂²score/∂θ∂ρ, (s, m)."""
+    with_scale: Array
+    """∂²score/∂θ∂log φ, (s,)."""
+
+
+def _rho_gradient(given: _Ingredients) -> Array:
+    """∂score/∂ρ_j = b′S_j b/(2γφ) + (tr(M S_j) − ∂log|S|/∂ρ_j + t′∂b/∂ρ_j)/2, (m,).
+
+    t is the gradient of tr(M X′WX) in b: as b moves, so do the weights in log|H| (Wood 2011, §3).
+    """
+    through_weights = given.sensitivities.trace_gradient @ given.coef_slopes
+    logdet_slopes = given.traces - given.mode.penalty.logdet_gradient + through_weights
+    return given.roughness + logdet_slopes / 2
+
+
+class Restricted(Criterion):
+    """Laplace REML: ((loss + b′Sb/2)/φ − l_s)/γ + (log|H| − log|S| − q log(2πφ/γ))/2.
+
+    l_s is the saturated log-likelihood, q counts the unpenalised coefficients, and an unknown scale
+    φ is profiled out.
     """
 
     @cached_property
     def _integrated(self) -> int:
+        """q."""
         return int(self.likelihood.coordinates.unpenalised.sum())
 
     def _log_determinants(self, mode: Mode) -> tuple[float, Array | None]:
+        """log|H| − log|S|, and the U of M = V − UU′ if there is one."""
         # The Jacobian restores the parametric columns' own units.
         jacobian = np.log(np.abs(np.diag(self.likelihood.coordinates.layout.whitening))).sum()
         return mode.factor.logdet - mode.penalty.logdet - 2 * jacobian, None
 
-    def _around(self, family: Family, log_scale: float) -> Array:
+    def _saturated_around(self, family: Family, log_scale: float) -> Array:
+        """l_s at a step below log φ, at log φ, and at a step above."""
         return self.likelihood.saturated(family, [log_scale - STEP, log_scale, log_scale + STEP])[0]
 
-    def _profiled(self, mode: Mode, log_scale: float | None) -> tuple[float, float]:
-        """The best log scale, and the saturated log-likelihood there."""
-        family, value = mode.at.family, max(mode.value, 1e-300)
+    def _profile_scale(self, mode: Mode, log_scale: float | None) -> tuple[float, float]:
+        """The log φ that minimises (loss + b′Sb/2)/φ − l_s(φ) − γq log(φ)/2, and l_s there.
+
+        Where l_s is −n log(φ)/2 plus a constant, that is φ = (D + b′Sb)/(n − γq). Otherwise it is
+        searched for, from `log_scale`.
+        """
+        family, count = mode.at.family, self.likelihood.survey.count
+        penalised_loss = max(mode.value, 1e-300)
         if self.scale is not None:
             log_scale = float(np.log(self.scale))
             return log_scale, self.likelihood.saturated(family, [log_scale])[0, 0]
-        if log_scale is None:
-            log_scale = float(np.log(2 * value / self.likelihood.survey.count))
-        spent = self.gamma * self._integrated / 2
+        half_df = self.gamma * self._integrated / 2
         if family.normal_constant:
-            log_scale = float(np.log(value / max(self.likelihood.survey.count / 2 - spent, 1e-3)))
+            log_scale = float(np.log(penalised_loss / max(count / 2 - half_df, 1e-3)))
             return log_scale, self.likelihood.saturated(family, [log_scale])[0, 0]
 
         def profile(logs: Array) -> Array:
             saturated = self.likelihood.saturated(family, list(logs))[0]
-            return value * np.exp(-logs) - saturated - spent * logs
+            return penalised_loss * np.exp(-logs) - saturated - half_df * logs
 
+        log_mean_deviance = float(np.log(2 * penalised_loss / count))
+        if log_scale is None:
+            log_scale = log_mean_deviance
         if family.has_ragged_scale:
-            trials = np.r_[log_scale, np.log(2 * value / self.likelihood.survey.count) + _SCAN]
+            trials = np.r_[log_scale, log_mean_deviance + _SCAN]
             log_scale = trials[profile(trials).argmin()]
         log_scale = _descend_in_one_dimension(profile, log_scale)
-        return log_scale, self._around(family, log_scale)[1]
+        return log_scale, self._saturated_around(family, log_scale)[1]
 
     def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
-        log_scale, saturated = self._profiled(mode, log_scale)
-        logdets, less = self._log_determinants(mode)
+        log_scale, saturated = self._profile_scale(mode, log_scale)
+        logdets, downdate = self._log_determinants(mode)
         constant = self._integrated * (np.log(2 * np.pi / self.gamma) + log_scale)
         score = (mode.value / np.exp(log_scale) - saturated) / self.gamma + (logdets - constant) / 2
-        return Point(x, score, mode, log_scale, less)
+        return Point(x, score, mode, log_scale, downdate)
 
     def approximated(self, point: Point) -> Array:
         marks = super().approximated(point)
-        for own, at, value in [] if self.exact else point.mode.penalty.values:
-            marks[at] = value.is_costly or point.mode.factor.is_costly((own, value.matrix))
+        if not self.exact:
+            factor = point.mode.factor
+            for columns, parameters, value in point.mode.penalty.values:
+                marks[parameters] = value.is_costly or factor.is_costly((columns, value.matrix))
         return marks
-
-    def _curvature(
-        self, point: Point, selected: Matrix, traces: Array, images: Array, slopes: Array
-    ) -> tuple[Array, Array]:
-        """The Hessian in ρ, and tr(V S_j V X'WX). `images` are S_j b, and `slopes` are −V S_j b.
-
-        Twice the Hessian is (b'S_jk b − 2 b'S_j V S_k b)/φ + tr(V S_jk) − tr(V S_j V S_k) −
-        ∂²log|S|. For large penalties the traces are replaced by the quadratic forms that have
-        them as means, which leaves the average information b'S_j (S⁻¹ − V) S_k b/φ of Gilmour,
-        Thompson & Cullis (1995).
-        """
-        mode, rough = point.mode, self.approximated(point)
-        penalty, coef = mode.penalty, mode.at.coef
-        precision = np.exp(-point.log_scale) / self.gamma
-        pairs = mode.factor.pair_traces(penalty.first, point.less, rough)
-        crossed = images.T @ slopes * precision
-        doubled = 2 * crossed + second_traces(mode, selected, coef * precision, traces, rough)
-        doubled = np.where(np.outer(rough, rough), crossed, doubled - pairs)
-        for own, at, value in penalty.values:
-            if rough[at.start]:
-                doubled[at, at] += value.inverse_products(coef[own]) * precision
-            else:
-                doubled[at, at] -= value.logdet_hessian
-            value.release()
-        scaling = self.likelihood.coordinates.scaling
-        return doubled / 2, np.where(rough, -crossed @ scaling, traces - pairs @ scaling)
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         """The gradient and the Hessian in the free ρ and shapes.
 
-        With M = V − UU′, twice the gradient in ρ_j is b′S_j b/φ + tr(M S_j) − ∂log|S| + the change
-        in tr(M X′WX) as b moves by −V S_j b (Wood 2011, §3). Both are first found for every ρ, the
-        shapes and log φ, in that order, and then φ is profiled out.
+        Both are first found for every ρ, the shapes and log φ, in that order. Profiling φ out
+        leaves the gradient as it is, and takes the Hessian to its Schur complement.
         """
-        mode, count = point.mode, len(self.rho)
-        penalty, coef = mode.penalty, mode.at.coef
-        precision = np.exp(-point.log_scale) / self.gamma
-        selected = mode.factor.selected(point.less)
-        sensitivity = self.likelihood.sensitivities(mode.at, lambda: selected)
-        penalised = penalty.slopes_times(coef)
-        coef_slopes = -mode.factor.solve(penalised)
-        traces = part_traces(mode.factor, penalty.first, selected)
+        given = self._ingredients(point)
+        n_shapes = len(point.mode.at.family.shapes) if self.free_shape else 0
+        size = len(self.rho) + n_shapes + 1
+        rho, shapes, scale = slice(0, len(self.rho)), slice(len(self.rho), -1), -1
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
 
-        shapes = len(mode.at.family.shapes) * self.free_shape
-        gradient, hessian = np.zeros(count + shapes + 1), np.zeros((count + shapes + 1,) * 2)
-        roughness = coef @ penalised * precision / 2
-        reweighting = sensitivity.pull @ coef_slopes
-        gradient[:count] = roughness + (traces - penalty.logdet_gradient + reweighting) / 2
-        hessian[:count, :count], informed = self._curvature(
-            point, selected, traces, penalised, coef_slopes
-        )
-        hessian[-1, :count] = -roughness
-        if shapes:
-            gradient[count:-1], hessian[count:, :-1] = self._in_shapes(
-                point, sensitivity, penalised, informed, hessian[-1, :count]
-            )
+        gradient[rho] = _rho_gradient(given)
+        hessian[rho, rho], gram_traces = self._rho_hessian(point, given)
+        hessian[scale, rho] = -given.roughness
+        if n_shapes:
+            in_shapes = self._shape_derivatives(point, given, gram_traces)
+            gradient[shapes] = in_shapes.gradient
+            hessian[shapes, rho] = in_shapes.with_rho
+            hessian[shapes, shapes] = in_shapes.hessian
+            hessian[scale, shapes] = in_shapes.with_scale
         hessian = np.tril(hessian) + np.tril(hessian, -1).T
         if self.scale is None:
-            hessian -= np.outer(hessian[-1], hessian[-1]) / self._scale_curvature(point)
-        chain = block_diag(self.pooling, np.eye(shapes + 1, shapes))
+            hessian -= np.outer(hessian[scale], hessian[scale]) / self._scale_curvature(point)
+        chain = block_diag(self.pooling, np.eye(n_shapes + 1, n_shapes))
         return gradient @ chain, chain.T @ hessian @ chain
 
-    def _in_shapes(
-        self,
-        point: Point,
-        sensitivity: Sensitivities,
-        penalised: Array,
-        informed: Array,
-        scale_row: Array,
-    ) -> tuple[Array, Array]:
-        """The gradient in the shapes, and the Hessian's rows for them and for log φ.
+    def _ingredients(self, point: Point) -> _Ingredients:
+        mode = point.mode
+        inverse = mode.factor.selected(point.downdate)
+        penalty_slopes = mode.penalty.slopes_times(mode.at.coef)
+        return _Ingredients(
+            mode=mode,
+            precision=np.exp(-point.log_scale) / self.gamma,
+            inverse=inverse,
+            sensitivities=self.likelihood.sensitivities(mode.at, lambda: inverse),
+            penalty_slopes=penalty_slopes,
+            coef_slopes=-mode.factor.solve(penalty_slopes),
+            traces=part_traces(mode.factor, mode.penalty.first, inverse),
+        )
 
-        `penalised` are the columns S_j b, and `informed` is tr(V S_j V X′WX). In the Hessian, a
-        shape is taken to change all the weights by one common factor.
+    def _rho_hessian(self, point: Point, given: _Ingredients) -> tuple[Array, Array]:
+        """The Hessian in ρ with W held fixed, (m, m), and tr(M S_j M X′WX), (m,).
+
+        Twice the Hessian is
+
+            (b′S_jk b − 2 b′S_j V S_k b)/(γφ) + tr(M S_jk) − tr(M S_j M S_k) − ∂²log|S|/∂ρ_j∂ρ_k.
+
+        For large penalties the traces are replaced by the quadratic forms that have them as means,
+        which leaves the average information b′S_j (S⁻¹ − V) S_k b/(γφ) of Gilmour, Thompson &
+        Cullis (1995).
         """
-        mode, stencil = point.mode, Stencil(point.mode.at.family)
-        moved, rises, traces = (
-            sensitivity.shape_gradients,
-            sensitivity.loss_rises,
-            sensitivity.traces,
+        mode, precision = point.mode, given.precision
+        penalty, coef = mode.penalty, mode.at.coef
+        averaged = self.approximated(point)
+        pair_traces = mode.factor.pair_traces(penalty.first, point.downdate, averaged)
+        through_coef = given.penalty_slopes.T @ given.coef_slopes * precision  # −b′S_j V S_k b/(γφ)
+        through_penalty = second_traces(
+            mode, given.inverse, coef * precision, given.traces, averaged
         )
-        assert moved is not None and rises is not None and traces is not None
-        precision = np.exp(-point.log_scale) / self.gamma
-        scales = point.log_scale + np.array([0.0] if self.scale is not None else [0.0, STEP])
-        saturated = (
-            self.likelihood.saturated(mode.at.family, list(scales), shapes=True) / self.gamma
+        exact = 2 * through_coef + through_penalty - pair_traces
+        doubled = np.where(np.outer(averaged, averaged), through_coef, exact)
+        for columns, parameters, value in penalty.values:
+            if averaged[parameters.start]:
+                doubled[parameters, parameters] += value.inverse_products(coef[columns]) * precision
+            else:
+                doubled[parameters, parameters] -= value.logdet_hessian
+            value.release()
+        # X′WX is H − S, and S is the sum of the S_k whose ρ_k scale it.
+        scaling = self.likelihood.coordinates.scaling
+        gram_traces = np.where(
+            averaged, -through_coef @ scaling, given.traces - pair_traces @ scaling
         )
-        centre = self._profiled(mode, point.log_scale)[1] / self.gamma
-        coef_slopes = -mode.factor.solve(moved)
-        loss_slopes, gains = stencil.gradient(rises) * precision, stencil.gradient(saturated)
-        trace_slopes = stencil.gradient(traces)
-        gradient = loss_slopes - gains[:, 0] + (trace_slopes + sensitivity.pull @ coef_slopes) / 2
+        return doubled / 2, gram_traces
 
-        common = trace_slopes / traces.mean() if traces.mean() > 0 else 0 * trace_slopes
-        with_rho = coef_slopes.T @ penalised * precision - np.outer(common, informed) / 2
-        among = (stencil.hessian(rises) + moved.T @ coef_slopes) * precision
-        among -= stencil.hessian(saturated[:, 0] - centre)
-        with_scale = -loss_slopes - (gains[:, -1] - gains[:, 0]) / STEP
-        return gradient, np.vstack([np.hstack([with_rho, among]), np.r_[scale_row, with_scale]])
+    def _shape_derivatives(
+        self, point: Point, given: _Ingredients, gram_traces: Array
+    ) -> _ShapeDerivatives:
+        """The derivatives that involve the shapes θ, by central differences at fixed b.
+
+        With g the loss's gradient in b, so that ∂b/∂θ = −V ∂g/∂θ, and t as in `_rho_gradient`,
+
+            ∂score/∂θ = (∂loss/∂θ)/(γφ) − (∂l_s/∂θ)/γ + (∂tr(M X′WX)/∂θ + t′∂b/∂θ)/2.
+
+        In the Hessian, a shape is taken to change all the weights by one common factor, which needs
+        only `gram_traces`, tr(M S_j M X′WX).
+        """
+        mode, family, precision = point.mode, point.mode.at.family, given.precision
+        stencil = Stencil(family)
+        gradient_slopes = given.sensitivities.shape_gradients
+        loss_rises = given.sensitivities.loss_rises
+        traces = given.sensitivities.traces
+        assert gradient_slopes is not None and loss_rises is not None and traces is not None
+
+        # l_s/γ has a row for each point of the stencil, and a column for each of these log φ.
+        log_scales = point.log_scale + np.array([0.0] if self.scale is not None else [0.0, STEP])
+        saturated = self.likelihood.saturated(family, list(log_scales), shapes=True) / self.gamma
+        saturated_here = self._profile_scale(mode, point.log_scale)[1] / self.gamma
+
+        coef_slopes = -mode.factor.solve(gradient_slopes)
+        loss_slopes = stencil.gradient(loss_rises) * precision
+        saturated_slopes = stencil.gradient(saturated)
+        trace_slopes = stencil.gradient(traces)
+        logdet_slopes = trace_slopes + given.sensitivities.trace_gradient @ coef_slopes
+        gradient = loss_slopes - saturated_slopes[:, 0] + logdet_slopes / 2
+
+        log_weight_slopes = trace_slopes / traces.mean() if traces.mean() > 0 else 0 * trace_slopes
+        with_rho = coef_slopes.T @ given.penalty_slopes * precision
+        with_rho -= np.outer(log_weight_slopes, gram_traces) / 2
+        hessian = (stencil.hessian(loss_rises) + gradient_slopes.T @ coef_slopes) * precision
+        hessian -= stencil.hessian(saturated[:, 0] - saturated_here)
+        with_scale = -loss_slopes - (saturated_slopes[:, -1] - saturated_slopes[:, 0]) / STEP
+        return _ShapeDerivatives(gradient, hessian, with_rho, with_scale)
 
     def _scale_curvature(self, point: Point) -> float:
-        """The score's second derivative in log φ."""
+        """∂²score/∂(log φ)² = ((loss + b′Sb/2)/φ − ∂²l_s/∂(log φ)²)/γ."""
         family, curve = point.mode.at.family, 0.0
         if not family.normal_constant:
-            curve = float(self._around(family, point.log_scale) @ [1, -2, 1]) / STEP**2
+            curve = float(self._saturated_around(family, point.log_scale) @ [1, -2, 1]) / STEP**2
         return (point.mode.value * np.exp(-point.log_scale) - curve) / self.gamma
 
 
 class Marginal(Restricted):
-    """Laplace ML: only the penalised coefficients are integrated out."""
+    """Laplace ML: only the penalised coefficients are integrated out.
+
+    If C′b are the fixed effects, log|H| becomes log|H| + log|C′VC|. In its derivatives V becomes
+    M = V − UU′, where U = V C L⁻ᵀ and LL′ = C′VC.
+    """
 
     _integrated = 0
 
     @cached_property
     def _contrasts(self) -> Array:
-        return fixed_effects(
-            self.likelihood.coordinates, self.likelihood.start(self.family)[0].gram
-        )
+        """C, with a column for each fixed effect."""
+        working, _ = self.likelihood.start(self.family)
+        return fixed_effects(self.likelihood.coordinates, working.gram)
 
     def _log_determinants(self, mode: Mode) -> tuple[float, Array | None]:
         logdets = mode.factor.logdet - mode.penalty.logdet
@@ -216,5 +297,5 @@ class Marginal(Restricted):
             return logdets, None
         solved = mode.factor.solve(self._contrasts)
         lower = np.linalg.cholesky(self._contrasts.T @ solved)
-        less = solve_triangular(lower, solved.T, lower=True).T
-        return logdets + 2 * np.log(np.diag(lower)).sum(), less
+        downdate = solve_triangular(lower, solved.T, lower=True).T
+        return logdets + 2 * np.log(np.diag(lower)).sum(), downdate

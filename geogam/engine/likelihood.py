@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,9 @@ class Expansion:
     family: Family
     loss: float
     gradient: Array
+    """Of the loss in b, (p,)."""
     gram: Matrix
+    """X′WX, (p, p)."""
     curvature: str | None
     """"observed" or "expected" if `gram` belongs to this very point."""
 
@@ -43,6 +44,7 @@ class Survey:
 
     count: int
     average: float
+    """The weighted mean of the response."""
     has_offset: bool
     lopsidedness: float
     """The log of the prior weights' mean over their geometric mean."""
@@ -50,40 +52,46 @@ class Survey:
     weight: float
     """The sum of the working weights in `gram`."""
     right: Array
+    """Two rows, X′Wz: for the first working response z, and for that of a constant mean."""
     loss: float
+    """z′Wz/2, the first working problem's loss at b = 0."""
     means: Array
+    """Of each basis's columns, before `by` multiplies them."""
     pattern: Matrix
+    """The pairs of local columns that meet in some row."""
 
     @classmethod
     def of(cls, rows: Rows, family: Family) -> Survey:
-        count, weight, logs, total, offsets = rows.total(passes.response_sums)
-        look = partial(passes.first_look, family=family, average=total / weight)
-        gram, working, right, loss, sums, pattern = rows.total(look)
+        count, prior_weight, log_weights, total, offsets = rows.total(passes.response_sums)
+        average = total / prior_weight
+        look = partial(passes.first_look, family=family, average=average)
+        gram, working_weight, right, loss, column_sums, pattern = rows.total(look)
         if not np.isfinite(gram.diagonal()).all():
             raise GeogamError(
                 "The data are too large to square. Rescale the response or a variable."
             )
-        lopsidedness = np.log(weight / count) - logs / count
         return cls(
-            count,
-            total / weight,
-            offsets > 0,
-            lopsidedness,
-            gram,
-            working,
-            right,
-            loss,
-            sums / count,
-            pattern,
+            count=count,
+            average=average,
+            has_offset=offsets > 0,
+            lopsidedness=np.log(prior_weight / count) - log_weights / count,
+            gram=gram,
+            weight=working_weight,
+            right=right,
+            loss=loss,
+            means=column_sums / count,
+            pattern=pattern,
         )
 
 
 @dataclass
 class Sensitivities:
-    pull: Array
-    """The gradient of tr(M X'WX) in the coefficients."""
+    """How the loss and tr(M X′WX) change, for a fixed M, with b and with the s shapes."""
+
+    trace_gradient: Array
+    """The gradient of tr(M X'WX) in the coefficients, through W, (p,)."""
     shape_gradients: Array | None = None
-    """The derivatives of the loss's gradient in the shapes, as columns."""
+    """The derivatives of the loss's gradient in the shapes, as columns, (p, s)."""
     loss_rises: Array | None = None
     """How much greater the loss is at each point of the shapes' stencil."""
     traces: Array | None = None
@@ -92,10 +100,15 @@ class Sensitivities:
 
 @dataclass
 class Likelihood:
+    """Sums over the rows, restated for the coefficients.
+
+    The rows know only the raw columns, whose coefficients are T b; `coordinates` holds T.
+    """
+
     rows: Rows
     coordinates: Coordinates
     survey: Survey
-    _saturated: dict[Any, Array] = field(default_factory=dict)
+    _saturated: dict[Hashable, Array] = field(default_factory=dict)
 
     @cached_property
     def factoriser(self) -> Factoriser:
@@ -104,10 +117,8 @@ class Likelihood:
         border = len(coordinates.border)
         if size > SPARSE_FROM[0] and can_be_sparse(size, border):
             analysis = SparseFactoriser(coordinates.pattern(self.survey.pattern))
-            if (
-                analysis.entries < MAX_FACTOR_ENTRIES
-                and size**3 / 3 > SPARSE_FROM[1] * analysis.work
-            ):
+            saves_work = size**3 / 3 > SPARSE_FROM[1] * analysis.work
+            if analysis.entries < MAX_FACTOR_ENTRIES and saves_work:
                 return analysis
         require_solvable(size, size)
         return Factoriser()
@@ -115,14 +126,12 @@ class Likelihood:
     @property
     def work(self) -> float:
         """The floating-point operations of one factorisation."""
-        if isinstance(self.factoriser, SparseFactoriser):
-            return self.factoriser.work
-        return self.coordinates.size**3 / 3
+        return self.factoriser.operations(self.coordinates.size)
 
     @cached_property
     def gram_of(self) -> Callable[[RawSquare], Matrix]:
         """Restates a Gram matrix of the raw columns for the coefficients."""
-        if isinstance(self.factoriser, SparseFactoriser):
+        if self.factoriser.pattern is not None:
             return self.coordinates.sparse_gram(self.factoriser.pattern)
         return self.coordinates.gram
 
@@ -130,19 +139,21 @@ class Likelihood:
         """The first working problem, and the right-hand side that gives a constant mean."""
         target, level = map(self.coordinates.from_raw, self.survey.right)
         gram = self.gram_of(self.survey.gram)
-        return Expansion(
-            np.zeros(len(target)), family, self.survey.loss, -target, gram, "observed"
-        ), level
+        origin = np.zeros(len(target))
+        return Expansion(origin, family, self.survey.loss, -target, gram, "observed"), level
 
     def expand(
         self, coef: Array, family: Family, curvature: str | None, near: Expansion
     ) -> Expansion:
+        """One pass at `coef`. `curvature` is "observed", "expected", or None to keep the X′WX of
+        `near`. The loss is infinite where the family does not admit the means.
+        """
         raw = self.coordinates.to_raw(coef)
         work = partial(passes.expansion, raw=raw, family=family, curvature=curvature)
-        loss, gradient, gram = self.rows.total(work)
+        loss, gradient, raw_gram = self.rows.total(work)
         if gradient is None or not np.isfinite(loss + gradient.sum()):
             return replace(near, coef=coef, loss=np.inf, curvature=None)
-        gram = near.gram if gram is None else self.gram_of(gram)
+        gram = near.gram if raw_gram is None else self.gram_of(raw_gram)
         return Expansion(coef, family, loss, self.coordinates.from_raw(gradient), gram, curvature)
 
     def on_raw_columns(self, matrix: Matrix) -> RawSquare:
@@ -155,21 +166,23 @@ class Likelihood:
 
     def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         """`matrix` returns M when called, since it is not always needed."""
-        coordinates, inner = self.coordinates, self.on_raw_columns(matrix())
-        raw = coordinates.to_raw(at.coef)
-        pull, gradient, rises, traces = self.rows.total(
-            partial(
-                passes.sensitivities,
-                raw=raw,
-                family=at.family,
-                matrix=inner,
-                curvature=str(at.curvature),
-            )
+        coordinates = self.coordinates
+        work = partial(
+            passes.sensitivities,
+            raw=coordinates.to_raw(at.coef),
+            family=at.family,
+            matrix=self.on_raw_columns(matrix()),
+            curvature=str(at.curvature),
         )
-        gradient = None if gradient is None else coordinates.from_raw(gradient)
-        return Sensitivities(coordinates.from_raw(pull), gradient, rises, traces)
+        trace_gradient, shape_gradients, rises, traces = self.rows.total(work)
+        if shape_gradients is not None:
+            shape_gradients = coordinates.from_raw(shape_gradients)
+        return Sensitivities(coordinates.from_raw(trace_gradient), shape_gradients, rises, traces)
 
     def saturated(self, family: Family, log_scales: list[float], shapes: bool = False) -> Array:
+        """The saturated log-likelihood, with a column for each log φ. It has one row, or with
+        `shapes` a row for each point of the shapes' stencil.
+        """
         if family.normal_constant and any(log_scales):
             return self.saturated(family, [0.0]) - self.survey.count / 2 * np.array(log_scales)
         key = (repr(family), family.shapes.tobytes(), *log_scales, shapes)
@@ -181,7 +194,9 @@ class Likelihood:
     def quadratic(self, at: Expansion, constant: float = 0.0) -> Quadratic:
         """The second-order approximation at a point. `constant` is added to `saturated`."""
         model = Quadratic(self.rows, self.coordinates, self.survey, self._saturated)
-        model.factoriser, model.centre, model.constant = self.factoriser, at, constant
+        model.factoriser = self.factoriser
+        model.centre = at
+        model.constant = constant
         return model
 
 
@@ -194,15 +209,15 @@ class Quadratic(Likelihood):
     def expand(
         self, coef: Array, family: Family, curvature: str | None, near: Expansion
     ) -> Expansion:
+        """With d = b − b₀, the gradient is g₀ + X′WX d, and the loss is loss₀ + (g₀ + g)′d/2."""
         centre = self.centre
         move = coef - centre.coef
         gradient = centre.gradient + centre.gram @ move
         loss = centre.loss + (centre.gradient + gradient) @ move / 2
         loss = loss if family.known_scale else max(loss, 0)
         # The floor, at the level of rounding, keeps the scale of an exact fit above zero.
-        return Expansion(
-            coef, family, loss + 1e-26 * self.survey.loss, gradient, centre.gram, "observed"
-        )
+        loss += 1e-26 * self.survey.loss
+        return Expansion(coef, family, loss, gradient, centre.gram, "observed")
 
     def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         return Sensitivities(np.zeros(len(at.coef)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,20 +15,32 @@ MAX_ITERATIONS = 100
 _LONGEST_STEP = 4.0
 
 
-class Objective(Protocol):
-    def evaluate(self, x: Array, near: Any) -> Any:
-        """A point with `.x` and `.score`, warm-started from `near`."""
+class Scored(Protocol):
+    """A value of the parameters, and the score there."""
 
-    def derivatives(self, point: Any) -> tuple[Array, Array | None]:
+    x: Array
+    score: float
+
+
+P = TypeVar("P", bound=Scored)
+
+
+class Objective(Protocol[P]):
+    def evaluate(self, x: Array, near: P) -> P:
+        """The point at x, warm-started from `near`."""
+
+    def derivatives(self, point: P) -> tuple[Array, Array | None]:
         """The exact gradient, and the Hessian or an approximation if one is at hand."""
 
-    def is_rough(self, point: Any) -> bool:
+    def is_rough(self, point: P) -> bool:
         """Whether that Hessian is the average information."""
 
 
 @dataclass
-class Outcome:
-    point: Any
+class Outcome(Generic[P]):
+    """Where a minimisation stopped, and why."""
+
+    point: P
     gradient: Array
     hessian: Array | None
     converged: bool
@@ -37,19 +49,25 @@ class Outcome:
     """The score and the largest gradient at each iteration."""
 
 
-def difference_hessian(objective: Objective, point: Any, gradient: Array, columns: Any) -> Array:
-    """Some columns of the Hessian, from forward differences of the gradient."""
-    found = []
-    for step in 2e-3 * np.eye(len(gradient))[columns]:
+def difference_hessian(
+    objective: Objective[P], point: P, gradient: Array, columns: Array | slice
+) -> Array:
+    """Some columns of the Hessian, (g(x + h e_j) − g(x))/h; zero where the score is infinite."""
+    length, changes = 2e-3, []
+    for step in length * np.eye(len(gradient))[columns]:
         moved = objective.evaluate(point.x + step, point)
-        found.append(
-            objective.derivatives(moved)[0] - gradient if np.isfinite(moved.score) else 0 * step
-        )
-    return np.array(found).reshape(-1, len(gradient)).T / 2e-3
+        if np.isfinite(moved.score):
+            changes.append(objective.derivatives(moved)[0] - gradient)
+        else:
+            changes.append(np.zeros(len(gradient)))
+    return np.array(changes).reshape(-1, len(gradient)).T / length
 
 
 def _newton_step(gradient: Array, hessian: Array) -> Array:
-    """Always downhill: curvature counts by its size, and each direction's length is capped."""
+    """−Σ u (u′g)/|d| over the Hessian's eigenvectors u and eigenvalues d.
+
+    Taking |d| makes it always downhill, and the length along each u is capped.
+    """
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     slopes = gradient @ vectors
     return -vectors @ (slopes / np.maximum(np.abs(values), np.abs(slopes) / _LONGEST_STEP + 1e-300))
@@ -60,43 +78,119 @@ class _Secant:
 
     def __init__(self) -> None:
         self.last: tuple[Array, Array, Array] | None = None
-        self.lessons: deque[tuple[Array, Array]] = deque(maxlen=6)
+        """x, the gradient and the information at the last point."""
+        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=6)
         """Steps, each with the change in the gradient that the information did not predict."""
 
     def corrected(self, x: Array, gradient: Array, information: Array) -> Array:
-        """The information, with a damped BFGS update for each lesson (Powell 1978)."""
-        if self.last is not None:
-            step, short = x - self.last[0], np.abs(x - self.last[0]) < 1.5
-            surprise = gradient - self.last[1] - (information + self.last[2]) @ step / 2
-            gains = np.abs(step * self.last[1])
-            # A long step teaches nothing local, unless it was in a weight that no longer matters.
-            if gains.sum() < 2 and gains[~short].sum() < 0.3 * gains.sum():
-                self.lessons.append((step * short, surprise * short))
-        self.last = x, gradient, information
+        """The information, with a BFGS update for each recent step."""
+        self._record(x, gradient, information)
         # Where a weight is fading out the information vanishes, but the curvature is the gradient.
         values, vectors = np.linalg.eigh(information + np.diag(np.abs(gradient).clip(0, 1)) / 4)
-        model = base = (vectors * np.abs(values)) @ vectors.T
-        for step, surprise in self.lessons:
-            expected, seen = model @ step, base @ step + surprise
-            if (curve := step @ expected) > 1e-12:
-                if step @ seen < 0.1 * curve:
-                    seen = expected + (seen - expected) * 0.9 * curve / (curve - step @ seen)
-                model = model + np.outer(seen, seen) / (step @ seen)
-                model -= np.outer(expected, expected) / curve
-        return model
+        hessian = base = (vectors * np.abs(values)) @ vectors.T
+        for step, unpredicted in self.pairs:
+            hessian = _damped_bfgs(hessian, step, base @ step + unpredicted)
+        return hessian
+
+    def _record(self, x: Array, gradient: Array, information: Array) -> None:
+        if self.last is not None:
+            last_x, last_gradient, last_information = self.last
+            step = x - last_x
+            unpredicted = gradient - last_gradient - (information + last_information) @ step / 2
+            is_short = np.abs(step) < 1.5
+            gains = np.abs(step * last_gradient)
+            # A long step teaches nothing local, unless it was in a weight that no longer matters.
+            if gains.sum() < 2 and gains[~is_short].sum() < 0.3 * gains.sum():
+                self.pairs.append((step * is_short, unpredicted * is_short))
+        self.last = x, gradient, information
+
+
+def _damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    """B + yy′/(s′y) − Bss′B/(s′Bs), for a step s over which the gradient changed by y.
+
+    y is first moved towards Bs until s′y ≥ s′Bs/10, which keeps B positive definite (Powell 1978).
+    """
+    expected = hessian @ step
+    curvature = step @ expected
+    if not curvature > 1e-12:
+        return hessian
+    if step @ change < 0.1 * curvature:
+        change = expected + (change - expected) * 0.9 * curvature / (curvature - step @ change)
+    hessian = hessian + np.outer(change, change) / (step @ change)
+    return hessian - np.outer(expected, expected) / curvature
+
+
+class _LineSearch(Generic[P]):
+    """Moves along Newton's steps, within the box, and remembers the last one."""
+
+    def __init__(
+        self, objective: Objective[P], lower: Array, upper: Array, noise: float, is_rough: bool
+    ) -> None:
+        self.objective = objective
+        self.lower, self.upper = lower, upper
+        self.noise = noise
+        self.is_rough = is_rough
+        self.last_step = np.zeros(len(lower))
+        self.stretch = np.ones(len(lower))
+        """By how much each parameter's step is lengthened."""
+
+    def advance(self, point: P, step: Array, gradient: Array, downhill: Array) -> P | None:
+        """The first point to lower the score, or None. It tries `step` lengthened, then whole and
+        halved, and then ever smaller parts of the steepest descent `downhill`.
+        """
+        self._update_stretch(step, gradient)
+        moves = []
+        if (self.stretch > 1).any():
+            moves.append(np.clip(step * self.stretch, -_LONGEST_STEP, _LONGEST_STEP))
+        moves += [step / 2**k for k in range(6)]
+        moves += [downhill / 4**k for k in range(1, 7)]
+        for move in moves:
+            trial = self.objective.evaluate(np.clip(point.x + move, self.lower, self.upper), point)
+            if trial.score < point.score + self.noise:
+                self.last_step = step
+                return trial
+            self.stretch[:] = 1
+        return None
+
+    def _update_stretch(self, step: Array, gradient: Array) -> None:
+        """On an exponential tail Newton's steps never shorten, so lengthen them."""
+        same_way = step * self.last_step > 0
+        still_long = np.abs(step) > np.maximum(0.75 * np.abs(self.last_step), 0.35)
+        on_tail = same_way & still_long & (step * gradient < 0)
+        self.stretch = np.where(on_tail, np.minimum(2 * self.stretch, 4), 1)
+        if self.is_rough:  # the average information's steps on a tail are long already
+            self.stretch[np.abs(step) > 1.5] = 1
+
+
+def _is_hopeless(trace: list[tuple[float, float]], tolerance: float, noise: float) -> bool:
+    """Whether the iterations are spent, or the score has stalled with a nearly zero gradient."""
+    score, largest = trace[-1]
+    stalled = len(trace) > 8 and trace[-6][0] - score < 10 * noise
+    if len(trace) > MAX_ITERATIONS or not np.isfinite(largest):
+        return True
+    return stalled and largest < 100 * tolerance
+
+
+def _verdict_when_stuck(trace: list[tuple[float, float]], tolerance: float) -> tuple[bool, str]:
+    """Whether a search that can go no further has converged, and why."""
+    _, largest = trace[-1]
+    if largest < 100 * tolerance:
+        return True, "the score is flat to rounding error"
+    cause = "the iteration limit was reached" if len(trace) > MAX_ITERATIONS else "no step helped"
+    return False, f"{cause}, with a gradient of {largest:.2g}"
 
 
 def minimise(
-    objective: Objective,
-    point: Any,
+    objective: Objective[P],
+    point: P,
     lower: Array,
     upper: Array,
     tolerance: float,
     noise: float,
-    report: Callable[[], Any] = lambda: None,
+    report: Callable[[], object] = lambda: None,
     slack: float = 0.0,
-    paused: Outcome | None = None,
-) -> Outcome:
+    paused: Outcome[P] | None = None,
+) -> Outcome[P]:
     """Stop when no gradient exceeds `tolerance`, or a step would gain less than `slack`.
 
     Rises in the score under `noise` are rounding. `paused` is an earlier outcome at this point.
@@ -105,58 +199,38 @@ def minimise(
     if not len(point.x):
         return Outcome(point, np.zeros(0), np.zeros((0, 0)), True, "no parameters to choose", trace)
     secant = _Secant() if objective.is_rough(point) else None
-    previous, stretch = np.zeros(len(point.x)), np.ones(len(point.x))
+    line_search = _LineSearch(objective, lower, upper, noise, is_rough=secant is not None)
+    # After this many iterations the objective's own Hessian is evidently poor.
+    patience = 30 if secant else 20
+    if paused:
+        gradient, hessian = paused.gradient, paused.hessian
+    else:
+        gradient, hessian = objective.derivatives(point)
     while True:
-        if paused:
-            gradient, hessian, paused = paused.gradient, paused.hessian, None
-        else:
-            gradient, hessian = objective.derivatives(point)
-        x = point.x
-        free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
-        largest = float(np.abs(gradient[free]).max(initial=0))
+        at_bound = ((point.x <= lower) & (gradient > 0)) | ((point.x >= upper) & (gradient < 0))
+        largest = float(np.abs(gradient[~at_bound]).max(initial=0))
         trace.append((float(point.score), largest))
         report()
         if largest < tolerance:
             return Outcome(point, gradient, hessian, True, "the gradient is zero", trace)
-        stalled = len(trace) > 8 and trace[-6][0] - point.score < 10 * noise
-        if (
-            len(trace) > MAX_ITERATIONS
-            or (stalled and largest < 100 * tolerance)
-            or not np.isfinite(largest)
-        ):
+        if _is_hopeless(trace, tolerance, noise):
             break
-        model = hessian
-        if hessian is None or len(trace) > (30 if secant else 20):
-            model = hessian = difference_hessian(objective, point, gradient, slice(None))
-        elif secant:
-            model = secant.corrected(x, gradient, hessian)
-        assert model is not None
-        free &= (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(model)) > 3 * tolerance)
-        step = np.zeros(len(x))
-        step[free] = _newton_step(gradient[free], model[np.ix_(free, free)])
+
+        if hessian is None or len(trace) > patience:
+            curvature = hessian = difference_hessian(objective, point, gradient, slice(None))
+        else:
+            curvature = secant.corrected(point.x, gradient, hessian) if secant else hessian
+        matters = (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(curvature)) > 3 * tolerance)
+        moving = matters & ~at_bound
+        step = np.zeros(len(gradient))
+        step[moving] = _newton_step(gradient[moving], curvature[np.ix_(moving, moving)])
         if np.abs(gradient * step).sum() < slack:
             return Outcome(point, gradient, hessian, True, "no further gain is possible", trace)
-        # On an exponential tail Newton's steps never shorten, so lengthen them.
-        marching = (step * previous > 0) & (
-            np.abs(step) > np.maximum(0.75 * np.abs(previous), 0.35)
-        )
-        stretch = np.where(marching & (step * gradient < 0), np.minimum(2 * stretch, 4), 1)
-        if secant:  # its steps on a tail are long already
-            stretch[np.abs(step) > 1.5] = 1
-        stretched = np.clip(step * stretch, -_LONGEST_STEP, _LONGEST_STEP)
-        candidates = [stretched] * bool((stretch > 1).any()) + [step / 2**k for k in range(6)]
-        candidates += [-gradient * free / largest / 4**k for k in range(1, 7)]
-        for candidate in candidates:
-            trial = objective.evaluate(np.clip(x + candidate, lower, upper), point)
-            if trial.score < point.score + noise:
-                break
-            stretch[:] = 1
-        else:
+
+        better = line_search.advance(point, step, gradient, -gradient * moving / largest)
+        if better is None:
             break
-        point, previous = trial, step
-    if largest < 100 * tolerance:
-        return Outcome(point, gradient, hessian, True, "the score is flat to rounding error", trace)
-    cause = "the iteration limit was reached" if len(trace) > MAX_ITERATIONS else "no step helped"
-    return Outcome(
-        point, gradient, hessian, False, f"{cause}, with a gradient of {largest:.2g}", trace
-    )
+        point = better
+        gradient, hessian = objective.derivatives(point)
+    converged, reason = _verdict_when_stuck(trace, tolerance)
+    return Outcome(point, gradient, hessian, converged, reason, trace)

@@ -35,11 +35,12 @@ class Mode:
 
 
 def objective(at: Expansion, penalty: TotalPenalty) -> float:
+    """loss + b′Sb/2."""
     return at.loss + float(at.coef @ penalty.times(at.coef)) / 2
 
 
 def factor_with_ridge(likelihood: Likelihood, gram: Matrix, penalty: TotalPenalty) -> Factor:
-    """Factor G + S, adding the least ridge that overcomes rounding."""
+    """Factor X′WX + S, adding the least ridge that overcomes rounding."""
     try:
         return likelihood.factoriser.with_ridge(gram, penalty.blocks)
     except np.linalg.LinAlgError:
@@ -89,33 +90,47 @@ def descend(
     return None
 
 
+def _newton_decrement(
+    likelihood: Likelihood, at: Expansion, penalty: TotalPenalty, factor: Factor
+) -> tuple[Array, float]:
+    """The Newton step −V g, (p,), and the decrement g′V g/φ, where g = ∂loss/∂b + S b.
+
+    An unknown φ is taken to be (D + b′Sb)/n.
+    """
+    gradient = at.gradient + penalty.times(at.coef)
+    step = -factor.solve(gradient)
+    # The floor gives an exact fit a scale too.
+    penalised_deviance = 2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
+    scale = at.family.known_scale or penalised_deviance / likelihood.survey.count
+    return step, -float(gradient @ step) / max(scale, 1e-300)
+
+
 def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: Expansion) -> Mode:
-    """Iterate from `start`, reusing an old X'WX for as long as it converges fast."""
+    """Minimise loss + b′Sb/2 from `start`, reusing an old X′WX for as long as it converges fast.
+
+    The mode that is returned has an X′WX of its own, since the criteria need log|H| there.
+    """
     at = start if start.family is family else likelihood.expand(start.coef, family, None, start)
-    factored, previous = None, None
+    factored_gram, last_decrement = None, None
     # A new X'WX costs more the more coefficients there are, and an extra pass the more rows.
-    slowest = 0.1 if len(at.coef) ** 3 > 1000 * likelihood.survey.count else 0.01
+    slowest_rate = 0.1 if len(at.coef) ** 3 > 1000 * likelihood.survey.count else 0.01
     for iteration in range(MAX_ITERATIONS + 1):
-        if at.gram is not factored:
+        if at.gram is not factored_gram:
             at, factor = _factored(likelihood, at, penalty)
-            factored = at.gram
-        gradient = at.gradient + penalty.times(at.coef)
-        step = -factor.solve(gradient)
-        # The floor gives an exact fit a unit too.
-        spread = 2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
-        unit = family.known_scale or spread / likelihood.survey.count
-        decrement = -float(gradient @ step) / max(unit, 1e-300)
-        rate = 1e-4 if previous is None else decrement / max(previous, 1e-300)
+            factored_gram = at.gram
+        step, decrement = _newton_decrement(likelihood, at, penalty, factor)
+        rate = 1e-4 if last_decrement is None else decrement / max(last_decrement, 1e-300)
         at_rounding_level = decrement < 1e-5 and rate > 0.9
         if at.curvature and (decrement < TOLERANCE or at_rounding_level):
             return Mode(at, penalty, factor, step, True)
-        refresh = decrement * rate < TOLERANCE or rate > slowest or iteration >= MAX_ITERATIONS - 1
         if iteration == MAX_ITERATIONS:
             break
-        trial = descend(
-            likelihood, at, penalty, step, "observed" if refresh else None, decrement < 1e-3
-        )
+        may_be_last = decrement * rate < TOLERANCE or iteration == MAX_ITERATIONS - 1
+        curvature = "observed" if may_be_last or rate > slowest_rate else None
+        trial = descend(likelihood, at, penalty, step, curvature, trusted=decrement < 1e-3)
         if trial is None and at.curvature:
             break
-        at, previous = trial or likelihood.expand(at.coef, family, "observed", at), decrement
+        # If the step failed with an old X'WX, stay here and try again with this point's own.
+        at = trial or likelihood.expand(at.coef, family, "observed", at)
+        last_decrement = decrement
     return Mode(at, penalty, factor, step, False)

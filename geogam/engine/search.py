@@ -4,60 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import optimize
 
-from geogam.algebra.frontal import SparseFactoriser
-from geogam.arrays import Array, Matrix, dense
-from geogam.design.coordinates import Coordinates
-from geogam.design.penalties import DiagonalPenalty
-from geogam.design.separable import FIRST_LOGIT
-from geogam.engine import passes
+from geogam.arrays import Array
 from geogam.engine.criteria import Criterion, Point
-from geogam.engine.gcv import PredictionError, total_edf
+from geogam.engine.equations import DfEquation, pearson_shape, scaled_by_df
+from geogam.engine.gcv import PredictionError
 from geogam.engine.laplace import Marginal, Restricted
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
-from geogam.engine.pirls import descend, factor_with_ridge, objective, with_fisher_weights
+from geogam.engine.pirls import descend, factor_with_ridge, objective
 from geogam.engine.restarts import distant_starts, mirrored_starts, other_starts
 from geogam.engine.total_penalty import TotalPenalty
+from geogam.engine.typical import typical_rho
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 
 CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": PredictionError}
 TOLERANCE = 1e-4
-
-
-def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
-    """Log smoothing parameters that leave each term a moderate share of its freedom."""
-    diagonal, grid, found = gram.diagonal(), np.linspace(0, 1, 48), [np.zeros(0)]
-    for own, penalty in coordinates.penalties:
-        parts, data = (
-            penalty.diagonals(),
-            np.maximum(diagonal[own], 1e-12 * diagonal[own].max() + 1e-300),
-        )
-        diagonal_penalty = isinstance(penalty, DiagonalPenalty)
-        for part in parts:
-            share = coordinates.typical_shares[len(found) - 1]
-            if diagonal_penalty:
-                share = np.clip(3 / np.sqrt(len(data)), 0.15, 0.5)
-            logs = np.log(data[part > 0] / part[part > 0]) if part.any() else np.zeros(1)
-            used = np.flatnonzero(part > 0)
-            small = diagonal_penalty and 1 < len(used) <= 300
-            if small and np.diff(np.sort(np.log(part[used]))).min() < 1e-7:
-                # Tied penalties fix no axes, so only eigenvalues give the same start in any units.
-                block = dense(gram[own, own])[np.ix_(used, used)] / np.sqrt(
-                    np.outer(part[used], part[used])
-                )
-                values = np.linalg.eigvalsh(block)
-                logs = np.log(np.maximum(values, 1e-12 * values[-1] + 1e-300))
-            trial = logs.min() - 3 + (np.ptp(logs) + 6) * grid
-            left = (1 / (1 + np.exp(np.minimum(trial[:, None] - logs, 100)))).mean(axis=1)
-            found.append(np.interp([-share], -left, trial))
-    return np.concatenate(found) * coordinates.scaling + FIRST_LOGIT * coordinates.correlations
 
 
 @dataclass
@@ -70,13 +35,16 @@ class Search:
     gamma: float
     rho: Array
     free: Array
+    """Marks the ρ that the criterion is to choose."""
     typical: Array
     near: Expansion
+    """The latest fit, from which the next one starts."""
     scale: float | None
-    report: Callable[[], Any] = lambda: None
+    """None if it is to be estimated."""
+    report: Callable[[], object] = lambda: None
     penalty: TotalPenalty | None = None
     """The last one that was used."""
-    paused: Outcome | None = field(default=None, init=False)
+    paused: Outcome[Point] | None = field(default=None, init=False)
     """Where `run` stopped, if it was given slack."""
 
     @classmethod
@@ -87,7 +55,7 @@ class Search:
         method: str,
         gamma: float,
         rho: Array | None = None,
-        report: Callable[[], Any] = lambda: None,
+        report: Callable[[], object] = lambda: None,
     ) -> Search:
         """Find starting values; `rho`, from a similar fit, makes that quicker."""
         coordinates = likelihood.coordinates
@@ -99,20 +67,19 @@ class Search:
         # An old value on the flat part of the score would never move, so it is drawn back in.
         first = typical if rho is None else np.clip(rho, typical - 12, typical + 6)
         first = np.where(sp < 0, first, np.log(np.abs(sp)))
-        free = (sp < 0) & coordinates.leads
         search = cls(
-            likelihood,
-            family,
-            method,
-            gamma,
-            coordinates.linked(first),
-            free,
-            typical,
-            working,
-            family.known_scale,
-            report,
+            likelihood=likelihood,
+            family=family,
+            method=method,
+            gamma=gamma,
+            rho=coordinates.linked(first),
+            free=(sp < 0) & coordinates.leads,
+            typical=typical,
+            near=working,
+            scale=family.known_scale,
+            report=report,
         )
-        is_sparse = isinstance(likelihood.factoriser, SparseFactoriser)
+        is_sparse = likelihood.factoriser.is_sparse
         if family.is_linear:
             search._become_quadratic()
         else:
@@ -140,9 +107,8 @@ class Search:
         """Expand about a close fit, so that small residual sums suffer no cancellation."""
         scaling = self.likelihood.coordinates.scaling
         penalty = self._penalty(np.minimum(self.rho, self.typical - 12 * scaling))
-        coef = factor_with_ridge(self.likelihood, self.near.gram, penalty).solve(
-            -self.near.gradient
-        )
+        factor = factor_with_ridge(self.likelihood, self.near.gram, penalty)
+        coef = factor.solve(-self.near.gradient)
         centre = self.likelihood.expand(coef, self.family, None, self.near)
         self.likelihood = self.likelihood.quadratic(centre)
         self.near = self.likelihood.expand(coef, self.family, None, centre)
@@ -182,7 +148,9 @@ class Search:
                 return
             gain = objective(self.near, mode.penalty) - objective(at, mode.penalty)
             at = at if self.family.is_convex else replace(at, curvature=None)
-            self.rho, self.near, self.penalty = mode.penalty.rho, at, mode.penalty
+            self.rho = mode.penalty.rho
+            self.near = at
+            self.penalty = mode.penalty
             if gain < settled * (self.scale or 2 * at.loss / self.likelihood.survey.count):
                 return
 
@@ -194,30 +162,21 @@ class Search:
 
     def optimise(
         self, free_shape: bool, tolerance: float = TOLERANCE, slack: float = 0.0
-    ) -> Outcome:
+    ) -> Outcome[Point]:
         """Minimise the criterion, and move this search to the optimum."""
         criterion, count = self.criterion(free_shape), self.likelihood.survey.count
         paused, self.paused = self.paused, None
         if paused and not np.array_equal(paused.point.x, criterion.start()):
             paused = None
-        if paused:
-            point = paused.point
-        else:
-            point = criterion.evaluate(criterion.start(), self.near, self.penalty)
-        for _ in range(10):
-            if np.isfinite(point.score) or not self.free.any():
-                break
-            point = criterion.evaluate(point.x + 2, point.mode.at)  # GCV needs edf below n
-        lower, upper = (
-            np.r_[bound[self.free], [limit] * len(self.family.shapes) * free_shape]
-            for bound, limit in zip(self.bounds, self.family.shape_bounds)
-        )
-        tolerance, noise = tolerance + 2e-10 * count, 2e-6 + 1e-12 * count
+        point = self._first_point(criterion, paused)
+        lower, upper = self._box(free_shape)
+        # Rounding in the gradient and in the score grows with the number of rows.
+        tolerance += 2e-10 * count
+        noise = 2e-6 + 1e-12 * count
         if criterion.is_rough(point):
             # A large penalty is known so closely that its gradient is a needlessly strict test.
-            slack = max(
-                slack, np.clip(5e-11 * point.mode.factor.size**2 + 2e-9 * count, 1e-7, 1e-2)
-            )
+            negligible = 5e-11 * point.mode.factor.size**2 + 2e-9 * count
+            slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
         outcome = minimise(
             criterion, point, lower, upper, tolerance, noise, self.report, slack, paused
         )
@@ -225,7 +184,28 @@ class Search:
         self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
         return outcome
 
-    def run(self, slack: float = 0.0, restart: bool = True) -> Outcome:
+    def _first_point(self, criterion: Criterion, paused: Outcome[Point] | None) -> Point:
+        """The start, made smoother until its score is finite: GCV needs an edf below n."""
+        if paused:
+            point = paused.point
+        else:
+            point = criterion.evaluate(criterion.start(), self.near, self.penalty)
+        for _ in range(10):
+            if np.isfinite(point.score) or not self.free.any():
+                break
+            point = criterion.evaluate(point.x + 2, point.mode.at)
+        return point
+
+    def _box(self, free_shape: bool) -> tuple[Array, Array]:
+        """The least and greatest values of the free ρ and shapes."""
+        n_shapes = len(self.family.shapes) if free_shape else 0
+        least_rho, greatest_rho = self.bounds
+        least_shape, greatest_shape = self.family.shape_bounds
+        lower = np.r_[least_rho[self.free], [least_shape] * n_shapes]
+        upper = np.r_[greatest_rho[self.free], [greatest_shape] * n_shapes]
+        return lower, upper
+
+    def run(self, slack: float = 0.0, restart: bool = True) -> Outcome[Point]:
         """Optimise, alternating with any parameters that equations fix: `df=`, or Pearson's θ.
 
         With `slack` it stops about that far above the least score, and can be run again.
@@ -236,13 +216,16 @@ class Search:
         coordinates = self.likelihood.coordinates
         targets = [place for place, term in enumerate(coordinates.terms) if term.df is not None]
         for place in targets:
-            self.free &= ~self._scaled_by_df(place)
+            self.free &= ~scaled_by_df(coordinates, place)
         if targets:
-            self._meet_df(targets, False)
+            self._meet_df(targets, strict=False)
         for _ in range(40):
             outcome = self.optimise(has_shapes and not by_pearson, slack=slack)
-            moves = [self._meet_df(targets, True)] if targets else []
-            moves += [self._meet_pearson(outcome.point)] if by_pearson else []
+            moves = []
+            if targets:
+                moves.append(self._meet_df(targets, strict=True))
+            if by_pearson:
+                moves.append(self._meet_pearson(outcome.point))
             if slack or max(moves, default=0) < 2e-4:
                 self.paused = outcome if slack and outcome.converged and not moves else None
                 is_final = restart and not (slack or moves)
@@ -251,7 +234,7 @@ class Search:
             outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
         )
 
-    def _best_of_restarts(self, outcome: Outcome) -> Outcome:
+    def _best_of_restarts(self, outcome: Outcome[Point]) -> Outcome[Point]:
         """Search again from wherever a lower valley may be, for as long as that gains."""
         free_shape = bool(len(self.family.shapes))
         criterion = self.criterion(free_shape)
@@ -272,69 +255,18 @@ class Search:
                 starts += other_starts(self.criterion(free_shape), outcome, self.typical)
         return outcome
 
-    def _scaled_by_df(self, place: int) -> Array:
-        """The smoothing parameters of a term that its options have not fixed."""
-        coordinates, marks = self.likelihood.coordinates, np.zeros(len(self.rho), dtype=bool)
-        marks[coordinates.sp_slices[place]] = coordinates.terms[place].sp < 0
-        return marks & coordinates.scaling
-
     def _meet_df(self, targets: list[int], strict: bool) -> float:
-        """Scale each term's smoothing parameters to give its df in the working model."""
-        coordinates, before = self.likelihood.coordinates, self.rho
-        gram = self.near.gram
+        """Give each of these terms its `df=`, in turn. Returns the largest change in ρ."""
+        before, gram = self.rho, self.near.gram
         if self.family.needs_fisher_weights:
             gram = self.likelihood.expand(self.near.coef, self.family, "expected", self.near).gram
         for place in targets:
-            term, own = coordinates.terms[place], coordinates.columns[place]
-            direction = self._scaled_by_df(place) * 1.0
-
-            def excess(
-                shift: float, term: Any = term, own: slice = own, direction: Array = direction
-            ) -> float:
-                penalty = self._penalty(self.rho + shift * direction)
-                factor = factor_with_ridge(self.likelihood, gram, penalty)
-                inside = [(at, s) for at, s in penalty.blocks if own.start <= at.start < own.stop]
-                return term.size - sum(factor.trace(s, factor.selected()) for s in inside) - term.df
-
-            ends = [(bound - self.rho) @ direction / direction.sum() for bound in self.bounds]
-            here = excess(0.0)
-            end = ends[int(here > 0)]
-            reach = next(
-                (r for r in (*np.sign(end) * np.array([0.1, 3.0]), end) if excess(r) * here <= 0),
-                None,
-            )
-            if reach is None and strict and abs(excess(end)) > 1e-3:
-                low, high = (excess(limit) + (term.df or 0) for limit in ends[::-1])
-                raise GeogamError(
-                    f"{term.label}: df={term.df:g} is out of reach; this term can have from "
-                    f"{abs(low):.2f} to {high:.2f}. Change df, or the basis size."
-                )
-            shift = end if reach is None else optimize.brentq(excess, 0, reach, xtol=1e-6)
-            self.rho = self.rho + shift * direction
+            self.rho = DfEquation(self.likelihood, gram, place).solve(self.rho, self.bounds, strict)
         return float(np.abs(self.rho - before).max())
 
     def _meet_pearson(self, point: Point) -> float:
-        """Set the shape so that Pearson's statistic equals the residual degrees of freedom."""
-        likelihood, at = self.likelihood, point.mode.at
-        freedom = likelihood.survey.count - total_edf(with_fisher_weights(likelihood, point.mode))
-        work = partial(passes.goodness, raw=likelihood.coordinates.to_raw(at.coef), raw_step=None)
-
-        def excess(shape: float) -> float:
-            return (
-                likelihood.rows.total(
-                    partial(work, family=self.family.with_shapes(np.array([shape])))
-                )[1]
-                - freedom
-            )
-
-        low, high = self.family.shape_bounds
-        shape = (
-            high
-            if excess(high) <= 0
-            else low
-            if excess(low) >= 0
-            else optimize.brentq(excess, low, high, xtol=1e-7)
-        )
+        """Set the shape by Pearson's rule. Returns the change in it."""
+        shape = pearson_shape(self.likelihood, self.family, point.mode)
         move = abs(shape - self.family.shapes[0])
         self.family = self.family.with_shapes(np.array([shape]))
         return move
