@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from geogam.errors import GeogamError, listing, suggestion
 
+Unchecked: TypeAlias = Any
+"""An argument just as the user gave it. Whatever finally uses it checks it."""
 
-def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
+_Choice = TypeVar("_Choice")
+
+
+def one_of(name: str, value: Unchecked, allowed: Collection[_Choice]) -> _Choice:
     """Return `value` if it is allowed."""
-    if not isinstance(value, str | numbers.Number | np.bool_ | None) or value not in allowed:
+    is_scalar = isinstance(value, str | numbers.Number | np.bool_ | None)
+    if not (is_scalar and value in allowed):
         raise GeogamError(
             f"{name}={value!r} is not available; use one of {listing(allowed, 30)}."
             + suggestion(value, allowed)
@@ -21,7 +27,7 @@ def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
     return value
 
 
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
+def whole_number(name: str, value: Unchecked, low: int, high: int) -> int:
     """Return `value` as an int if it is a whole number within the limits."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and low <= value <= high and value == int(value)):
@@ -29,7 +35,7 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def number_between(name: str, value: Any, low: float, high: float = float("inf")) -> float:
+def number_between(name: str, value: Unchecked, low: float, high: float = float("inf")) -> float:
     """Return `value` as a float if it lies strictly between the limits."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and low < value < high):
@@ -38,7 +44,7 @@ def number_between(name: str, value: Any, low: float, high: float = float("inf")
     return float(value)
 
 
-def seed_sequence(seed: Any) -> np.random.SeedSequence:
+def seed_sequence(seed: Unchecked) -> np.random.SeedSequence:
     try:
         return np.random.SeedSequence(seed)
     except (TypeError, ValueError):

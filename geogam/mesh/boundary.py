@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 import shapely
+from shapely.geometry.base import BaseMultipartGeometry
 
 from geogam.errors import GeogamError, listing
 from geogam.mesh.sites import straddles_antimeridian
@@ -76,7 +77,7 @@ def _region(name: Hashable, item: object) -> shapely.Geometry | None:
 def _polygons(geometry: shapely.Geometry) -> list[shapely.Polygon]:
     if geometry.is_empty:
         return []
-    if hasattr(geometry, "geoms"):
+    if isinstance(geometry, BaseMultipartGeometry):
         return [polygon for part in geometry.geoms for polygon in _polygons(part)]
     if geometry.geom_type in ("LineString", "LinearRing") and geometry.is_closed:
         return [shapely.Polygon(shapely.get_coordinates(geometry))]

@@ -27,15 +27,53 @@ _GRID = 2.0**-24
 
 
 def triangulate(
-    boundary: Any = None, n_triangles: int = 300, *, points: Any = None, simplify: bool = True
+    boundary: object = None, n_triangles: int = 300, *, points: object = None, simplify: bool = True
 ) -> Triangulation:
     """Mesh a domain with about `n_triangles` triangles, or more if its shape needs them.
 
-    `boundary` is a shapely polygon, a GeoDataFrame, the path of a GeoJSON, shapefile, GeoPackage
-    or CSV file, or one or more rings as arrays or tables; it may have holes and islands. Give
-    `points` instead to mesh a concave hull round them.
-    A boundary with too many vertices is simplified outwards unless `simplify` is
-    false; the triangles then overhang it, and the true boundary still decides what is inside.
+    The triangles are of nearly even size. Pass the result to a surface as `bps(x, y, tri=mesh)`.
+
+    Parameters
+    ----------
+    boundary : polygon, GeoDataFrame, path, array or table, optional
+        A shapely polygon, a GeoDataFrame, the path of a GeoJSON, shapefile, GeoPackage or CSV file,
+        or one or more rings as arrays or tables. It may have holes and islands.
+    n_triangles : int, default 300
+        The number of triangles to aim for.
+    points : array of shape (n, 2), table or point geometries, optional
+        Sites to mesh a concave hull round, instead of a boundary.
+    simplify : bool, default True
+        Whether to simplify, outwards, a boundary with too many vertices. The triangles then
+        overhang it, and the true boundary still decides what is inside.
+
+    Returns
+    -------
+    Triangulation
+        The mesh, in the units and the coordinate reference system of the input.
+
+    Raises
+    ------
+    GeogamError
+        Unless just one of `boundary` and `points` is given, and it spans an area.
+
+    Examples
+    --------
+    A square with a square hole:
+
+    >>> from geogam import datasets, triangulate
+    >>> coast = [(0, 0), (3, 0), (3, 3), (0, 3)]
+    >>> lake = [(1, 1), (2, 1), (2, 2), (1, 2)]
+    >>> mesh = triangulate([coast, lake], n_triangles=60)
+    >>> round(mesh.area, 6)
+    8.0
+    >>> mesh.contains([0.5, 1.5], [0.5, 1.5]).tolist()
+    [True, False]
+
+    A hull round some sites:
+
+    >>> sites = datasets.horseshoe(200)[["lon", "lat"]]
+    >>> bool(triangulate(points=sites, n_triangles=60).contains(sites).all())
+    True
     """
     return Region.read(boundary, points).even_mesh(n_triangles, simplify)
 
@@ -118,7 +156,7 @@ class Region:
         return sound_mesh(vertices, triangles, self.crs, self.polygon if overhangs else None)
 
 
-def _mesh_near_count(domain: Any, side: float, wanted: int) -> tuple[Array, Array]:
+def _mesh_near_count(domain: shapely.MultiPolygon, side: float, wanted: int) -> tuple[Array, Array]:
     """Adjust the triangles' side, by at most a third, until their number is near `wanted`."""
     attempts, stretch = [], 1.0
     for _ in range(4):
@@ -132,7 +170,7 @@ def _mesh_near_count(domain: Any, side: float, wanted: int) -> tuple[Array, Arra
 
 
 def mesh_through(
-    domain: Any, inside: Array, side: float, spare: int, shortest: float
+    domain: shapely.MultiPolygon, inside: Array, side: float, spare: int, shortest: float
 ) -> tuple[Array, Array]:
     """The Delaunay mesh of the coast, cut into lengths of about `side`, and some points inside.
 
@@ -149,6 +187,7 @@ def mesh_through(
     coast, number = np.unique(coast, axis=0, return_inverse=True)
     number = number.ravel()
     edges = np.column_stack([number[:-1], number[1:]])[ring[:-1] == ring[1:]]
+    # Its stubs ask for a Buffer, which NumPy's arrays declare themselves only from Python 3.12.
     mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AS_PROVIDED, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-12
     )
@@ -164,7 +203,7 @@ def mesh_through(
     return np.column_stack([points["x"], points["y"]])[used], triangles.reshape(-1, 3)
 
 
-def lattice(domain: Any, side: float) -> Array:
+def lattice(domain: shapely.MultiPolygon, side: float) -> Array:
     """The points of an equilateral lattice that lie well inside the domain."""
     found = [np.empty((0, 2))]
     for part in domain.geoms:
@@ -178,7 +217,7 @@ def lattice(domain: Any, side: float) -> Array:
     return np.vstack(found)
 
 
-def _back_onto(exact: Any, vertices: Array) -> Array:
+def _back_onto(exact: shapely.MultiPolygon, vertices: Array) -> Array:
     """Undo the snapping: return vertices that are within it of the true boundary onto it."""
     corners = shapely.get_coordinates(exact)
     gap, nearest = KDTree(corners).query(vertices, distance_upper_bound=_GRID)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import shapely
@@ -49,7 +48,7 @@ def delaunay(points: Array) -> Matrix:
     return _links(np.arange(len(points)).repeat(np.diff(starts)), others, len(points))
 
 
-def contiguity(polygons: Sequence[Any], rook: bool = False) -> Matrix:
+def contiguity(polygons: Sequence[shapely.Geometry], rook: bool = False) -> Matrix:
     """Polygons that share a point (queen) or more than one (rook)."""
     shapes = shapely.make_valid(np.asarray(polygons, dtype=object))
     left, right = shapely.STRtree(shapes).query(shapes, "intersects")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from geogam.arguments import Unchecked
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
@@ -21,6 +22,10 @@ from geogam.notebook import shown_once
 from geogam.storage import archive
 from geogam.storage.registry import stored
 from geogam.tables.coordinates import as_coordinates, holds_geometries
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MAX_TRIANGLES = 250_000
 
@@ -36,25 +41,67 @@ def linked_groups(count: int, left: Array, right: Array) -> Array:
 class Triangulation:
     """Triangles that meet only in whole edges or in vertices.
 
-    `vertices` is (n, 2) and `triangles` is (m, 3), counting vertices from 0 in either direction
-    round. `crs` optionally names the coordinate reference system, such as "EPSG:4326". `domain`
-    is a shapely polygon to which the mesh is clipped, where its triangles overhang the coast.
+    Build one from arrays when the mesh comes from another program; otherwise use `triangulate`.
+
+    Parameters
+    ----------
+    vertices : array_like of shape (n, 2)
+        The vertices' coordinates, or point geometries.
+    triangles : array_like of shape (m, 3)
+        Each triangle's vertices, counted from 0, in either direction round.
+    crs : str, optional
+        The coordinate reference system, such as "EPSG:4326".
+    domain : shapely polygon or multipolygon, optional
+        The area to which the mesh is clipped, where its triangles overhang the coast.
+
+    Attributes
+    ----------
+    vertices : ndarray of shape (n, 2)
+        The coordinates, read-only.
+    triangles : ndarray of shape (m, 3)
+        Each triangle's vertices, anticlockwise, read-only.
+    crs : str or None
+        The coordinate reference system, if it is known.
+    clip : str or None
+        The domain as GeoJSON, if it is not the triangles themselves.
+
+    Raises
+    ------
+    GeogamError
+        If a triangle has no area, or two overlap, or two touch along an edge without sharing its
+        vertices.
+
+    Examples
+    --------
+    >>> from geogam import Triangulation
+    >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+    >>> mesh
+    Triangulation(4 vertices, 2 triangles, area 2)
+    >>> mesh.vertices[mesh.triangles[0]].tolist()
+    [[0.0, 0.0], [2.0, 0.0], [2.0, 1.0]]
     """
 
     vertices: Array
     triangles: Array
     crs: str | None
     clip: str | None
-    """The domain as GeoJSON, if it is not the triangles themselves."""
 
     def __init__(
-        self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None = None, domain: Any = None
+        self,
+        vertices: ArrayLike,
+        triangles: ArrayLike,
+        crs: str | None = None,
+        domain: shapely.Geometry | None = None,
     ) -> None:
         self._take(vertices, triangles, crs, domain)
         self._check_joins()
 
     def _take(
-        self, vertices: ArrayLike, triangles: ArrayLike, crs: str | None, domain: Any
+        self,
+        vertices: ArrayLike,
+        triangles: ArrayLike,
+        crs: str | None,
+        domain: shapely.Geometry | None,
     ) -> None:
         self.vertices, self.triangles = _checked_arrays(vertices, triangles)
         self.crs, self.clip = crs, None if domain is None else shapely.to_geojson(domain)
@@ -75,14 +122,69 @@ class Triangulation:
 
     @property
     def area(self) -> float:
+        """The area covered, in the coordinates' units squared, without any overhang.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from geogam import Triangulation
+        >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+        >>> mesh.area
+        2.0
+        """
         return float(_signed_areas(self._corners).sum() if self.clip is None else self.outline.area)
 
     def contains(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
-        """Whether each point is in the mesh, its edges included. Without `y`, `x` holds points."""
+        """Whether each point is in the mesh, its edges included.
+
+        Parameters
+        ----------
+        x : array_like
+            The first coordinates. Without `y`, the points themselves: an (n, 2) array or table, or
+            point geometries.
+        y : array_like, optional
+            The second coordinates, which are broadcast against `x`.
+
+        Returns
+        -------
+        ndarray of bool
+            One for each point; false where a coordinate is missing.
+
+        Examples
+        --------
+        >>> from geogam import Triangulation
+        >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+        >>> mesh.contains([1, 2, 3], 0.5).tolist()
+        [True, True, False]
+        """
         return self.locate(x, y) >= 0
 
     def locate(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
-        """The index of the triangle that holds each point, or -1."""
+        """Find the triangle that holds each point.
+
+        Parameters
+        ----------
+        x : array_like
+            The first coordinates. Without `y`, the points themselves: an (n, 2) array or table, or
+            point geometries.
+        y : array_like, optional
+            The second coordinates, which are broadcast against `x`.
+
+        Returns
+        -------
+        ndarray of int
+            For each point a row number of `triangles`, or -1 if it is outside the mesh.
+
+        Examples
+        --------
+        >>> from geogam import Triangulation
+        >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+        >>> mesh.locate([(1.5, 0.2), (0.5, 0.8), (3, 0)]).tolist()
+        [0, 1, -1]
+        """
         if y is None:
             x, y = as_coordinates(x, "The points", system=self.crs).T
         xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
@@ -90,14 +192,25 @@ class Triangulation:
         if self.clip is not None:
             rows = np.flatnonzero((found >= 0) & self._coastal[found])
             with GEOS_LOCK:
-                found[
-                    rows[~shapely.intersects_xy(self._widened, xs.flat[rows], ys.flat[rows])]
-                ] = -1
+                inside = shapely.intersects_xy(self._widened, xs.flat[rows], ys.flat[rows])
+            found[rows[~inside]] = -1
         return found.reshape(xs.shape)
 
     @cached_property
-    def outline(self) -> Any:
-        """The area covered, as a shapely polygon or multipolygon."""
+    def outline(self) -> shapely.Polygon | shapely.MultiPolygon:
+        """The area covered, as a shape, without any overhang.
+
+        Returns
+        -------
+        shapely.Polygon or shapely.MultiPolygon
+
+        Examples
+        --------
+        >>> from geogam import Triangulation
+        >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+        >>> mesh.outline.bounds
+        (0.0, 0.0, 2.0, 1.0)
+        """
         covered = shapely.build_area(shapely.multilinestrings(self._free_sides()[1]))
         if self.clip is None:
             return covered
@@ -106,14 +219,36 @@ class Triangulation:
             parts[shapely.intersects(covered, shapely.point_on_surface(parts))]
         )
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the edges at true aspect and return the matplotlib figure."""
+    def plot(self, ax: Axes | None = None, **style: Unchecked) -> Figure:
+        """Draw the edges at true aspect, and the true boundary if the triangles overhang it.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a figure of its own.
+        **style
+            Passed to matplotlib's `triplot`, such as `color` or `linewidth`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the axes.
+
+        Examples
+        --------
+        >>> from geogam import Triangulation
+        >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+        >>> figure = mesh.plot(color="steelblue")
+        >>> len(figure.axes)
+        1
+        """
         if ax is None:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
         style = {"color": "0.35", "linewidth": 0.6, **style}
-        ax.triplot(*self.vertices.T, self.triangles.copy(), **style)
+        x, y = self.vertices.T
+        ax.triplot(x, y, self.triangles.copy(), **style)
         if self.clip is not None:
             for ring in shapely.get_rings(shapely.get_parts(self.outline)):
                 ax.plot(*ring.xy, color="black", linewidth=1)
@@ -121,7 +256,23 @@ class Triangulation:
         return shown_once(ax.figure.figure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the mesh to a file that `geogam.load` reads."""
+        """Write the mesh to a file that `geogam.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> from geogam import Triangulation, load
+        >>> mesh = Triangulation([(0, 0), (2, 0), (2, 1), (0, 1)], [(0, 1, 2), (0, 2, 3)])
+        >>> with TemporaryDirectory() as folder:
+        ...     mesh.save(f"{folder}/mesh.geogam")
+        ...     load(f"{folder}/mesh.geogam")
+        Triangulation(4 vertices, 2 triangles, area 2)
+        """
         archive.write(self, path)
 
     @cached_property
@@ -133,7 +284,7 @@ class Triangulation:
         return Locator(self._corners)
 
     @cached_property
-    def _widened(self) -> Any:
+    def _widened(self) -> shapely.Geometry:
         widened = self.outline.buffer(TOLERANCE * np.ptp(self.vertices, axis=0).max(), quad_segs=1)
         shapely.prepare(widened)
         return widened
@@ -185,7 +336,9 @@ class Triangulation:
             )
 
 
-def sound_mesh(vertices: Array, triangles: Array, crs: str | None, domain: Any) -> Triangulation:
+def sound_mesh(
+    vertices: Array, triangles: Array, crs: str | None, domain: shapely.Geometry | None
+) -> Triangulation:
     """A mesh whose triangles are known to join properly, without the slow check of that."""
     mesh = object.__new__(Triangulation)
     mesh._take(vertices, triangles, crs, domain)
