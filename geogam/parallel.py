@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
@@ -48,7 +48,7 @@ class _Blas:
     def __init__(self) -> None:
         self.controller = ThreadpoolController().select(user_api="blas")
         self.lock, self.holders = threading.Lock(), 0
-        self.limiter: Any = None
+        self.restore: Callable[[], object] = lambda: None
         self.allowed = 1
 
     @contextmanager
@@ -57,7 +57,7 @@ class _Blas:
             if self.holders == 0:
                 counts = [library.num_threads for library in self.controller.lib_controllers]
                 self.allowed = max(counts) if counts else _threads_without_blas()
-                self.limiter = self.controller.limit(limits=1)
+                self.restore = self.controller.limit(limits=1).restore_original_limits
             self.holders += 1
         try:
             yield self.allowed
@@ -65,7 +65,7 @@ class _Blas:
             with self.lock:
                 self.holders -= 1
                 if self.holders == 0:
-                    self.limiter.restore_original_limits()
+                    self.restore()
 
 
 _blas = cache(_Blas)

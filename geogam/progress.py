@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from tqdm import tqdm
 
@@ -14,7 +13,7 @@ _PROGRESS_DELAY = 5.0
 @contextmanager
 def progress(
     description: str, total: int | None = None, delay: float | None = None
-) -> Iterator[Any]:
+) -> Iterator[tqdm]:
     """A progress bar that appears only once the work has taken a few seconds."""
     delay = _PROGRESS_DELAY if delay is None else delay
     with tqdm(

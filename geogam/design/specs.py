@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
+from geogam.formula.evaluate import Value
 from geogam.formula.variables import Frame, Variable
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths import Smooth
@@ -32,7 +32,7 @@ class SmoothSpec:
 
     kind: type[Smooth]
     names: list[str]
-    options: dict[str, Any]
+    options: dict[str, Value]
     parts: list[SmoothSpec] = field(default_factory=list)
     coarser: float = 1.0
     default_mesh: DefaultMesh | None = None
@@ -88,7 +88,7 @@ class SmoothSpec:
                 leaf.options["knots"] = next(iter(numeric.values())).positions(knots)
 
     @property
-    def fixed_levels(self) -> dict[str, list[Any]]:
+    def fixed_levels(self) -> dict[str, list[Hashable]]:
         """Factors whose levels come from the options rather than from the data."""
         fields = (leaf for leaf in self.leaves if leaf.kind is MarkovField)
         return {leaf.keys[0]: MarkovField.regions(**leaf.options)[0] for leaf in fields}
@@ -102,7 +102,7 @@ class SmoothSpec:
         self.options["tri"] = mesh.mesh if isinstance(mesh, DefaultMesh) else mesh
 
     def settle_meshes(
-        self, frame: Frame, made: dict[Any, Triangulation | DefaultMesh]
+        self, frame: Frame, made: dict[Hashable, Triangulation | DefaultMesh]
     ) -> list[tuple[list[str], Triangulation]]:
         """Replace each surface's mesh options by a mesh, shared with its likes through `made`."""
         for leaf in self.surfaces:
@@ -115,7 +115,7 @@ class SmoothSpec:
             leaf.use_mesh(made[key])
         return [(leaf.keys, leaf.options["tri"]) for leaf in self.surfaces]
 
-    def build(self, frame: Frame, made: dict[Any, Smooth]) -> Smooth:
+    def build(self, frame: Frame, made: dict[Hashable, Smooth]) -> Smooth:
         """The smooth; terms that ask for the same one share it through `made`."""
         frame = frame.points(self.keys)
         for leaf in self.leaves:
@@ -138,7 +138,7 @@ class SmoothSpec:
 class _Identity:
     """A dictionary key that stands for one object, and keeps it alive."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -148,7 +148,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: object) -> Hashable:
     return value if isinstance(value, str | int | float | None) else _Identity(value)
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import ast
 import inspect
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,32 +25,20 @@ from geogam.tables.coordinates import holds_geometries, point_coordinates
 from geogam.tables.table import Table
 from geogam.tables.times import Zone, as_times, in_zone
 
+Value: TypeAlias = Any
+"""Whatever an expression in a formula gives: a column, a number, text, a function, or any object
+in the caller's scope. It is checked where it is used, as a variable or as an option.
+"""
+
 _COLUMN_METHODS = (
-    "abs",
-    "clip",
-    "round",
-    "astype",
-    "fillna",
-    "mean",
-    "std",
-    "median",
-    "min",
-    "max",
+    *("abs", "clip", "round", "astype", "fillna"),
+    *("mean", "std", "median", "min", "max"),
 )
 _COLUMN_PARTS = (
-    "x",
-    "y",
-    "dt",
-    "year",
-    "month",
-    "day",
-    "dayofyear",
-    "dayofweek",
-    "quarter",
-    "hour",
-    "minute",
+    *("x", "y"),
+    *("dt", "year", "month", "day", "dayofyear", "dayofweek", "quarter", "hour", "minute"),
 )
-_OPTION_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_OPTION_FUNCTIONS: dict[str, Callable[..., Value]] = {
     "list": lambda *items, **named: named or list(items),  # as in R: xt=list(nb=neighbours)
     **{function.__name__: function for function in (dict, len, int, float, str)},
 }
@@ -65,14 +53,14 @@ _PLAIN_NODES = (
 class Memory:
     """What evaluation learned while fitting, and repeats at prediction."""
 
-    constants: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, Value] = field(default_factory=dict)
     """Values that came from the caller's scope."""
-    learned: dict[str, Any] = field(default_factory=dict)
+    learned: dict[str, Value] = field(default_factory=dict)
     """Summaries such as mean(x), and the states of transforms such as poly(x, 2)."""
     inputs: list[str] = field(default_factory=list)
     """The columns that were read."""
     function_names: list[str] = field(default_factory=list)
-    functions: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, Callable[..., Value]] = field(default_factory=dict)
     zones: dict[str, Zone] = field(default_factory=dict)
     """The zone of each column of times."""
     systems: dict[str, str] = field(default_factory=dict)
@@ -104,18 +92,29 @@ def require_plain(text: str, memory: Memory) -> None:
             )
 
 
+def _is_collection(value: object) -> bool:
+    return isinstance(value, Sized) and not isinstance(value, str | Mapping)
+
+
+def _follow(owner: Value, attributes: list[str]) -> Value:
+    """What a dotted name such as `np.log` means in the caller's code, or None."""
+    for attribute in attributes:
+        owner = getattr(owner, attribute, None)
+    return owner
+
+
 class Evaluator:
     """Looks names up in the data, then in `scope` when fitting or in `memory` when predicting."""
 
-    def __init__(self, table: Table, memory: Memory, scope: Mapping[str, Any] | None) -> None:
+    def __init__(self, table: Table, memory: Memory, scope: Mapping[str, Value] | None) -> None:
         self.table, self.memory, self.scope = table, memory, scope
-        self.from_scope: dict[str, Any] = {}
+        self.from_scope: dict[str, pd.Series] = {}
         self.calls_user_code = False
         self._names: dict[str, str] = {}
         self._text = ""
         self._is_option = False
 
-    def __call__(self, text: str, *, option: bool = False) -> Any:
+    def __call__(self, text: str, *, option: bool = False) -> Value:
         """The value of an expression. An option's value never comes from a column."""
         parsed = parse_expression(text, self.memory.legacy)
         self._names, self._text, self._is_option = parsed.names, text, option
@@ -129,14 +128,14 @@ class Evaluator:
             reason = f"{type(error).__name__}: {error}"
             raise GeogamError(f"{text} could not be evaluated ({reason}). Check it.") from None
 
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, pd.Series]:
         """The columns that have been read, by name."""
         known = self.from_scope
         return {
             name: known[name] if name in known else self.table[name] for name in self.memory.inputs
         }
 
-    def _value(self, node: ast.expr) -> Any:
+    def _value(self, node: ast.expr) -> Value:
         match node:
             case ast.Constant(value):
                 return value
@@ -160,7 +159,7 @@ class Evaluator:
                 return self._call(node)
         raise GeogamError(f"{self._text} uses syntax that formulas lack. Compute it as a column.")
 
-    def _attribute(self, owner: Any, path: str) -> Any:
+    def _attribute(self, owner: Value, path: str) -> Value:
         for name in path.split("."):
             self.calls_user_code |= name not in _COLUMN_PARTS
             if name.startswith("_"):
@@ -171,7 +170,7 @@ class Evaluator:
                 owner = getattr(owner, name)
         return owner
 
-    def _subscript(self, owner: ast.expr, key: ast.expr) -> Any:
+    def _subscript(self, owner: ast.expr, key: ast.expr) -> Value:
         """`frame["x"]` for a frame in scope is the column x; anything else indexes as usual."""
         index = self._value(key)
         if isinstance(owner, ast.Name) and isinstance(index, str) and not self._is_option:
@@ -182,7 +181,7 @@ class Evaluator:
                 return self._keep(index, self.scope[name][index])
         return self._value(owner)[index]
 
-    def _look_up(self, name: str) -> Any:
+    def _look_up(self, name: str) -> Value:
         memory = self.memory
         if not self._is_option:
             if name in self.from_scope:
@@ -240,10 +239,10 @@ class Evaluator:
         hint = suggestion(name, [*self.table.names] or self.scope or ())
         return f"{name!r} is not {where}.{hint or ' Add it, or correct the formula.'}"
 
-    def _keep(self, name: str, value: Any) -> Any:
+    def _keep(self, name: str, value: Value) -> Value:
         """Record a value from the scope: one per row is a column, anything else a constant."""
         rows = self.table.index
-        vector = hasattr(value, "__len__") and not isinstance(value, str | Mapping)
+        vector = _is_collection(value)
         if vector and np.ndim(value) and (rows is None or len(value) == len(rows)):
             if np.ndim(value) == 2 and np.shape(value)[1] == 1:
                 value = np.asarray(value)[:, 0]
@@ -258,17 +257,14 @@ class Evaluator:
         self.memory.constants[name] = value
         return value
 
-    def _function(self, node: ast.expr) -> Any:
+    def _function(self, node: ast.expr) -> Callable[..., Value]:
         if not isinstance(node, ast.Name):
             return self._value(node)
         name, memory = self._names[node.id], self.memory
         root, _, path = name.partition(".")
         found = memory.functions.get(name)
         if found is None and self.scope is not None and root in self.scope:
-            found = self.scope[root]
-            found = reduce(
-                lambda owner, part: getattr(owner, part, None), name.split(".")[1:], found
-            )
+            found = _follow(self.scope[root], name.split(".")[1:])
             # The user's own function replaces a built-in one; a library's namesake does not.
             is_own = isinstance(found, types.FunctionType) and "site-packages" not in (
                 found.__code__.co_filename
@@ -294,7 +290,7 @@ class Evaluator:
         hint = suggestion(name, [*FUNCTIONS, *STATEFUL, "bps", "matern", "offset"])
         raise GeogamError(f"There is no function {name!r}.{hint or ' Define it before fitting.'}")
 
-    def _call(self, node: ast.Call) -> Any:
+    def _call(self, node: ast.Call) -> Value:
         key = f"{self._text}@{node.col_offset}:{node.end_col_offset}"
         learned = self.memory.learned
         function = self._function(node.func)
@@ -319,7 +315,7 @@ class Evaluator:
             learned[key] = result
         return result
 
-    def _untimed(self, value: Any) -> Any:
+    def _untimed(self, value: Value) -> Value:
         """An argument of a function of numbers."""
         if isinstance(value, list | pd.Index | np.ndarray) and np.ndim(value) == 1 and len(value):
             return np.asarray(in_days(typed(value, self._text))) if is_temporal(value[0]) else value
@@ -328,8 +324,12 @@ class Evaluator:
         return in_days(value)
 
     def _transform(
-        self, function: Any, arguments: list[Any], options: dict[str, Any], state: Any
-    ) -> Any:
+        self,
+        function: Callable[..., Value],
+        arguments: list[Value],
+        options: dict[str, Value],
+        state: dict[str, Value],
+    ) -> Array:
         asked = inspect.signature(function).bind_partial(*arguments, **options).arguments
         width = max(asked.get("df") or 0, asked.get("degree", 0), np.size(asked.get("knots", 0)))
         if width > MAX_COLUMNS:
@@ -340,8 +340,10 @@ class Evaluator:
         finite = np.isfinite(values)
         known = values[finite] if finite.any() else np.zeros(1)
         result = function(known, *arguments[1:], **options, _state=state)
-        result = getattr(result, "__wrapped__", result)
-        result = np.column_stack(list(result.values())) if isinstance(result, dict) else result
-        whole = np.full((len(values), *np.shape(result)[1:]), np.nan)
-        whole[finite] = np.asarray(result)[: finite.sum()]
+        result = getattr(result, "__wrapped__", result)  # formulaic wraps its columns in a proxy
+        if isinstance(result, dict):
+            result = np.column_stack(list(result.values()))
+        columns = np.asarray(result)
+        whole = np.full((len(values), *columns.shape[1:]), np.nan)
+        whole[finite] = columns[: finite.sum()]
         return whole

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from math import prod
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import formulaic
 import numpy as np
@@ -62,15 +62,16 @@ class Parametric:
             )
         return cls(intercept, terms, example, memory)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    def __getstate__(self) -> dict[str, object]:
+        """The fields alone. What formulaic made of them is made again when it is needed."""
+        return {field.name: vars(self)[field.name] for field in fields(self)}
 
     @cached_property
     def _stand_ins(self) -> dict[str, str]:
         return {key: f"v{place}_" for place, key in enumerate(self.example.columns)}
 
     @cached_property
-    def _contrasts(self) -> dict[str, Any]:
+    def _contrasts(self) -> dict[str, object]:
         """The coding that each C(x, contrasts) asks for."""
         chosen = {}
         for key, name in self._stand_ins.items():
@@ -81,7 +82,7 @@ class Parametric:
                     chosen[f"coding_{name}"] = coding() if isinstance(coding, type) else coding
         return chosen
 
-    def _inputs(self, frame: Frame) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def _inputs(self, frame: Frame) -> tuple[pd.DataFrame, dict[str, object]]:
         columns = {name: frame[key] for key, name in self._stand_ins.items()}
         wide = {name: column for name, column in columns.items() if column.ndim == 2}
         narrow = {name: column for name, column in columns.items() if name not in wide}
@@ -92,7 +93,7 @@ class Parametric:
         return f"C({name}, coding_{name})" if f"coding_{name}" in self._contrasts else name
 
     @cached_property
-    def _spec(self) -> Any:
+    def _spec(self) -> formulaic.ModelSpec:
         terms = [":".join(map(self._factor, term)) for term in self.terms]
         data, context = self._inputs(self.example)
         formula = " + ".join([str(int(self.intercept)), *terms])

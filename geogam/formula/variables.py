@@ -11,6 +11,7 @@ import pandas as pd
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
+from geogam.formula.evaluate import Value
 from geogam.formula.functions import Labels
 from geogam.storage.registry import stored
 from geogam.tables import misread
@@ -18,6 +19,8 @@ from geogam.tables.columns import as_labels, as_numbers, kind_of, places_among, 
 from geogam.tables.times import Zone, as_times, from_days, in_zone, to_days
 
 Column: TypeAlias = "Array | pd.Categorical"
+KnownColumn: TypeAlias = Any
+"""A `Column` whose kind its reader knows from the variable's role, as a type checker cannot."""
 NEW_LEVEL = "\0 a level that was not fitted"
 """The last category of a factor whose unseen levels are to have no effect."""
 
@@ -27,10 +30,10 @@ NEW_LEVEL = "\0 a level that was not fitted"
 class Frame:
     """Clean columns by expression: float arrays, or categoricals with the model's levels."""
 
-    columns: dict[str, Any]
+    columns: dict[str, KnownColumn]
     size: int
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> KnownColumn:
         return self.columns[key]
 
     def take(self, rows: Array | slice) -> Frame:
@@ -60,10 +63,11 @@ class Frame:
         return complete
 
 
-def gaps(column: Any) -> Array:
+def gaps(column: Column) -> Array:
     if isinstance(column, pd.Categorical):
         return column.codes < 0
-    return np.isnan(column) if column.ndim == 1 else np.isnan(column).any(axis=1)
+    missing = np.isnan(column)
+    return missing if column.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 @stored("variable")
@@ -119,16 +123,15 @@ class Variable:
             raise GeogamError(f"{text}: {listing(levels[:1])} is not among {listing(found)}.")
         return cls(text, "factor", levels, bool(factor.ordered or labels.ordered))
 
-    def convert(self, value: Any, size: int, unseen: str = "error") -> Column:
+    def convert(self, value: Value, size: int, unseen: str = "error") -> Column:
         """A clean column of this variable's type. An `unseen` level is an "error", "missing" or
         "new".
         """
         value = value.values if isinstance(value, Labels) else value
         if pd.api.types.is_number(value):
             value = np.full(size, value)
-        is_sized = (
-            _is_vector(value) or isinstance(value, np.ndarray | pd.DataFrame) and value.ndim > 0
-        )
+        is_array = isinstance(value, np.ndarray | pd.DataFrame) and value.ndim > 0
+        is_sized = is_array or _is_vector(value)
         if not is_sized or len(value) != size:
             found = f"{len(value):,} values" if is_sized else f"a {type(value).__name__}"
             raise GeogamError(
@@ -175,7 +178,8 @@ class Variable:
         return from_days(values, self.zone) if self.kind == "date" else values
 
 
-def _is_vector(value: object) -> bool:
+def _is_vector(value: Value) -> bool:
     if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return True
-    return isinstance(value, Sized) and not isinstance(value, str) and np.ndim(value) == 1  # type: ignore[arg-type]
+    is_collection = isinstance(value, Sized) and not isinstance(value, str)
+    return is_collection and np.ndim(value) == 1

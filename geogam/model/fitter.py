@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 from geogam.arrays import Array
 from geogam.design.blocks import Rows, RowsInMemory
@@ -19,7 +19,9 @@ from geogam.design.identify import (
 )
 from geogam.design.layout import Layout
 from geogam.design.limits import require_solvable
+from geogam.design.specs import SmoothSpec
 from geogam.design.terms import give_smoothing_parameters
+from geogam.engine.criteria import Point
 from geogam.engine.estimate import Estimate, finish
 from geogam.engine.gcv import total_edf
 from geogam.engine.likelihood import Likelihood, Survey
@@ -27,6 +29,7 @@ from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError
 from geogam.families.base import Family
+from geogam.formula.evaluate import Value
 from geogam.model.correlation import Correlation
 from geogam.model.problem import Prepared
 from geogam.model.resolution import CLEAR_GAIN, finer_meshes, note_resolution
@@ -37,7 +40,7 @@ from geogam.progress import progress
 from geogam.smooths.base import Trial
 
 
-def _run_roughly(search: Search) -> Outcome:
+def _run_roughly(search: Search) -> Outcome[Point]:
     return search.run(slack=max(0.5, search.likelihood.coordinates.size / 1000))
 
 
@@ -73,7 +76,7 @@ class Fitter:
     correlation: Correlation | None = None
     open_rows: Callable[[Layout], Rows] | None = None
     r_factor: Array | None = None
-    report: Callable[[], Any] | None = None
+    report: Callable[[], object] | None = None
 
     def fit(self) -> Solution:
         prepared, errors = self.prepared, self.correlation
@@ -100,7 +103,7 @@ class Fitter:
             )
         return solution
 
-    def _on_best_meshes(self, report: Callable[[], Any]) -> Search:
+    def _on_best_meshes(self, report: Callable[[], object]) -> Search:
         """Refine the default meshes for as long as they limit the fit and finer ones score better.
 
         Each is searched only closely enough to decide that. The last is kept even if it scores no
@@ -126,7 +129,7 @@ class Fitter:
             return self._begin(report, start)
         return search
 
-    def _begin(self, report: Callable[[], Any], start: _Start | None = None) -> Search:
+    def _begin(self, report: Callable[[], object], start: _Start | None = None) -> Search:
         prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
         assert self.r_factor is not None
         # Centring may take one coefficient from each smooth.
@@ -151,9 +154,9 @@ class Fitter:
         if layout.predictors > 1 and (lost := uninformed_column(layout, survey.gram)) is not None:
             raise GeogamError(
                 f"The predictor for {family.predictor_names[layout.owners[lost]]!r} cannot be "
-                f"identified: the rows "
-                f"that inform it do not determine {prepared.parametric.names[kept[lost]]!r}. Pool "
-                "that level or drop the term, or make it a random effect."
+                "identified: the rows that inform it do not determine "
+                f"{prepared.parametric.names[kept[lost]]!r}. Pool that level or drop the term, or "
+                "make it a random effect."
             )
         labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
         coordinates = identify(
@@ -173,25 +176,25 @@ class Fitter:
         family, rho = (start.family, start.rho_for(coordinates)) if start else (family, None)
         return Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
 
-    def _tune(self, report: Callable[[], Any]) -> None:
+    def _tune(self, report: Callable[[], object]) -> None:
         """Let each smooth settle the options that need whole fits to compare."""
         frame = self.prepared.observations.frame
         for spec in self.prepared.specs:
             for leaf in spec.smooth.leaves:
-
-                def trial(options: dict[str, Any], leaf: Any = leaf) -> Trial:
-                    leaf.options = options
-                    with collecting_notes():
-                        search = self._begin(report)
-                        outcome = search.run()
-                    count, mode = search.likelihood.survey.count, outcome.point.mode
-                    return Trial(
-                        outcome.point.score,
-                        2 * count * mode.at.loss / (count - total_edf(mode)) ** 2,
-                    )
-
+                columns = [frame[key] for key in leaf.keys]
                 with about(spec.label):
-                    chosen = leaf.kind.tune(
-                        [frame[key] for key in leaf.keys], dict(leaf.options), trial
-                    )
+                    trial = partial(self._try_options, report, leaf)
+                    chosen = leaf.kind.tune(columns, dict(leaf.options), trial)
                 leaf.options = chosen or leaf.options
+
+    def _try_options(
+        self, report: Callable[[], object], leaf: SmoothSpec, options: dict[str, Value]
+    ) -> Trial:
+        """Fit the whole model with these options for one smooth."""
+        leaf.options = options
+        with collecting_notes():
+            search = self._begin(report)
+            point = search.run().point
+        count = search.likelihood.survey.count
+        gcv = 2 * count * point.mode.at.loss / (count - total_edf(point.mode)) ** 2
+        return Trial(point.score, gcv)

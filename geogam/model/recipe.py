@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from geogam.arrays import Array
 from geogam.design.blocks import Observations
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
-from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.evaluate import Evaluator, Memory, Value
 from geogam.formula.scope import columns_in
 from geogam.formula.syntax import quoted, spelled, tokenize
 from geogam.formula.variables import Frame, Variable
@@ -128,7 +127,7 @@ def refuse_infinities(frame: Frame, index: pd.Index) -> None:
             )
 
 
-def column_argument(value: Any, key: str, evaluate: Evaluator) -> str | None:
+def column_argument(value: Value, key: str, evaluate: Evaluator) -> str | None:
     """The expression for a `weights=` or `offset=` argument: a name, a formula term or values."""
     table = evaluate.table
     if value is None:
@@ -141,7 +140,7 @@ def column_argument(value: Any, key: str, evaluate: Evaluator) -> str | None:
     if np.ndim(value) != 1:
         raise GeogamError(f"{name}= must be a column name, or one number for each row.")
     values = table.aligned(value, f"{name}=")
-    column = str(getattr(value, "name", None))
+    column = _name_of(value)
     if column in table and table[column].equals(values):
         return quoted(column)
     evaluate.from_scope[key.strip("`")] = values
@@ -149,8 +148,13 @@ def column_argument(value: Any, key: str, evaluate: Evaluator) -> str | None:
     return key
 
 
+def _name_of(values: object) -> str:
+    """The name that a series from any library carries."""
+    return str(getattr(values, "name", None))
+
+
 def learn_variables(
-    roles: Mapping[str, str], levels: Mapping[str, list[Any]], evaluate: Evaluator
+    roles: Mapping[str, str], levels: Mapping[str, list[Hashable]], evaluate: Evaluator
 ) -> tuple[dict[str, Variable], Frame, list[str]]:
     """Evaluate and type every expression; also list those that do not work row by row."""
     values, suspects = {}, []
@@ -168,11 +172,10 @@ def learn_variables(
         columns[key] = variables[key].convert(values[key], len(index))
     frame = Frame(columns, len(index))
     refuse_infinities(frame, index)
-    return (
-        variables,
-        frame,
-        [key for key in suspects if not _is_rowwise(key, variables[key], frame, evaluate)],
-    )
+    unrepeatable = [
+        key for key in suspects if not _is_rowwise(key, variables[key], frame, evaluate)
+    ]
+    return variables, frame, unrepeatable
 
 
 def _is_rowwise(key: str, variable: Variable, frame: Frame, evaluate: Evaluator) -> bool:

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from geogam.arrays import Array
-from geogam.design.blocks import Block, Observations, RowsInMemory, add_up
+from geogam.design.blocks import Block, Observations, RowsInMemory, Sums, add_up
 from geogam.design.identify import parametric_r_factor
 from geogam.design.layout import Layout
 from geogam.errors import GeogamError
@@ -39,6 +39,9 @@ from geogam.tables.sources import Source
 from geogam.tables.table import Table
 
 SAMPLE_ROWS = 200_000
+
+_Census: TypeAlias = tuple[Array, Array]
+"""The counts of incomplete, outside and used rows; and the parametric columns' QR factor R."""
 
 
 @dataclass
@@ -111,59 +114,46 @@ class _Reader:
             inside &= rows_inside(mesh, frame, keys)
         complete = frame.complete()
         # An unknown level matters only in a row that would otherwise be used; there it is refused.
-        if (
-            doubtful := ~complete
-            & inside
-            & others.complete()
-            & block.notna().all(axis=1).to_numpy()
-        ).any():
+        doubtful = ~complete & inside & others.complete() & block.notna().all(axis=1).to_numpy()
+        if doubtful.any():
             recipe.frame(Table(block[doubtful]), factors)
-        usable, dropped = (
-            complete & inside,
-            np.array([(~complete).sum(), (complete & ~inside).sum()]),
-        )
+        usable = complete & inside
+        dropped = np.array([(~complete).sum(), (complete & ~inside).sum()])
         if not usable.any():
             return None, block.index[:0], dropped
         with collecting_notes():
             rows = recipe.observations(frame if usable.all() else frame.take(usable), self.family)
         return rows, block.index[usable], dropped
 
-    def census(
-        self, parametric: AnyParametric, block: pd.DataFrame, _: int
-    ) -> tuple[Array, Array] | None:
+    def census(self, parametric: AnyParametric, block: pd.DataFrame, _: int) -> _Census | None:
         if not len(block):
             return None
         rows, _, dropped = self.read(block)
         if rows is None or not rows.weights.any():
             return np.r_[dropped, 0], np.zeros((0, len(parametric.names)))
-        return np.r_[dropped, (rows.weights > 0).sum()], parametric_r_factor(
-            parametric, rows.frame.take(rows.weights > 0)
-        )
+        used = rows.weights > 0
+        return np.r_[dropped, used.sum()], parametric_r_factor(parametric, rows.frame.take(used))
 
     def total(
-        self,
-        layout: Layout,
-        function: Callable[[Block], tuple[Any, ...]],
-        block: pd.DataFrame,
-        _: int,
-    ) -> Any:
+        self, layout: Layout, function: Callable[[Block], Sums], block: pd.DataFrame, _: int
+    ) -> Sums | None:
         with numerics():
             rows = self.read(block)[0] if len(block) else None
-            return (
-                None
-                if rows is None or not rows.weights.any()
-                else RowsInMemory(layout, rows).total(function)
-            )
+            if rows is None or not rows.weights.any():
+                return None
+            return RowsInMemory(layout, rows).total(function)
 
 
-def _joined_census(left: Any, right: Any) -> Any:
+def _joined_census(left: _Census | None, right: _Census | None) -> _Census | None:
     if left is None or right is None:
         return left or right
-    both = np.vstack([left[1], right[1]])
-    return left[0] + right[0], np.linalg.qr(both, mode="r") if both.size else both
+    r_factor = np.vstack([left[1], right[1]])
+    if r_factor.size:
+        r_factor = np.asarray(np.linalg.qr(r_factor, mode="r"))
+    return left[0] + right[0], r_factor
 
 
-def _added(left: Any, right: Any) -> Any:
+def _added(left: Sums | None, right: Sums | None) -> Sums | None:
     return add_up([left, right])
 
 
@@ -173,7 +163,7 @@ class Stream:
 
     source: Source
     reader: _Reader
-    report: Callable[[], Any]
+    report: Callable[[], object]
     layout: Layout | None = None
 
     def opened(self, layout: Layout) -> Stream:
@@ -186,10 +176,14 @@ class Stream:
         self.reader.meshes = [([x, y], mesh) for x, y, mesh in meshes]
         return self
 
-    def total(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def total(self, function: Callable[[Block], Sums]) -> Sums:
         assert self.layout is not None
         work = partial(self.reader.total, self.layout, function)
-        return self.source.fold(work, _added, self.report) or ()
+        add: Callable[[Sums | None, Sums | None], Sums | None] = _added
+        total = self.source.fold(work, add, self.report)
+        if total is None:
+            raise GeogamError("No row of the data can be used. Check the table or the file.")
+        return total
 
     def observations(self) -> Iterator[tuple[Observations, pd.Index]]:
         for block in filter(len, self.source.blocks()):
@@ -201,10 +195,10 @@ class Stream:
 def fit_streaming(
     formula: str | Sequence[str],
     source: Source,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     settings: Settings,
-    weights: Any,
-    offset: Any,
+    weights: object,
+    offset: object,
     knots: Mapping[str, object] | None,
     notes: list[str],
 ) -> tuple[FittedModel, Stream]:

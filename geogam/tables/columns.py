@@ -60,7 +60,7 @@ def _as_series(values: object) -> pd.Series:
     return _from_narwhals(series) if isinstance(series, nw.Series) else pd.Series(values)
 
 
-def _from_narwhals(series: nw.Series) -> pd.Series:  # type: ignore[type-arg]
+def _from_narwhals(series: nw.Series) -> pd.Series:
     """Only Arrow's own columns go through Arrow, which polars users need not have."""
     dtype = series.dtype
     if series.implementation is nw.Implementation.PYARROW:

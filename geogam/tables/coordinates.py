@@ -80,7 +80,7 @@ def as_coordinates(
     """
     if isinstance(source, shapely.Geometry):
         source = shapely.get_parts(source)
-    if not set(preferred) & set(getattr(source, "columns", ())):
+    if not set(preferred) & _column_names(source):
         source = active_geometry(source)
     if is_table(source):
         return _from_table(Table.read(source), what, preferred, system)
@@ -97,12 +97,18 @@ def as_coordinates(
     return array
 
 
+def _column_names(source: object) -> set[object]:
+    """Those of a data frame from any library; none for anything else."""
+    return set(getattr(source, "columns", ()))
+
+
 def holds_geometries(source: object) -> bool:
     """Whether this is a vector of shapely geometries."""
     if isinstance(source, list | tuple):
         return any(isinstance(item, shapely.Geometry) for item in source[:100])
-    is_vector = isinstance(source, pd.Series | np.ndarray | pd.api.extensions.ExtensionArray)
-    return is_vector and np.ndim(source) == 1 and kind_of(typed(source, "")) == "geometry"  # type: ignore[arg-type]
+    if not isinstance(source, pd.Series | np.ndarray | pd.api.extensions.ExtensionArray):
+        return False
+    return source.ndim == 1 and kind_of(typed(source, "")) == "geometry"
 
 
 def geometry_column(table: Table) -> str | None:

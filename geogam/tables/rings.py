@@ -27,8 +27,9 @@ _RING_COLUMNS = ("ring", "part", "piece", "group", "polygon", "subgroup", "id", 
 def _is_ring(item: object) -> bool:
     if is_table(item):
         return not isinstance(item, Mapping) or any(map(pd.api.types.is_list_like, item.values()))
-    is_sequence = isinstance(item, list | tuple | np.ndarray)
-    return is_sequence and len(item) > 0 and pd.api.types.is_list_like(item[0])  # type: ignore[arg-type,index]
+    if not isinstance(item, list | tuple | np.ndarray):
+        return False
+    return len(item) > 0 and pd.api.types.is_list_like(item[0])
 
 
 def are_named_rings(source: object) -> bool:
