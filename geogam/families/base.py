@@ -43,6 +43,8 @@ class Family:
     """If the response is a class and μ not its mean: 1 if the classes have an order, else 0."""
     is_convex: ClassVar[bool] = True
     """False if the loss is not a deviance, least at μ = y, so that only its own minimum will do."""
+    has_pearson_shape: ClassVar[bool] = False
+    """Whether Pearson's statistic can settle the shape, as GCV needs."""
     is_positive: ClassVar[bool] = False
     """Whether the mean is above zero, though `mean_range` does not say so."""
     mean_range: ClassVar[tuple[float, float]] = (0, np.inf)

@@ -52,15 +52,35 @@ class _WithTheta(Family):
 @stored("negative binomial")
 @dataclass(init=False, repr=False)
 class NegBin(Counts, _WithTheta):
-    """Counts with variance μ + μ²/θ. Links: log, sqrt, identity.
+    """Counts with variance μ + μ²/θ.
 
-    With `theta=None`, θ maximises the fit's REML or ML criterion. `estimate="pearson"` instead
-    makes the Pearson estimate of the scale equal to one (Yu et al. 2020), as `method="GCV"` does.
+    Parameters
+    ----------
+    theta : float, optional
+        Estimated along with the smoothing parameters, unless it is given.
+    link : {"log", "sqrt", "identity"}
+        The first is the default.
+    estimate : {"likelihood", "pearson"}
+        The second makes Pearson's estimate of the scale one (Yu et al. 2020), as GCV always does.
+
+    Attributes
+    ----------
+    theta : float
+        On `fit.family`, the value that was used.
+
+    Examples
+    --------
+    >>> from geogam import NegBin, datasets, gam
+    >>> data = datasets.geoadditive(1000, "negbin")
+    >>> fit = gam("y ~ s(x1) + s(x2) + x3 + surface", data, NegBin())
+    >>> 4 < fit.family.theta < 7
+    True
     """
 
     estimate: str
 
     name = "negative binomial"
+    has_pearson_shape = True
 
     def __init__(
         self, theta: float | None = None, link: str | None = None, estimate: str = "likelihood"
@@ -108,9 +128,27 @@ class NegBin(Counts, _WithTheta):
 
 @stored("beta")
 class Beta(_WithTheta):
-    """Proportions strictly between 0 and 1, with variance μ(1 - μ)/(1 + θ).
+    """Proportions strictly between 0 and 1, with variance μ(1 − μ)/(1 + θ).
 
-    Links: logit, probit, cloglog, cauchit.
+    Parameters
+    ----------
+    theta : float, optional
+        Estimated along with the smoothing parameters, unless it is given.
+    link : {"logit", "probit", "cloglog", "cauchit"}
+        The first is the default.
+
+    Attributes
+    ----------
+    theta : float
+        On `fit.family`, the value that was used.
+
+    Examples
+    --------
+    >>> from geogam import Beta, datasets, gam
+    >>> data = datasets.nc_sids().data
+    >>> fit = gam("I(nonwhite79 / births79) ~ s(lon)", data, Beta())
+    >>> fit.family.theta > 1
+    True
     """
 
     name = "beta"
@@ -174,10 +212,27 @@ class Beta(_WithTheta):
 @stored("tweedie")
 @dataclass(init=False, repr=False)
 class Tweedie(Family):
-    """Non-negative responses with exact zeros and variance proportional to μ^power.
+    """Amounts with exact zeros, and variance φμ^power.
 
-    `power` is between 1 and 2; by default it is estimated within [1.01, 1.99].
-    Links: log, sqrt, identity, inverse.
+    Parameters
+    ----------
+    power : float, optional
+        Between 1 and 2. Unless it is given, it is estimated within 1.01 to 1.99.
+    link : {"log", "sqrt", "identity", "inverse"}
+        The first is the default.
+
+    Attributes
+    ----------
+    power : float
+        On `fit.family`, the value that was used.
+
+    Examples
+    --------
+    >>> from geogam import Tweedie, datasets, gam
+    >>> data = datasets.ny_leukaemia().data
+    >>> fit = gam("cases ~ s(exposure) + offset(log(population))", data, Tweedie())
+    >>> 1 < fit.family.power < 2
+    True
     """
 
     power: float | None

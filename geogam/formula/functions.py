@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import ContrastsRegistry
+from numpy.typing import ArrayLike
 from scipy import special
 
 from geogam.errors import GeogamError, listing
@@ -25,16 +26,16 @@ MAX_COLUMNS = 3000
 class Labels:
     """What `factor()` and `C()` return: values to be treated as levels."""
 
-    values: Any
-    levels: Any = None
+    values: Value
+    levels: ArrayLike | None = None
     ordered: bool = False
 
 
-def _factor(values: Any, levels: Any = None, ordered: bool = False) -> Labels:
+def _factor(values: Value, levels: ArrayLike | None = None, ordered: bool = False) -> Labels:
     return Labels(values, levels, ordered)
 
 
-def _relevel(values: Any, ref: Any) -> Labels:
+def _relevel(values: Value, ref: Value) -> Labels:
     values = values.values if isinstance(values, Labels) else values
     levels = list(as_labels(typed(values, "relevel()"), "relevel()").categories)
     return Labels(values, [ref, *(level for level in levels if level != ref)])
@@ -52,20 +53,21 @@ def _interaction(*factors: Value | Labels) -> Labels:
     return Labels(first.str.cat(others, sep=".") if others else first)
 
 
-def _combine(*items: Any) -> list[Any]:
-    return [value for item in items for value in (item if np.ndim(item) else [item])]
+def _combine(*items: Value) -> list[Value]:
+    parts = (item if np.ndim(item) and isinstance(item, Iterable) else [item] for item in items)
+    return list(chain.from_iterable(parts))
 
 
-def _log(x: Any, base: float | None = None) -> Any:
+def _log(x: Value, base: float | None = None) -> Value:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+def _ifelse(test: Value, yes: Value, no: Value) -> Value:
     missing = pd.isna(test)
     return pd.Series(np.where(np.where(missing, False, test).astype(bool), yes, no)).mask(missing)
 
 
-def _numeric(values: Any) -> Any:
+def _numeric(values: Value) -> Value:
     numbers = pd.to_numeric(pd.Series(values), errors="coerce")
     if (lost := numbers.isna() & pd.notna(values)).any():
         raise GeogamError(f"as.numeric() met {listing(pd.unique(pd.Series(values)[lost]))}.")
@@ -90,15 +92,15 @@ def _date(values: Value) -> Value:
 
 
 CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "True": True, "False": False}
-LITERALS: dict[str, Any] = {**CONSTANTS, "NULL": None, "None": None, "NA": np.nan, "pi": np.pi}
+LITERALS: dict[str, Value] = {**CONSTANTS, "NULL": None, "None": None, "NA": np.nan, "pi": np.pi}
 
 _ELEMENTWISE = (
     "abs exp expm1 log log1p log2 log10 sqrt cbrt square power sin cos tan arcsin arccos arctan "
     "arctan2 sinh cosh tanh floor ceil round sign minimum maximum clip where hypot radians degrees"
 )
-NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+NUMPY: dict[str, Callable[..., Value]] = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Value]] = {
     **NUMPY,
     **{f"{module}.{name}": f for name, f in NUMPY.items() for module in ("np", "numpy")},
     "log": _log,
@@ -140,7 +142,7 @@ _KEEP_TIMES = (
 TAKES_TIMES = [FUNCTIONS[name] for name in _KEEP_TIMES.split()]
 """The functions that are given times and durations as they are. The others get days."""
 
-STATEFUL: dict[str, Callable[..., Any]] = {
+STATEFUL: dict[str, Callable[..., Value]] = {
     name: TRANSFORMS[name] for name in ("poly", "scale", "center", "standardize", "bs", "cr", "cc")
 }
 """formulaic's transforms that learn from the data and must repeat themselves at prediction."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -175,7 +174,7 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
     observed = np.sort(residuals(model, checking_kind(model))[rows])
     if estimate.family.has_likelihood and checking_kind(model) == "deviance":
         data = model.observations.take(rows)
-        drawn: Any = []
+        drawn: list[Array] = []
         for _ in range(100):
             y = estimate.family.sample(
                 random,
@@ -188,7 +187,7 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
             )
     else:
         spread = 1 if model.correlation else np.sqrt(estimate.scale)
-        drawn = random.normal(0, spread, (100, len(rows)))
+        drawn = list(random.normal(0, spread, (100, len(rows))))
     lower, expected, upper = np.quantile(np.sort(drawn, axis=1), [0.025, 0.5, 0.975], axis=0)
     return pd.DataFrame(
         {"expected": expected, "observed": observed, "lower": lower, "upper": upper}

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geogam.arguments import whole_number
 from geogam.arrays import Array
@@ -17,7 +16,7 @@ from geogam.mesh.sites import diameter
 from geogam.model.state import FittedModel
 
 
-def distance_edges(bins: Any, sites: Array, distance: str) -> Array:
+def distance_edges(bins: int | ArrayLike, sites: Array, distance: str) -> Array:
     """Given edges, or that many even classes out to half the largest distance."""
     if np.ndim(bins) == 0:
         return np.linspace(0, diameter(sites, distance) / 2, whole_number("bins", bins, 1, 500) + 1)
@@ -29,7 +28,7 @@ def distance_edges(bins: Any, sites: Array, distance: str) -> Array:
     return edges
 
 
-def correlogram(model: FittedModel, bins: Any, coords: Any) -> pd.DataFrame:
+def correlogram(model: FittedModel, bins: int | ArrayLike, coords: object) -> pd.DataFrame:
     """Moran's I with binary weights in each distance class, and its two-sided p-value."""
     at, rows = Sites.of(model, coords, 4000), []
     values = at.pooling(residuals(model, checking_kind(model)))

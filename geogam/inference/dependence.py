@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from geogam.arguments import whole_number
@@ -21,7 +20,7 @@ from geogam.model.state import FittedModel
 _MOST_SITES = 3000
 
 
-def variogram(model: FittedModel, bins: Any, kind: str, coords: Any) -> pd.DataFrame:
+def variogram(model: FittedModel, bins: int | ArrayLike, kind: str, coords: object) -> pd.DataFrame:
     """The semivariance of the residuals by distance, within periods, and the model's."""
     sites, distance = sites_of(model, coords)
     values, errors = residuals(model, kind), model.correlation
@@ -55,7 +54,7 @@ def variogram(model: FittedModel, bins: Any, kind: str, coords: Any) -> pd.DataF
     )
 
 
-def ljung_box(model: FittedModel, lags: int | None, by: Any) -> TestResult:
+def ljung_box(model: FittedModel, lags: int | None, by: ArrayLike | None) -> TestResult:
     """Test the periods' mean residuals, in sorted order, for autocorrelation (Fang & Chan, §6)."""
     errors = model.correlation
     if by is not None and np.ndim(by) == 1:

@@ -25,7 +25,6 @@ from geogam.model.posterior import Covariance
 from geogam.model.predict import on_response_scale
 from geogam.model.recipe import refuse_infinities
 from geogam.model.state import FittedModel
-from geogam.smooths.adaptive import AdaptiveCurve, AdaptiveSurface
 from geogam.tables.coordinates import as_coordinates, holds_geometries
 from geogam.tables.rows import labels_of
 from geogam.tables.sources import is_table
@@ -267,13 +266,13 @@ def _read_points(model: FittedModel, term: Term, at: object) -> tuple[Frame, pd.
 def local_penalty(model: FittedModel, label: str) -> pd.DataFrame:
     """log λ at an adaptive term's knots or triangles."""
     term = model.term(label)
-    smooth = term.basis.smooth
-    if not isinstance(smooth, AdaptiveCurve | AdaptiveSurface) or term.penalty is None:
-        raise GeogamError(f"{term.label} has no local penalty. Use ad(x) or ad(bps(x, y)).")
     rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
+    found = None if term.penalty is None else term.basis.smooth.local_log_penalty(rho)
+    if found is None:
+        raise GeogamError(f"{term.label} has no local penalty. Use ad(x) or ad(bps(x, y)).")
     variables = [model.recipe.variables[key] for key in term.basis.keys]
     places = {
         name: variable.display(values)
-        for name, variable, values in zip(term.names, variables, smooth.places.T)
+        for name, variable, values in zip(term.names, variables, found[0].T)
     }
-    return pd.DataFrame(places | {"log_lambda": smooth.loadings @ rho[: smooth.loadings.shape[1]]})
+    return pd.DataFrame(places | {"log_lambda": found[1]})

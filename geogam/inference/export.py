@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import shapely
@@ -13,13 +11,14 @@ from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.inference.effects import Contrast
 from geogam.inference.grids import lattice, surface_of
+from geogam.mesh.triangulation import Triangulation
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
 
 
 def surface_grid(
-    model: FittedModel, label: Any, cells: int, covariance: Covariance, level: float
-) -> tuple[pd.DataFrame, Any]:
+    model: FittedModel, label: str, cells: int, covariance: Covariance, level: float
+) -> tuple[pd.DataFrame, Triangulation]:
     """The effect on a rectangular grid, x fastest and NaN outside the domain; and the domain."""
     term = model.term(label)
     surface = surface_of(model, term)
@@ -45,7 +44,7 @@ def surface_grid(
     return table, mesh
 
 
-def as_geodataframe(table: pd.DataFrame, mesh: Any, crs: Any) -> Any:
+def as_geodataframe(table: pd.DataFrame, mesh: Triangulation, crs: object) -> pd.DataFrame:
     """The grid's cells that have a value, clipped to the domain."""
     try:
         import geopandas

@@ -15,6 +15,27 @@ from geogam.inference.test_result import TestResult
 
 @dataclass(repr=False)
 class MoranResult(TestResult):
+    """A `TestResult` whose `statistic` is Moran's I.
+
+    Attributes
+    ----------
+    expected, variance : float
+        Those of I under the null hypothesis.
+    analytic_p_value : float
+        From the normal approximation, even if `p_value` is by simulation.
+    n : int
+        The number of sites that have neighbours.
+
+    Examples
+    --------
+    >>> from geogam import datasets, gam
+    >>> data = datasets.nc_sids().data
+    >>> fit = gam("sids79 ~ s(lon, lat) + offset(log(births79))", data, "poisson")
+    >>> result = fit.moran()
+    >>> result.n, round(result.expected, 2)
+    (100, -0.01)
+    """
+
     expected: float = np.nan
     variance: float = np.nan
     analytic_p_value: float = np.nan
@@ -22,6 +43,20 @@ class MoranResult(TestResult):
 
     @property
     def z(self) -> float:
+        """How many standard deviations I is above its expectation.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> data = datasets.nc_sids().data
+        >>> fit = gam("sids79 ~ s(lon, lat) + offset(log(births79))", data, "poisson")
+        >>> bool(abs(fit.moran().z) < 2)
+        True
+        """
         return (self.statistic - self.expected) / np.sqrt(self.variance)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,6 @@ from geogam.mesh import neighbours
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.sites import EARTH_RADIUS_KM, embed
 from geogam.model.state import FittedModel
-from geogam.smooths.factors import MarkovField
 from geogam.tables.coordinates import as_coordinates
 from geogam.tables.rows import labels_of
 from geogam.tables.sources import is_table
@@ -52,7 +50,7 @@ class Pooling:
         return self.matrix @ (residuals - residuals[self.used].mean())
 
 
-def sites_of(model: FittedModel, coords: Any) -> tuple[Array, str]:
+def sites_of(model: FittedModel, coords: object) -> tuple[Array, str]:
     """The observations' coordinates, and how distances between them are measured."""
     frame = model.observations.frame
     coords = model.sites if coords is None else coords
@@ -76,10 +74,9 @@ def sites_of(model: FittedModel, coords: Any) -> tuple[Array, str]:
         sites = sites[model.rows("coords=").match(labels, len(sites), "coords=")]
         if not np.isfinite(sites).all():
             raise GeogamError("coords= must be finite for every row that was fitted.")
-    measures = [model.correlation, *(term.basis.smooth for term in model.terms)]
     curved = coords is model.sites and (
-        any(getattr(m, "distance", "") == "great_circle" for m in measures)
-        or any(term.basis.smooth.on_sphere for term in model.terms)
+        (model.correlation is not None and model.correlation.distance == "great_circle")
+        or any(term.basis.smooth.uses_great_circles for term in model.terms)
     )
     return sites, "great_circle" if curved else "planar"
 
@@ -93,7 +90,7 @@ class Sites:
     distance: str
 
     @classmethod
-    def of(cls, model: FittedModel, coords: Any, limit: int | None) -> Sites:
+    def of(cls, model: FittedModel, coords: object, limit: int | None) -> Sites:
         sites, distance = sites_of(model, coords)
         used = model.observations.weights > 0
         packed, which = np.unique(sites[used] @ [1, 1j], return_inverse=True)
@@ -118,11 +115,11 @@ class Sites:
 class Scheme:
     """The arguments of `GAM.moran` that say who is whose neighbour."""
 
-    weights: Any = None
+    weights: object = None
     k: int = 8
     distance: float | None = None
-    polygons: Any = None
-    coords: Any = None
+    polygons: object = None
+    coords: object = None
     style: str | None = None
     limit: int | None = None
     """The most sites to use."""
@@ -163,16 +160,16 @@ class Scheme:
 
 def regions_of(model: FittedModel) -> Term | None:
     """The first Markov random field, whose neighbours serve a model that has no coordinates."""
-    return next((term for term in model.terms if isinstance(term.basis.smooth, MarkovField)), None)
+    regional = (t for t in model.terms if t.basis.smooth.neighbouring_levels() is not None)
+    return next(regional, None)
 
 
 def _by_region(model: FittedModel, term: Term) -> tuple[Pooling, Matrix]:
-    assert isinstance(term.basis.smooth, MarkovField)
     regions = term.basis.columns(model.observations.frame)[0]
-    return _by_site(model, regions, term.basis.smooth.adjacency)
+    return _by_site(model, regions, term.basis.smooth.neighbouring_levels())
 
 
-def _given_weights(model: FittedModel, weights: Any) -> tuple[Pooling, Matrix]:
+def _given_weights(model: FittedModel, weights: object) -> tuple[Pooling, Matrix]:
     if isinstance(weights, pd.DataFrame) and set(weights.columns) == set(weights.index):
         weights = weights[weights.index]
     try:

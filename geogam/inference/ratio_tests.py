@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -106,7 +106,7 @@ class _Experiment:
         return found
 
 
-def _chosen_terms(model: FittedModel, labels: Any, null: str) -> list[Term]:
+def _chosen_terms(model: FittedModel, labels: str | Sequence[str] | None, null: str) -> list[Term]:
     if labels is not None and labels != "all":
         return [model.term(label) for label in ([labels] if isinstance(labels, str) else labels)]
     varying = [
@@ -117,7 +117,7 @@ def _chosen_terms(model: FittedModel, labels: Any, null: str) -> list[Term]:
 
 def ratio_test(
     model: FittedModel,
-    labels: Any,
+    labels: str | Sequence[str] | None,
     null: str,
     method: str | None,
     n_sim: int,

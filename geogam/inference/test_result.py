@@ -15,13 +15,32 @@ def format_p(p_value: float) -> str:
 
 @dataclass(repr=False)
 class TestResult:
+    """The result of a hypothesis test.
+
+    Attributes
+    ----------
+    description : str
+        What was tested.
+    statistic, p_value : float
+    method : str
+        Where the p-value came from.
+    null_statistics : numpy.ndarray or None
+        The simulated statistics, if it came from simulation.
+    notes : list of str
+
+    Examples
+    --------
+    >>> from geogam import datasets, gam
+    >>> fit = gam("value ~ s(rooms)", datasets.boston().data)
+    >>> len(fit.test("s(rooms)", "linear", n_sim=19).null_statistics)
+    19
+    """
+
     description: str
     statistic: float
     p_value: float
     method: str
-    """Where the p-value came from."""
     null_statistics: Array | None = None
-    """The simulated statistics, if it came from simulation."""
     notes: list[str] = field(default_factory=list)
 
     __test__ = False

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -39,10 +38,10 @@ from geogam.tables.table import Table
 def prepare(
     formula: str | Sequence[str],
     table: Table,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     settings: Settings,
-    weights: Any,
-    offset: Any,
+    weights: object,
+    offset: object,
     correlation: Correlation | None = None,
     is_sample: bool = False,
     knots: Mapping[str, object] | None = None,
@@ -141,12 +140,12 @@ def _classes(recipe: Recipe, frame: Frame, family: Family) -> list[Hashable]:
 
 def _roles(
     plain: list[str], specs: list[TermSpec], correlation: Correlation | None, numeric: list[str]
-) -> tuple[dict[str, str], dict[str, list[Any]]]:
+) -> tuple[dict[str, str], dict[str, list[Hashable]]]:
     """What type each expression must have, and the levels of factors whose options fix them."""
     roles = dict.fromkeys(plain, "any")
     roles |= {spec.by: "any" for spec in specs if spec.by}
     roles |= {} if correlation is None else correlation.roles()
-    levels: dict[str, list[Any]] = {}
+    levels: dict[str, list[Hashable]] = {}
     for spec in specs:
         for key, role in zip(spec.smooth.keys, spec.smooth.roles):
             roles[key] = "number" if roles.get(key) == "number" else role

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +39,7 @@ class Prepared:
     def bases(self) -> list[tuple[Basis, TermSpec, str]]:
         """Build each term's basis and label; a factor `by` gives one for each level."""
         frame = self.observations.frame
-        made: dict[Any, Smooth] = {}
+        made: dict[Hashable, Smooth] = {}
         found: list[tuple[Basis, TermSpec, str]] = []
         for spec in self.specs:
             with about(spec.label):
@@ -64,7 +63,7 @@ class Prepared:
                     )
         return found
 
-    def _smooth(self, spec: TermSpec, made: dict[Any, Smooth]) -> Smooth:
+    def _smooth(self, spec: TermSpec, made: dict[Hashable, Smooth]) -> Smooth:
         """As in mgcv, terms with one `id=` get the first one's basis, on their pooled values."""
         frame = self.observations.frame
         linked = [own.smooth for own in self.specs if spec.link and own.link == spec.link]

@@ -13,7 +13,6 @@ from geogam.design.specs import smoothing_parameters
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.families.exponential import Binomial, Poisson, QuasiBinomial, QuasiPoisson
-from geogam.families.extended import NegBin
 from geogam.families.names import as_family
 from geogam.notes import note
 from geogam.storage.registry import stored
@@ -50,7 +49,7 @@ class Settings:
         )
         if (
             name == "GCV"
-            and not isinstance(chosen, NegBin)
+            and not chosen.has_pearson_shape
             and (len(chosen.shapes) or not chosen.is_convex)
         ):
             raise GeogamError(

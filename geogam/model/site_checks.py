@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ def settle_meshes(
     dropped: list[tuple[str, bool]],
 ) -> Array:
     """Give every surface its mesh, and find the rows that lie in all of them."""
-    made: dict[Any, Triangulation | DefaultMesh] = {}
+    made: dict[Hashable, Triangulation | DefaultMesh] = {}
     labels: dict[tuple[str, str, Triangulation], str] = {}
     for spec in specs:
         with about(spec.label):

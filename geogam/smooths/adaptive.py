@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
@@ -16,7 +17,7 @@ from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation, shared_sides
 from geogam.notes import note
-from geogam.smooths.base import Smooth, Trial, basis_size, register_smooth
+from geogam.smooths.base import Options, Smooth, Trial, basis_size, register_smooth
 from geogam.smooths.forms import BENDING, TENSION, Energy, Weighting
 from geogam.smooths.piecewise import Curve, quantiles
 from geogam.smooths.splines import b_splines, clamped, interior_knots
@@ -48,11 +49,11 @@ class AdaptiveCurve(Curve):
         cls,
         x: Array,
         *,
-        k: Any = None,
-        m: Any = None,
-        degree: Any = 2,
-        knots: Any = None,
-        search: Any = None,
+        k: int | None = None,
+        m: int | None = None,
+        degree: int = 2,
+        knots: ArrayLike | None = None,
+        search: str | None = None,
     ) -> Self:
         distinct, degree = np.unique(x), whole_number("degree", degree, 1, 3)
         if _wanted_search({"k": k, "m": m, "search": search}):
@@ -68,13 +69,16 @@ class AdaptiveCurve(Curve):
         places = (distinct[0] + np.ptp(distinct) * unit)[:, None]
         return cls(curves, jumps.T @ jumps, powers, jumps, places, loadings)
 
+    def local_log_penalty(self, rho: Array) -> tuple[Array, Array]:
+        return self.places, self.loadings @ rho[: self.loadings.shape[1]]
+
     def local_penalty(self) -> tuple[Matrix, Array]:
         return self.jumps, self.loadings
 
     @classmethod
     def tune(
-        cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
-    ) -> dict[str, Any] | None:
+        cls, columns: Sequence[Array], options: Options, fit: Callable[[Options], Trial]
+    ) -> Options | None:
         """Choose (k, m) by GCV. The myopic search stops once a step gains under 2% (§17.3)."""
         search = _wanted_search(options)
         if search is None:
@@ -92,7 +96,7 @@ class AdaptiveCurve(Curve):
         return {**options, "k": k, "m": m, "search": None}
 
 
-def _wanted_search(options: dict[str, Any]) -> str | None:
+def _wanted_search(options: Options) -> str | None:
     search = one_of("search", options.get("search"), (None, "myopic", "full"))
     sizes = [options.get("k"), options.get("m")]
     if "auto" in sizes:
@@ -116,7 +120,7 @@ class AdaptiveSurface(Surface):
     loadings: Array
 
     @classmethod
-    def around(cls, inner: Smooth, *, m: Any = SUBKNOTS) -> Self:
+    def around(cls, inner: Smooth, *, m: object = SUBKNOTS) -> Self:
         if type(inner) is not Surface or inner.space.degree < 2:
             raise GeogamError(
                 "ad() adapts one variable, as ad(x), or a curved surface, as ad(bps(x, y))."
@@ -127,6 +131,9 @@ class AdaptiveSurface(Surface):
         m = whole_number("m", m, 1, min(30, len(mesh.triangles)))
         centres = mesh.vertices[mesh.triangles].mean(axis=1)
         return cls(inner.space, centres, _geodesic_weights(mesh, centres, m), tension=inner.tension)
+
+    def local_log_penalty(self, rho: Array) -> tuple[Array, Array]:
+        return self.places, self.loadings @ rho[: self.loadings.shape[1]]
 
     def local_penalty(self) -> tuple[Matrix, Array]:
         root = self._bending_root

@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
+import shapely
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from geogam.arguments import whole_number
@@ -23,6 +25,8 @@ MAX_BASIS = 2000
 REGISTRY: dict[str, type[Smooth]] = {}
 Logs = Mapping[str, Iterator[float]]
 """A term's parameters ρ by their roles."""
+Options = dict[str, object]
+"""A smooth's options as the formula gave them, not yet checked."""
 _SmoothClass = TypeVar("_SmoothClass", bound="type[Smooth]")
 
 
@@ -35,15 +39,42 @@ class Trial:
 
 
 class Smooth:
-    """A basis and its penalties. Centring, `by` and identifiability are applied elsewhere.
+    """The base class of a basis and its penalties, from which to derive your own.
 
-    A subclass is a dataclass with a classmethod `build(cls, *columns, **options)`, `basis` and
-    `penalties`. `build` gets factors as `pandas.Categorical`; other methods get their codes.
+    A subclass is a dataclass with a classmethod `build(cls, *columns, **options)`, which learns
+    from the data, and with `basis` and `penalties`. `build` gets factors as `pandas.Categorical`;
+    other methods get their codes. Centring, `by` and identifiability are applied elsewhere.
+
+    Attributes
+    ----------
+    centred : bool
+        Whether to constrain the term to sum to zero over the data; by default it is.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> from geogam import Smooth, datasets, gam, register_smooth
+    >>> @register_smooth("waves")
+    ... @dataclass
+    ... class Waves(Smooth):
+    ...     k: int
+    ...
+    ...     @classmethod
+    ...     def build(cls, x, *, k=15):
+    ...         return cls(k)
+    ...
+    ...     def basis(self, x):
+    ...         return np.cos(np.pi * np.outer(x, np.arange(self.k)))
+    ...
+    ...     def penalties(self):
+    ...         return [np.diag(np.arange(self.k) ** 4.0)]
+    >>> gam("y ~ s(x, bs='waves', k=30)", datasets.bump()).converged
+    True
     """
 
-    build: ClassVar[Callable[..., Any]]
+    build: ClassVar[Callable[..., Smooth]]
     centred: ClassVar[bool] = True
-    """Whether to constrain the term to sum to zero over the data."""
     penalised: ClassVar[bool] = True
     """False makes `fx=True` the default."""
     natural_penalty: ClassVar[bool] = False
@@ -55,6 +86,10 @@ class Smooth:
     """Whether the variables are a latitude and a longitude, in that order."""
     per_level: ClassVar[bool] = False
     """Whether the term is a curve for each level of a factor."""
+    has_curves: ClassVar[bool] = True
+    """Whether a numeric variable beside factors gives a curve for each level, worth drawing."""
+    is_isotropic: ClassVar[bool] = True
+    """Whether the variables are taken to share their units."""
     one_variable: ClassVar[bool] = False
     thins_knots: ClassVar[bool] = False
     """Whether the knots are the data's distinct values, up to a limit."""
@@ -64,7 +99,28 @@ class Smooth:
     """How many times the others' range a value may lie from them before rounding spoils the fit."""
 
     def basis(self, *columns: Array) -> Array:
-        """The (rows, size) basis matrix."""
+        """The basis at some rows. It must work row by row.
+
+        Parameters
+        ----------
+        *columns : numpy.ndarray
+            One for each of the term's variables.
+
+        Returns
+        -------
+        numpy.ndarray
+            (rows, size).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from geogam import Smooth
+        >>> class Parabola(Smooth):
+        ...     def basis(self, x):
+        ...         return np.vander(x, 3, increasing=True)
+        >>> Parabola().basis(np.array([2.0]))
+        array([[1., 2., 4.]])
+        """
         assert self.table is not None, "a smooth needs a basis or local functions"
         cells = self.locate(*columns)
         values = self.values(cells, *(column[:, None] for column in columns))[..., 0]
@@ -74,7 +130,23 @@ class Smooth:
         return local.toarray() if self.mix is None else local @ self.mix
 
     def penalties(self) -> list[Matrix]:
-        """Positive semi-definite (size, size) matrices, each with its own smoothing parameter."""
+        """The penalties, each of which gets a smoothing parameter.
+
+        Returns
+        -------
+        list of numpy.ndarray
+            Positive semi-definite, and (size, size).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from geogam import Smooth
+        >>> class Parabola(Smooth):
+        ...     def penalties(self):
+        ...         return [np.diag([0.0, 0.0, 4.0])]
+        >>> Parabola().size
+        3
+        """
         raise NotImplementedError
 
     @property
@@ -82,7 +154,23 @@ class Smooth:
         return int(self.penalties()[0].shape[0])
 
     def null_space(self) -> Array:
-        """Columns that span the unpenalised coefficients. Override this where they are known."""
+        """The unpenalised coefficients. Override this where rounding could hide them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Columns that span them.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from geogam import Smooth
+        >>> class Parabola(Smooth):
+        ...     def penalties(self):
+        ...         return [np.diag([0.0, 0.0, 4.0])]
+        >>> Parabola().null_space().shape
+        (3, 2)
+        """
         total = sum(dense(penalty) / abs(penalty).max() for penalty in self.penalties())
         values, vectors = linalg.eigh(total)
         return vectors[:, values < 1e-11 * values[-1]]
@@ -166,6 +254,22 @@ class Smooth:
         """Each row's period, if there are any."""
         raise NotImplementedError
 
+    def polygons(self) -> list[shapely.Geometry]:
+        """The shape of each level, if the levels are regions."""
+        return []
+
+    def neighbouring_levels(self) -> Matrix | None:
+        """Ones between levels that are neighbours, if the levels are regions."""
+        return None
+
+    @property
+    def uses_great_circles(self) -> bool:
+        return self.on_sphere
+
+    def local_log_penalty(self, rho: Array) -> tuple[Array, Array] | None:
+        """Some places, and log λ at each, if there is a `local_penalty`."""
+        return None
+
     def meshes(self) -> list[tuple[int, Triangulation]]:
         """Each mesh that bounds the smooth, with the position of its first coordinate."""
         return []
@@ -177,14 +281,32 @@ class Smooth:
 
     @classmethod
     def tune(
-        cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
-    ) -> dict[str, Any] | None:
+        cls, columns: Sequence[Array], options: Options, fit: Callable[[Options], Trial]
+    ) -> Options | None:
         """Settle options that need whole fits to compare; None if there are none."""
         return None
 
 
 def register_smooth(name: str) -> Callable[[_SmoothClass], _SmoothClass]:
-    """Make a `Smooth` dataclass available as `s(x, bs=name)`, and in saved models."""
+    """Make a `Smooth` dataclass available as `s(x, bs=name)`, and in saved models.
+
+    Parameters
+    ----------
+    name : str
+        It must not be that of a built-in basis.
+
+    Returns
+    -------
+    callable
+        A decorator for the class. `Smooth` shows it in use.
+
+    Examples
+    --------
+    >>> from geogam import Smooth, register_smooth
+    >>> register_smooth("mine")(Smooth)
+    Traceback (most recent call last):
+    geogam.errors.GeogamError: Smooth must be a dataclass that derives from Smooth.
+    """
 
     def register(cls: _SmoothClass) -> _SmoothClass:
         if not (issubclass(cls, Smooth) and dataclasses.is_dataclass(cls)):
@@ -197,7 +319,7 @@ def register_smooth(name: str) -> Callable[[_SmoothClass], _SmoothClass]:
     return register
 
 
-def plain(column: Any) -> Array:
+def plain(column: Array | pd.Categorical) -> Array:
     """Numbers as they are, and a factor as its codes."""
     return column.codes.astype(np.int64) if isinstance(column, pd.Categorical) else column
 
@@ -231,7 +353,7 @@ def refuse_far_outlier(column: Array, name: str, limit: float) -> None:
         )
 
 
-def basis_size(k: Any, default: int, least: int, distinct: int, strict: bool = True) -> int:
+def basis_size(k: object, default: int, least: int, distinct: int, strict: bool = True) -> int:
     """Check k. Too large a default is lowered; if `strict`, such a k is refused."""
     if distinct < min(least, 3) or (strict and distinct < least):
         raise GeogamError(
@@ -251,10 +373,10 @@ def basis_size(k: Any, default: int, least: int, distinct: int, strict: bool = T
     return k
 
 
-def knot_points(knots: Any, dimension: int) -> Array:
+def knot_points(knots: ArrayLike, dimension: int) -> Array:
     try:
-        points = np.asarray(knots, dtype=float).reshape(len(knots), dimension)
-    except (TypeError, ValueError):
+        points = np.asarray(knots, dtype=float).reshape(np.shape(knots)[0], dimension)
+    except (TypeError, ValueError, IndexError):
         points = np.array([np.nan])
     if not np.isfinite(points).all():
         raise GeogamError(f"knots= must be finite numbers with {dimension} column(s).")

@@ -6,7 +6,7 @@ from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from geogam.notes import warn
 from geogam.smooths.base import MAX_BASIS, Smooth, register_smooth
 
 MAX_LEVELS = 15_000
+_Lists = Mapping[Hashable, Collection[Hashable]]
 
 
 def require_few(count: int) -> None:
@@ -43,6 +44,7 @@ class RandomEffect(Smooth):
 
     centred = False
     random = True
+    has_curves = False
     ignored = ("k", "m")
 
     @classmethod
@@ -50,8 +52,8 @@ class RandomEffect(Smooth):
         return ["labels"] * count
 
     @classmethod
-    def build(cls, *columns: Any) -> Self:
-        smooth = cls([len(getattr(column, "categories", ())) for column in columns])
+    def build(cls, *columns: Array | pd.Categorical) -> Self:
+        smooth = cls([len(c.categories) if isinstance(c, pd.Categorical) else 0 for c in columns])
         require_few(smooth.size)
         if not any(smooth.counts) and np.array_equal(columns[0], columns[0].round()):
             warn("The variable is numeric, so this is one random slope. For groups, use factor().")
@@ -100,8 +102,8 @@ class MarkovField(Smooth):
 
     @staticmethod
     def regions(
-        polygons: Any = None, neighbours: Any = None, xt: Any = None, **_: Any
-    ) -> tuple[list[Any], Any, Any]:
+        polygons: object = None, neighbours: object = None, xt: object = None, **_: object
+    ) -> tuple[list[Hashable], dict[Hashable, shapely.Geometry] | None, _Lists | None]:
         """The regions' names, with or without data, and their polygons or neighbour lists."""
         if xt is not None:
             keys = list(xt) if isinstance(xt, Mapping) else [xt]
@@ -110,34 +112,36 @@ class MarkovField(Smooth):
                     f"xt= has the key {listing(unknown):.40}; the known ones are 'polys' and 'nb'."
                     + suggestion(unknown[0], ["polys", "nb"])
                 )
+            assert isinstance(xt, Mapping)
             polygons, neighbours = xt.get("polys", polygons), xt.get("nb", neighbours)
-        neighbours = getattr(neighbours, "neighbors", neighbours)
-        polygons = None if polygons is None else _by_name(polygons)
-        if not isinstance(polygons if neighbours is None else neighbours, Collection):
+        lists = getattr(neighbours, "neighbors", neighbours)  # libpysal's weights
+        shapes = None if polygons is None else _by_name(polygons)
+        if isinstance(lists, Collection):
+            named = lists if isinstance(lists, Mapping) else dict(enumerate(lists))
+            return list(named), shapes, named
+        if lists is not None or shapes is None:
             raise GeogamError(
                 "Give polygons= (a GeoDataFrame indexed by region, or a dict) or neighbours= (a "
                 "dict from each region to its neighbours)."
             )
-        if neighbours is not None and not isinstance(neighbours, Mapping):
-            neighbours = dict(enumerate(neighbours))
-        return list(polygons if neighbours is None else neighbours), polygons, neighbours
+        return list(shapes), shapes, None
 
     @classmethod
     def build(
         cls,
         region: pd.Categorical,
         *,
-        k: Any = None,
-        polygons: Any = None,
-        neighbours: Any = None,
-        xt: Any = None,
+        k: int | None = None,
+        polygons: object = None,
+        neighbours: object = None,
+        xt: object = None,
     ) -> Self:
-        names, polygons, neighbours = cls.regions(polygons, neighbours, xt)
+        names, by_name, lists = cls.regions(polygons, neighbours, xt)
         require_few(len(names))
-        if polygons is not None and (lacking := [name for name in names if name not in polygons]):
+        if by_name is not None and (lacking := [name for name in names if name not in by_name]):
             raise GeogamError(f"There is no polygon for {listing(lacking)}. Add one.")
-        shapes = [] if polygons is None else [polygons[name] for name in names]
-        adjacency = contiguity(shapes) if neighbours is None else _from_lists(neighbours)
+        shapes = [] if by_name is None else [by_name[name] for name in names]
+        adjacency = contiguity(shapes) if lists is None else _from_lists(lists)
         if adjacency.nnz == 0:
             raise GeogamError("No two regions are neighbours. Use bs='re' for unrelated regions.")
         counts = np.bincount(region.codes, minlength=len(names))
@@ -155,6 +159,12 @@ class MarkovField(Smooth):
     @cached_property
     def table(self) -> Array:
         return np.arange(self.adjacency.shape[0])[:, None]
+
+    def polygons(self) -> list[shapely.Geometry]:
+        return list(map(shapely.from_geojson, self.shapes))
+
+    def neighbouring_levels(self) -> Matrix:
+        return self.adjacency
 
     @property
     def mix(self) -> Array | None:
@@ -200,7 +210,7 @@ def _by_name(polygons: object) -> dict[Hashable, shapely.Geometry]:
     return dict(zip(names, regions.geometries))
 
 
-def _from_lists(neighbours: Mapping[Any, Any]) -> Matrix:
+def _from_lists(neighbours: _Lists) -> Matrix:
     place = {name: number for number, name in enumerate(neighbours)}
     pairs = {(name, other) for name in place for other in neighbours[name] if other != name}
     for name, other in sorted(pairs, key=str):

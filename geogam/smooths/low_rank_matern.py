@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
 from geogam.arguments import number_between, one_of, whole_number
 from geogam.arrays import Array, chunks, evenly_thinned
 from geogam.errors import GeogamError
-from geogam.matern import MAX_SMOOTHNESS, matern_correlation
+from geogam.matern_correlation import MAX_SMOOTHNESS, matern_correlation
 from geogam.mesh import sites as geometry
 from geogam.notes import note
 from geogam.smooths.base import (
     MAX_BASIS,
     Logs,
+    Options,
     Smooth,
     Trial,
     basis_size,
@@ -52,11 +54,11 @@ class LowRankKriging(Smooth):
         x: Array,
         y: Array,
         *,
-        k: Any = None,
-        nu: Any = 1.5,
-        range: Any = None,
-        knots: Any = None,
-        distance: Any = "planar",
+        k: int | None = None,
+        nu: float = 1.5,
+        range: float | str | None = None,
+        knots: ArrayLike | None = None,
+        distance: str = "planar",
     ) -> Self:
         nu = number_between("nu", nu, 0, MAX_SMOOTHNESS)
         one_of("distance", distance, geometry.DISTANCES)
@@ -103,6 +105,10 @@ class LowRankKriging(Smooth):
     def null_space(self) -> Array:
         return np.eye(self.root.shape[1] + 3, 3)
 
+    @property
+    def uses_great_circles(self) -> bool:
+        return self.distance == "great_circle"
+
     def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
         return {
             "range": self.range,
@@ -111,12 +117,13 @@ class LowRankKriging(Smooth):
 
     @classmethod
     def tune(
-        cls, columns: Sequence[Any], options: dict[str, Any], fit: Callable[[dict[str, Any]], Trial]
-    ) -> dict[str, Any] | None:
+        cls, columns: Sequence[Array], options: Options, fit: Callable[[Options], Trial]
+    ) -> Options | None:
         """Profile the fit's criterion over the range, from 1/300 of the diameter to 3 times it."""
         if not isinstance(options.get("range"), str):
             return None
-        widest = cls.build(*columns, **options).range
+        build: Callable[..., LowRankKriging] = cls.build
+        widest = build(*columns, **options).range
 
         def score(log_share: float) -> float:
             return fit({**options, "range": widest * np.exp(log_share)}).score

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -36,9 +36,9 @@ class MaternField(Surface):
         y: Array,
         *,
         tri: Triangulation,
-        nu: Any = 1,
-        range: Any = None,
-        anisotropy: Any = False,
+        nu: float = 1,
+        range: float | str | None = None,
+        anisotropy: bool = False,
     ) -> Self:
         if number_between("nu", nu, 0) != 1:
             raise GeogamError(

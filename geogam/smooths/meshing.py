@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -55,9 +54,9 @@ def mesh_for(
     x: Array,
     y: Array,
     axes: list[str],
-    tri: Any,
-    boundary: Any,
-    n_triangles: Any,
+    tri: object,
+    boundary: object,
+    n_triangles: int | None,
     coarser: float,
     graded: bool,
 ) -> Triangulation | DefaultMesh:

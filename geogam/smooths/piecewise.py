@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import factorial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
 from geogam.arrays import Array
@@ -93,7 +93,7 @@ class Curve(Smooth):
         return self.flat
 
 
-def checked_knots(knots: Any, least: int) -> Array:
+def checked_knots(knots: ArrayLike | None, least: int) -> Array:
     """The user's knots, sorted."""
     try:
         values = np.sort(np.asarray(knots, dtype=float))

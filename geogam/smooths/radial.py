@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from geogam.arguments import number_between, one_of, whole_number
 from geogam.arrays import Array, chunks
 from geogam.errors import GeogamError
-from geogam.matern import matern_correlation
+from geogam.matern_correlation import matern_correlation
 from geogam.mesh.sites import bounding_box, could_be_degrees, embed
 from geogam.smooths.base import Smooth, basis_size, register_smooth, typical_rows
 from geogam.smooths.thinplate import (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from geogam.smooths.base import MAX_BASIS, basis_size, register_smooth
 from geogam.smooths.piecewise import Curve, Curves, checked_knots, quantiles, shrunk
 
 
-def _knots_through(distinct: Array, k: Any, knots: Any, least: int) -> Array:
+def _knots_through(distinct: Array, k: int | None, knots: ArrayLike | None, least: int) -> Array:
     if knots is None:
         return quantiles(distinct, np.linspace(0, 1, basis_size(k, 10, least, len(distinct))))
     knots = checked_knots(knots, least)
@@ -25,7 +25,7 @@ def _knots_through(distinct: Array, k: Any, knots: Any, least: int) -> Array:
     return knots
 
 
-def interior_knots(distinct: Array, count: int, knots: Any = None) -> Array:
+def interior_knots(distinct: Array, count: int, knots: ArrayLike | None = None) -> Array:
     """The user's knots, or `count` at even quantiles, as shares of the data's range."""
     if knots is None:
         knots = quantiles(distinct, np.arange(1, count + 1) / (count + 1))
@@ -57,7 +57,7 @@ class CubicRegression(Curve):
     ignored = ("m",)
 
     @classmethod
-    def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
+    def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         knots = _knots_through(np.unique(x), k, knots, 3)
         unit = (knots - knots[0]) / np.ptp(knots)
         spline = CubicSpline(unit, np.eye(len(unit)), bc_type="natural")
@@ -70,7 +70,7 @@ class ShrunkCubic(CubicRegression):
     """`cr` whose straight lines are lightly penalised too."""
 
     @classmethod
-    def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
+    def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         full = CubicRegression.build(x, k=k, knots=knots)
         return cls(
             full.curves, shrunk(full.penalty, full.flat, np.array([0.01, 0.1])), full.flat[:, :0]
@@ -84,7 +84,7 @@ class CyclicCubic(Curve):
     ignored = ("m",)
 
     @classmethod
-    def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
+    def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         if knots is not None and np.size(knots) == 2:
             low, high = checked_knots(knots, 2)
             wrapped = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
@@ -96,7 +96,7 @@ class CyclicCubic(Curve):
         return cls(curves, curves.roughness(), np.ones((len(values), 1)))
 
 
-def _orders(m: Any, default: tuple[int, int]) -> tuple[Any, Any]:
+def _orders(m: ArrayLike | None, default: tuple[int, int]) -> tuple[float, float]:
     orders = np.atleast_1d(default if m is None else m).tolist()
     if len(orders) not in (1, 2):
         raise GeogamError(f"m={m!r} must be one number or two.")
@@ -106,7 +106,9 @@ def _orders(m: Any, default: tuple[int, int]) -> tuple[Any, Any]:
     return first, second
 
 
-def _even_b_splines(x: Array, k: Any, knots: Any, degree: int, order: int) -> tuple[Curves, Array]:
+def _even_b_splines(
+    x: Array, k: int | None, knots: ArrayLike | None, degree: int, order: int
+) -> tuple[Curves, Array]:
     """`knots` is the two ends, or the whole sequence of k + degree + 1."""
     distinct = np.unique(x)
     low, high = distinct[[0, -1]]
@@ -134,7 +136,14 @@ class PSpline(Curve):
     outlier_limit = 1e6
 
     @classmethod
-    def build(cls, x: Array, *, k: Any = None, m: Any = None, knots: Any = None) -> Self:
+    def build(
+        cls,
+        x: Array,
+        *,
+        k: int | None = None,
+        m: ArrayLike | None = None,
+        knots: ArrayLike | None = None,
+    ) -> Self:
         first, second = _orders(m, (2, 2))
         degree, order = whole_number("m", first, 0, 6) + 1, whole_number("m", second, 0, 6)
         curves, powers = _even_b_splines(x, k, knots, degree, order)
@@ -184,10 +193,17 @@ class DerivativePenalisedB(Curve):
     outlier_limit = 1e6
 
     @classmethod
-    def build(cls, x: Array, *, k: Any = None, m: Any = None, knots: Any = None) -> Self:
+    def build(
+        cls,
+        x: Array,
+        *,
+        k: int | None = None,
+        m: ArrayLike | None = None,
+        knots: ArrayLike | None = None,
+    ) -> Self:
         first, second = _orders(m, (3, 2))
         degree = whole_number("m", first, 1, 7)
-        order = degree - 1 if np.size(m) == 1 and m is not None else second
+        order = degree - 1 if m is not None and np.size(m) == 1 else second
         order = whole_number("m", order, 0, degree)
         curves, powers = _even_b_splines(x, k, knots, degree, order)
         return cls(curves, curves.roughness(order), powers[:, :order])
@@ -205,18 +221,25 @@ class QuantileB(Curve):
 
     @classmethod
     def build(
-        cls, x: Array, *, k: Any = None, degree: Any = 3, c: Any = 2, knots: Any = None, p: Any = 1
+        cls,
+        x: Array,
+        *,
+        k: int | None = None,
+        degree: int = 3,
+        c: float = 2,
+        knots: ArrayLike | None = None,
+        p: int = 1,
     ) -> Self:
         degree, distinct = whole_number("degree", degree, 1, 7), np.unique(x)
         by_rate = int(number_between("c", c, 0, 100) * len(x) ** (1 / (2 * degree + 2)))
         count = min(by_rate, len(x) // (4 * whole_number("p", p, 1, 1000))) + 1
         count = basis_size(k, count + degree + 1, degree + 1, len(distinct)) - degree - 1
         if knots is None and count:
-            knots = np.unique(np.quantile(x, np.arange(1, count + 1) / (count + 1)))
-            knots = knots[(knots > distinct[0]) & (knots < distinct[-1])]
-            if len(knots) < count:
-                warn(f"Tied values leave {len(knots)} of the {count} quantile knots distinct.")
-        unit = interior_knots(distinct, 0, knots if np.size(knots) else None)
+            found = np.unique(np.quantile(x, np.arange(1, count + 1) / (count + 1)))
+            knots = found = found[(found > distinct[0]) & (found < distinct[-1])]
+            if len(found) < count:
+                warn(f"Tied values leave {len(found)} of the {count} quantile knots distinct.")
+        unit = interior_knots(distinct, 0, knots if knots is not None and np.size(knots) else None)
         curves, powers = b_splines(clamped(unit, degree), degree, distinct[0], np.ptp(distinct))
         if degree == 1:
             bends = np.diff(curves.coefficients[0, 1:-1], axis=0)
@@ -232,7 +255,7 @@ class TruncatedLines(Curve):
     natural_penalty = True
 
     @classmethod
-    def build(cls, x: Array, *, k: Any = None, knots: Any = None) -> Self:
+    def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         distinct = np.unique(x)
         basis_size(3, 3, 3, len(distinct))
         k = np.clip(len(distinct) // 4, 1, 35) if k is None else whole_number("k", k, 1, MAX_BASIS)

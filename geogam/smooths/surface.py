@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +32,9 @@ def _space(mesh: Triangulation, degree: int | None, smoothness: int) -> SplineSp
     return bernstein_space(mesh, degree, smoothness)
 
 
-def checked_space(x: Array, y: Array, tri: Triangulation, d: Any, r: Any) -> SplineSpace:
+def checked_space(
+    x: Array, y: Array, tri: Triangulation, d: int | None, r: int | None
+) -> SplineSpace:
     """The space that `d=` and `r=` ask for, on the pieces of the mesh that hold data."""
     if r is not None:
         r = whole_number("r", r, 0, MAX_DEGREE - 2 if d is None else MAX_DEGREE - 1)
@@ -53,7 +55,7 @@ def checked_space(x: Array, y: Array, tri: Triangulation, d: Any, r: Any) -> Spl
     return _space(tri, d, r)
 
 
-def read_tension(tension: Any) -> float:
+def read_tension(tension: float | str | None) -> float:
     """The value of `tension=` as a weight, or -1 if it is to be estimated."""
     if tension is None or tension is True:
         return -1.0
@@ -95,10 +97,10 @@ class Surface(Smooth):
         y: Array,
         *,
         tri: Triangulation,
-        d: Any = None,
-        r: Any = None,
-        tension: Any = None,
-        anisotropy: Any = False,
+        d: int | None = None,
+        r: int | None = None,
+        tension: float | str | None = None,
+        anisotropy: bool = False,
     ) -> Self:
         surface = cls(
             checked_space(x, y, tri, d, r),

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from math import prod
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,7 +60,7 @@ class Margin:
     def size(self) -> int:
         return self.smooth.size if self.transform is None else self.transform.shape[1]
 
-    def basis(self, columns: Any) -> Array:
+    def basis(self, columns: Sequence[Array]) -> Array:
         basis = self.smooth.basis(*columns)
         return basis if self.transform is None else basis @ self.transform
 
@@ -124,6 +125,7 @@ class Tensor(Smooth):
     """Where each margin, as written, stands in `margins`."""
 
     outlier_limit = 800
+    is_isotropic = False
     is_interaction: ClassVar[bool] = False
 
     @classmethod
@@ -163,7 +165,7 @@ class Tensor(Smooth):
     def size(self) -> int:
         return prod(margin.size for margin in self.margins)
 
-    def _product(self, margins: list[Margin], columns: Any) -> Array:
+    def _product(self, margins: list[Margin], columns: Sequence[Array]) -> Array:
         return reduce(
             lambda left, right: (left[:, :, None] * right[:, None, :]).reshape(len(left), -1),
             (margin.basis(columns[margin.variables]) for margin in margins),

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import comb, factorial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,7 +117,13 @@ class ThinPlate(Smooth):
     thins_knots = True
 
     @classmethod
-    def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
+    def build(
+        cls,
+        *columns: Array,
+        k: int | None = None,
+        m: ArrayLike | None = None,
+        knots: ArrayLike | None = None,
+    ) -> ThinPlate | ThinPlateCurve:
         dimension = whole_number("the number of variables", len(columns), 1, 4)
         order = (
             (dimension + 1) // 2 + 1 if m is None else whole_number("m", m, dimension // 2 + 1, 4)
@@ -173,7 +178,13 @@ class ShrunkThinPlate(ThinPlate):
     """`tp` whose null space is lightly penalised too."""
 
     @classmethod
-    def build(cls, *columns: Array, k: Any = None, m: Any = None, knots: Any = None) -> Any:
+    def build(
+        cls,
+        *columns: Array,
+        k: int | None = None,
+        m: ArrayLike | None = None,
+        knots: ArrayLike | None = None,
+    ) -> ThinPlate | ThinPlateCurve:
         full = ThinPlate.build(*columns, k=k, m=m, knots=knots)
         penalty = shrunk(full.penalty, full.flat, np.array([0.1]))
         return replace(full, penalty=penalty, flat=full.flat[:, :0])
@@ -223,7 +234,7 @@ def knot_sites(columns: Sequence[Array], knots: ArrayLike | None) -> Array:
     return evenly_thinned(sites, MAX_KNOTS)
 
 
-def _distinct(columns: Any) -> Array:
+def _distinct(columns: Sequence[Array] | Array) -> Array:
     if len(columns) == 1:
         return np.unique(columns[0])[:, None]
-    return distinct_sites(np.column_stack(columns))
+    return distinct_sites(np.column_stack(list(columns)))
