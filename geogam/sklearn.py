@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from geogam.api import gam
 from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.syntax import quoted
+from geogam.interface.hints import FamilyLike
 from geogam.tables.columns import kind_of
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
@@ -30,11 +31,11 @@ class _Estimator(BaseEstimator):
     def __init__(
         self,
         terms: str | None = None,
-        family: Any = "gaussian",
+        family: FamilyLike = "gaussian",
         method: str = "REML",
         select: bool = False,
         gamma: float = 1.0,
-        scope: Mapping[str, Any] | None = None,
+        scope: Mapping[str, object] | None = None,
     ) -> None:
         self.terms, self.family, self.method = terms, family, method
         self.select, self.gamma, self.scope = select, gamma, scope
@@ -109,30 +110,122 @@ def _target(y: ArrayLike) -> Array:
 
 
 class GAMRegressor(RegressorMixin, _Estimator):
-    """`gam` as a regressor; the fit itself is `gam_`.
+    """`gam` as a scikit-learn regressor.
 
-    `terms` is a formula's right-hand side, by default a smooth of each numeric column. An array's
-    columns are x0, x1, ... `scope` holds the values that options name, such as a mesh.
+    Parameters
+    ----------
+    terms : str, optional
+        A formula's right-hand side; by default, a smooth of each numeric column. An array's columns
+        are x0, x1, ...
+    family, method, select, gamma
+        As in `gam`.
+    scope : dict, optional
+        The values that options name, such as a mesh.
+
+    Attributes
+    ----------
+    gam_ : GAM
+        The fit.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> from geogam.sklearn import GAMRegressor
+    >>> data = datasets.boston().data
+    >>> X, y = data[["rooms", "crime"]], data["value"]
+    >>> model = GAMRegressor("s(rooms) + log(crime)").fit(X, y)
+    >>> round(model.score(X, y), 1)
+    0.7
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: object, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array-like
+        sample_weight : array-like, optional
+            The `weights` of `gam`.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from geogam import datasets
+        >>> from geogam.sklearn import GAMRegressor
+        >>> data = datasets.boston().data
+        >>> X, y = data[["rooms", "crime"]], data["value"]
+        >>> model = GAMRegressor("s(rooms) + log(crime)").fit(X, y)
+        >>> model.gam_.nobs
+        506
+        """
         return self._fit(X, _target(y), sample_weight)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: object) -> Array:
+        """The mean of each row; NaN for one that is incomplete.
+
+        Parameters
+        ----------
+        X : table or array
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from geogam import datasets
+        >>> from geogam.sklearn import GAMRegressor
+        >>> data = datasets.boston().data
+        >>> X, y = data[["rooms", "crime"]], data["value"]
+        >>> model = GAMRegressor("s(rooms) + log(crime)").fit(X, y)
+        >>> model.predict(X[:3]).shape
+        (3,)
+        """
         return self._mean(X)
 
 
 class GAMClassifier(ClassifierMixin, _Estimator):
-    """`gam` as a classifier of two classes, with the parameters of `GAMRegressor`."""
+    """`gam` as a scikit-learn classifier of two classes.
+
+    Parameters
+    ----------
+    terms : str, optional
+        A formula's right-hand side; by default, a smooth of each numeric column. An array's columns
+        are x0, x1, ...
+    family, method, select, gamma
+        As in `gam`.
+    scope : dict, optional
+        The values that options name, such as a mesh.
+
+    Attributes
+    ----------
+    gam_ : GAM
+        The fit.
+    classes_ : numpy.ndarray
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> from geogam.sklearn import GAMClassifier
+    >>> data = datasets.boston().data
+    >>> X, y = data[["rooms", "crime"]], data["value"] > 25
+    >>> model = GAMClassifier("s(rooms) + log(crime)").fit(X, y)
+    >>> round(model.score(X, y), 1)
+    0.9
+    """
 
     def __init__(
         self,
         terms: str | None = None,
-        family: Any = "binomial",
+        family: FamilyLike = "binomial",
         method: str = "REML",
         select: bool = False,
         gamma: float = 1.0,
-        scope: Mapping[str, Any] | None = None,
+        scope: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__(terms, family, method, select, gamma, scope)
 
@@ -141,7 +234,30 @@ class GAMClassifier(ClassifierMixin, _Estimator):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: object, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array-like
+        sample_weight : array-like, optional
+            The `weights` of `gam`.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from geogam import datasets
+        >>> from geogam.sklearn import GAMClassifier
+        >>> data = datasets.boston().data
+        >>> X, y = data[["rooms", "crime"]], data["value"] > 25
+        >>> model = GAMClassifier("s(rooms) + log(crime)").fit(X, y)
+        >>> model.classes_.tolist()
+        [False, True]
+        """
         check_classification_targets(y := _target(y))
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
@@ -155,11 +271,51 @@ class GAMClassifier(ClassifierMixin, _Estimator):
             raise GeogamError("The rows with any weight have one class only. Add some of another.")
         return self._fit(X, codes, sample_weight)
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: object) -> Array:
+        """The probability of each class, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : table or array
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from geogam import datasets
+        >>> from geogam.sklearn import GAMClassifier
+        >>> data = datasets.boston().data
+        >>> X, y = data[["rooms", "crime"]], data["value"] > 25
+        >>> model = GAMClassifier("s(rooms) + log(crime)").fit(X, y)
+        >>> model.predict_proba(X[:3]).sum(axis=1)
+        array([1., 1., 1.])
+        """
         second = self._mean(X)
         return np.column_stack([1 - second, second])
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: object) -> Array:
+        """The likelier class of each row.
+
+        Parameters
+        ----------
+        X : table or array
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from geogam import datasets
+        >>> from geogam.sklearn import GAMClassifier
+        >>> data = datasets.boston().data
+        >>> X, y = data[["rooms", "crime"]], data["value"] > 25
+        >>> model = GAMClassifier("s(rooms) + log(crime)").fit(X, y)
+        >>> model.predict(X[:3]).dtype
+        dtype('bool')
+        """
         second = self._mean(X)
         if np.isnan(second).any():
             raise GeogamError(

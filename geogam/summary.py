@@ -6,7 +6,6 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from geogam.model.state import FittedModel
 from geogam.notes import collecting_notes
 
 _MORAN_SITES = 100_000
-_FORMATS: dict[str, Callable[[Any], str]] = {
+_FORMATS: dict[str, Callable[..., str]] = {
     "estimate": "{:.5g}".format,
     "se": "{:.4g}".format,
     "edf": "{:.2f}".format,
@@ -35,10 +34,32 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
 
 @dataclass(repr=False)
 class Summary:
-    """`parametric` and `smooths` are tables by label.
+    """A fit's summary, which prints as text and as HTML.
 
-    `moran` is the textbook test and `moran_model` the test against the fitted model. Both are None
-    without a spatial term.
+    Attributes
+    ----------
+    parametric : pandas.DataFrame
+        Each coefficient's `estimate`, `se`, `statistic` and `p_value`.
+    smooths : pandas.DataFrame
+        Each smooth's `edf`, its test of being zero (`ref_df`, `statistic`, `p_value`), and the
+        level at which a simultaneous band leaves zero (`scb_p_value`, `scb_method`).
+    correlation : pandas.DataFrame or None
+        The `estimate` and `se` of correlated errors' parameters.
+    moran, moran_model : MoranResult or None
+        Moran's I against independence, and against the fitted model. None without a spatial term.
+    deviance_explained : float
+        With several linear predictors, Cox and Snell's R².
+    r_squared : float
+        Adjusted for the effective degrees of freedom.
+    heading, footing, notes : list of str
+        The printed lines before and after the tables.
+
+    Examples
+    --------
+    >>> from geogam import datasets, gam
+    >>> fit = gam("value ~ s(rooms)", datasets.boston().data)
+    >>> round(fit.summary().deviance_explained, 1)
+    0.6
     """
 
     heading: list[str]
@@ -102,7 +123,7 @@ class Summary:
         return f'<div class="geogam-summary tex2jax_ignore mathjax_ignore">{"".join(body)}</div>'
 
 
-def _cell(column: str, value: Any) -> str:
+def _cell(column: str, value: object) -> str:
     return "-" if pd.isna(value) else _FORMATS.get(column, str)(value)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import shapely
@@ -14,11 +13,27 @@ from shapely.geometry import shape
 
 @dataclass(repr=False)
 class Dataset:
-    """A table, the shapely `boundary` of its sites, and for areal data its `regions` by name."""
+    """A real data set, with its geography and its credit.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+    boundary : shapely geometry
+        The region in which the sites lie.
+    regions : dict or None
+        For areal data, each region's polygon by name.
+    source : str
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.nc_sids().regions)
+    100
+    """
 
     data: pd.DataFrame
-    boundary: Any
-    regions: dict[str, Any] | None
+    boundary: shapely.Geometry
+    regions: dict[str, shapely.Geometry] | None
     source: str
 
     def __repr__(self) -> str:
@@ -39,27 +54,82 @@ def _read(name: str, credit: str) -> Dataset:
 
 
 def boston() -> Dataset:
-    """Median house values ($1000s, censored at 50) in 506 Boston census tracts, 1970."""
+    """Median house values ($1000s, censored at 50) in 506 Boston census tracts, 1970.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> datasets.boston().data.shape
+    (506, 11)
+    """
     return _read("boston", "Harrison and Rubinfeld (1978), corrected by Gilley and Pace (1996)")
 
 
 def lucas_houses() -> Dataset:
-    """25,357 house sales in Lucas County, Ohio, 1993-1998; x and y are in kilometres."""
+    """25,357 house sales in Lucas County, Ohio, 1993-1998; x and y are in kilometres.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> datasets.lucas_houses().data.shape
+    (25357, 7)
+    """
     return _read(
         "lucas_houses", "the Lucas County auditor, by way of the Spatial Econometrics toolbox"
     )
 
 
 def nc_sids() -> Dataset:
-    """Births and sudden infant deaths in North Carolina's 100 counties, from 1974 and from 1979."""
+    """Births and sudden infant deaths in North Carolina's 100 counties, from 1974 and from 1979.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> datasets.nc_sids().data.shape
+    (100, 9)
+    """
     return _read("nc_sids", "Cressie and Read (1985), Cressie and Chan (1989), Cressie (1991)")
 
 
 def ny_leukaemia() -> Dataset:
-    """Leukaemia cases in 281 tracts of upstate New York; cases of unknown tract are shared out."""
+    """Leukaemia cases in 281 tracts of upstate New York; cases of unknown tract are shared out.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> datasets.ny_leukaemia().data.shape
+    (281, 8)
+    """
     return _read("ny_leukaemia", "Waller and Gotway (2004)")
 
 
 def wheat() -> Dataset:
-    """Grain yields of the 500 plots of a uniformity trial."""
+    """Grain yields of the 500 plots of a uniformity trial.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> datasets.wheat().data.shape
+    (500, 3)
+    """
     return _read("wheat", "Mercer and Hall (1911), as given by Cressie (1993)")

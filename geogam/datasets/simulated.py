@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import shapely
@@ -11,12 +9,23 @@ from numpy.typing import ArrayLike
 
 from geogam.arguments import one_of
 from geogam.arrays import Array
-from geogam.matern import matern_correlation
+from geogam.matern_correlation import matern_correlation
 from geogam.mesh.sites import distances
 
 
-def horseshoe_boundary() -> Any:
-    """A polygon that just covers Ramsay's horseshoe: two arms of width 0.8, with a gap of 0.2."""
+def horseshoe_boundary() -> shapely.Polygon:
+    """A polygon that just covers Ramsay's horseshoe: two arms of width 0.8, with a gap of 0.2.
+
+    Returns
+    -------
+    shapely.Polygon
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> round(datasets.horseshoe_boundary().area, 1)
+    6.6
+    """
 
     def arc(centre: complex, radius: float, start: float, turn: float, sides: int) -> Array:
         if turn < 0:  # the inner bend is covered by its chords, and the others by their tangents
@@ -39,8 +48,21 @@ def _across(x: Array, y: Array) -> Array:
 
 
 def horseshoe_truth(lon: ArrayLike, lat: ArrayLike) -> Array:
-    """The test function of Wood et al. (2008): distance along the horseshoe plus squared distance
-    across.
+    """The test function of Wood et al. (2008): distance along plus squared distance across.
+
+    Parameters
+    ----------
+    lon, lat : array-like
+
+    Returns
+    -------
+    numpy.ndarray
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> datasets.horseshoe_truth([2, 2], [-0.5, 0.5]).round(2)
+    array([-2.79,  2.79])
     """
     x, y = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
     along = np.where(x < 0, np.arctan2(y, -x) / 2, np.sign(y) * (np.pi / 4 + x))
@@ -53,7 +75,7 @@ def _horseshoe_sites(n: int, random: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"lon": x[inside], "lat": y[inside]})
 
 
-def _response(eta: Any, family: str, theta: float, random: np.random.Generator) -> Array:
+def _response(eta: Array, family: str, theta: float, random: np.random.Generator) -> Array:
     if one_of("family", family, ("gaussian", "poisson", "negbin")) == "gaussian":
         return random.normal(eta, 0.5)
     return random.poisson(
@@ -62,7 +84,27 @@ def _response(eta: Any, family: str, theta: float, random: np.random.Generator) 
 
 
 def horseshoe(n: int = 600, sd: float = 0.5, seed: int | None = 0) -> pd.DataFrame:
-    """Gaussian data on the horseshoe: lon, lat, truth, y."""
+    """Gaussian data on the horseshoe.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    sd : float
+        That of the noise.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `lon`, `lat`, `truth` and `y`.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.horseshoe(50))
+    50
+    """
     random = np.random.default_rng(seed)
     data = _horseshoe_sites(n, random)
     data["truth"] = horseshoe_truth(data["lon"], data["lat"])
@@ -70,7 +112,27 @@ def horseshoe(n: int = 600, sd: float = 0.5, seed: int | None = 0) -> pd.DataFra
 
 
 def geoadditive(n: int = 1000, family: str = "poisson", seed: int | None = 0) -> pd.DataFrame:
-    """Example 1 of Yu et al. (2020): truth = f1(x1) + f2(x2) + f3(x3) + surface; θ = 5."""
+    """Example 1 of Yu et al. (2020): three curves and a surface on the horseshoe.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    family : {"gaussian", "poisson", "negbin"}
+        The negative binomial has θ = 5.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `lon`, `lat`, `x1` to `x3`, and `y`; `truth` is the sum of `f1` to `f3` and `surface`.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.geoadditive(50, "negbin"))
+    50
+    """
     random = np.random.default_rng(seed)
     data = _horseshoe_sites(n, random)
     x1, x2, x3 = data["x1"], data["x2"], data["x3"] = random.random((3, n))
@@ -84,9 +146,28 @@ def geoadditive(n: int = 1000, family: str = "poisson", seed: int | None = 0) ->
 def varying_coefficients(
     n: int = 2000, family: str = "gaussian", seed: int | None = 0, strength: float = 1.0
 ) -> pd.DataFrame:
-    """The design of Kim & Wang (2020): truth = beta0 x0 + beta1 x1; θ = 6.
+    """The design of Kim and Wang (2020): two coefficients that vary over the horseshoe.
 
-    `strength` scales how far beta1 departs from 1, so 0 makes it constant.
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    family : {"gaussian", "poisson", "negbin"}
+        The negative binomial has θ = 6.
+    strength : float
+        Scales how far `beta1` departs from 1, so 0 makes it constant.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `lon`, `lat` and `y`; `truth` is `beta0` times `x0` plus `beta1` times `x1`.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.varying_coefficients(50))
+    50
     """
     random = np.random.default_rng(seed)
     data = _horseshoe_sites(n, random)
@@ -109,10 +190,28 @@ def matern_errors(
     linear: bool = False,
     seed: int | None = 0,
 ) -> pd.DataFrame:
-    """The design of Fang & Chan: truth = f1(east) + f2(north), with Matérn errors.
+    """The design of Fang and Chan: two curves, and Matérn errors with ν = 2 and range 0.09.
 
-    They have ν = 2 and range 0.09.
-    `linear` gives the straight f1 and f2 of their model-selection study.
+    Parameters
+    ----------
+    sites, periods : int
+        The number of sites in each period, and of periods.
+    sigma2, nugget : float
+        The variances of the correlated and the independent errors.
+    linear : bool
+        Whether the curves are the straight ones of their study of model selection.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `east`, `north`, `year` and `y`; `truth` is `f1` of the first plus `f2` of the second.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.matern_errors(sites=20, periods=3))
+    60
     """
     random = np.random.default_rng(seed)
     points = random.random((sites, 2))
@@ -141,14 +240,26 @@ def space_time(
 ) -> pd.DataFrame:
     """A yearly survey of the unit square, at new sites each year.
 
-    The truth is x plus a Matérn field (ν = 1, range 0.2, sd 1) whose correlation from one year to
-    the next is `rho`. The noise has sd 0.5.
+    The truth is x plus a Matérn field (ν = 1, range 0.2, sd 1), and the noise has sd 0.5.
+
+    Parameters
+    ----------
+    sites, periods : int
+        The number of sites in each period, and of periods.
+    rho : float
+        The field's correlation from one year to the next.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `east`, `north`, `year`, `x`, `truth` and `y`.
 
     Examples
     --------
     >>> from geogam import datasets
-    >>> list(datasets.space_time(sites=20).columns)
-    ['east', 'north', 'year', 'x', 'truth', 'y']
+    >>> len(datasets.space_time(sites=20, periods=3))
+    60
     """
     random, count = np.random.default_rng(seed), sites * periods
     points, year = random.random((count, 2)), np.arange(1, periods + 1).repeat(sites)
@@ -168,12 +279,54 @@ def _noisy(x: Array, truth: Array, sd: float, seed: int | None) -> pd.DataFrame:
 
 
 def doppler(n: int = 400, j: int = 6, sd: float = 0.2, seed: int | None = 0) -> pd.DataFrame:
-    """Function (17.10) of Ruppert, Wand & Carroll (2003), which oscillates faster to the left."""
+    """Function (17.10) of Ruppert, Wand and Carroll (2003), which is faster to the left.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    j : int
+        The larger it is, the more the frequency changes.
+    sd : float
+        That of the noise.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `x`, `truth` and `y`.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.doppler(50))
+    50
+    """
     x, shift = np.linspace(0, 1, n), 2 ** ((9 - 4 * j) / 5)
     return _noisy(x, np.sqrt(x * (1 - x)) * np.sin(2 * np.pi * (1 + shift) / (x + shift)), sd, seed)
 
 
 def bump(n: int = 200, sd: float = 0.3, seed: int | None = 0) -> pd.DataFrame:
-    """Function (17.11) of Ruppert, Wand & Carroll (2003): a sine wave with a narrow peak."""
+    """Function (17.11) of Ruppert, Wand and Carroll (2003): a sine wave with a narrow peak.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    sd : float
+        That of the noise.
+    seed : int or None
+
+    Returns
+    -------
+    pandas.DataFrame
+        `x`, `truth` and `y`.
+
+    Examples
+    --------
+    >>> from geogam import datasets
+    >>> len(datasets.bump(50))
+    50
+    """
     x = np.linspace(0, 1, n)
     return _noisy(x, np.sin(8 * (x - 0.5)) + 2 * np.exp(-256 * (x - 0.5) ** 2), sd, seed)

@@ -26,7 +26,21 @@ def poisson_saturated(y: Array) -> Array:
 
 @stored("gaussian")
 class Gaussian(Family):
-    """Normal responses. Links: identity, log, inverse, sqrt."""
+    """Normal responses, with one variance φ.
+
+    Parameters
+    ----------
+    link : {"identity", "log", "inverse", "sqrt"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import Gaussian, datasets, gam
+    >>> data = datasets.boston().data
+    >>> fit = gam("value ~ s(rooms)", data, Gaussian("log"))
+    >>> fit.family.link
+    'log'
+    """
 
     name = "Gaussian"
     normal_constant = True
@@ -84,7 +98,21 @@ class Counts(Family):
 
 @stored("quasi-poisson")
 class QuasiPoisson(Counts):
-    """Variance proportional to the mean. Links: log, sqrt, identity."""
+    """Counts or amounts with variance φμ, and no full distribution.
+
+    Parameters
+    ----------
+    link : {"log", "sqrt", "identity"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import QuasiPoisson, datasets, gam
+    >>> data = datasets.nc_sids().data
+    >>> fit = gam("sids79 ~ s(lon) + offset(log(births79))", data, QuasiPoisson())
+    >>> fit.scale > 1
+    True
+    """
 
     name = "quasi-Poisson"
     normal_constant = True
@@ -106,7 +134,21 @@ class QuasiPoisson(Counts):
 
 @stored("poisson")
 class Poisson(QuasiPoisson):
-    """Counts with variance equal to the mean. Links: log, sqrt, identity."""
+    """Counts with variance μ.
+
+    Parameters
+    ----------
+    link : {"log", "sqrt", "identity"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import Poisson, datasets, gam
+    >>> data = datasets.nc_sids().data
+    >>> fit = gam("sids79 ~ s(lon) + offset(log(births79))", data, Poisson())
+    >>> fit.scale
+    1.0
+    """
 
     name = "Poisson"
     scale_known = has_likelihood = True
@@ -123,7 +165,21 @@ class Poisson(QuasiPoisson):
 
 @stored("quasi-binomial")
 class QuasiBinomial(Family):
-    """Proportions with variance proportional to μ(1 - μ). Links as `Binomial`."""
+    """Proportions with variance φμ(1 − μ) over the number of trials, and no full distribution.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog", "cauchit", "log"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import QuasiBinomial, datasets, gam
+    >>> data = datasets.nc_sids().data
+    >>> fit = gam("cbind(sids79, births79 - sids79) ~ s(lon)", data, QuasiBinomial())
+    >>> fit.scale > 1
+    True
+    """
 
     name = "quasi-binomial"
     normal_constant = True
@@ -155,9 +211,23 @@ class QuasiBinomial(Family):
 
 @stored("binomial")
 class Binomial(QuasiBinomial):
-    """Binary outcomes, or proportions whose weights are the numbers of trials.
+    """Successes out of some trials.
 
-    Links: logit, probit, cloglog, cauchit, log.
+    The response is 0 or 1, one of two labels, `cbind(successes, failures)`, or a proportion whose
+    weight is the number of trials.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog", "cauchit", "log"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import Binomial, datasets, gam
+    >>> data = datasets.nc_sids().data
+    >>> fit = gam("cbind(sids79, births79 - sids79) ~ s(lon)", data, Binomial())
+    >>> round(float(fit.fitted.mean()), 3)
+    0.002
     """
 
     name = "binomial"
@@ -192,7 +262,21 @@ class _Positive(Family):
 
 @stored("gamma")
 class Gamma(_Positive):
-    """Positive responses with variance proportional to μ². Links: inverse, log, identity, sqrt."""
+    """Positive responses with variance φμ².
+
+    Parameters
+    ----------
+    link : {"inverse", "log", "identity", "sqrt"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import Gamma, datasets, gam
+    >>> data = datasets.boston().data
+    >>> fit = gam("value ~ s(rooms)", data, Gamma("log"))
+    >>> round(fit.scale**0.5, 1)
+    0.3
+    """
 
     name = "Gamma"
     links = ("inverse", "log", "identity", "sqrt")
@@ -227,7 +311,21 @@ class Gamma(_Positive):
 
 @stored("inverse gaussian")
 class InverseGaussian(_Positive):
-    """Positive responses with variance φμ³. Links: 1/mu^2, inverse, log, identity."""
+    """Positive responses with variance φμ³.
+
+    Parameters
+    ----------
+    link : {"1/mu^2", "inverse", "log", "identity"}
+        The first is the default.
+
+    Examples
+    --------
+    >>> from geogam import InverseGaussian, datasets, gam
+    >>> data = datasets.boston().data
+    >>> fit = gam("value ~ s(rooms)", data, InverseGaussian("log"))
+    >>> fit.converged
+    True
+    """
 
     name = "inverse Gaussian"
     normal_constant = True

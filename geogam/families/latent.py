@@ -30,6 +30,11 @@ class ScaledT(Family):
     min_df : float
         The least ν that may be estimated.
 
+    Attributes
+    ----------
+    nu, sigma : float
+        On `fit.family`, the values that were used.
+
     Examples
     --------
     >>> from geogam import ScaledT, datasets, gam
@@ -153,6 +158,11 @@ class OrderedCategorical(Family):
         The number of classes. The response is a categorical, in order, or numbers from 1 up.
     cuts : sequence of float, optional
         Fixes the cut points.
+
+    Attributes
+    ----------
+    cuts : numpy.ndarray
+        On `fit.family`, the cut points that were used.
 
     Examples
     --------
