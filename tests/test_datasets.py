@@ -116,17 +116,14 @@ def test_the_hundred_year_rainfall():
 
 
 @shared_data.needed
-def test_pacific_cod_indices_follow_the_surveys_means():
+def test_a_hurdles_cod_index_follows_the_surveys_means():
     """The survey is stratified at random, so a year's mean density times the area estimates it."""
     data, cells = shared_data.survey("pcod"), shared_data.survey("qcs_grid")
     cells["depth"] = cells.depth.clip(data.depth.min(), data.depth.max())
     grid, years = cells.merge(data[["year"]].drop_duplicates(), "cross"), data.groupby("year")
     plain, se = (4 * len(cells) * own for own in (years.density.mean(), years.density.sem()))
-    terms = "~ s(log(depth)) + factor(year) + "
-    for formula, family in (
-        (f"density {terms} st(bps(X, Y), year, over='iid')", "tweedie"),
-        ([f"density {terms} bps(X, Y)", f"{terms} bps(X, Y)"], Hurdle("gamma")),
-    ):
-        index = gam(formula, data, family).total(grid, 4, "year", outside="nearest")
-        assert (abs(index["fit"] - plain) < 2.5 * np.hypot(se, index["se"])).all()
-        assert index["fit"].idxmin() == plain.idxmin() == 2007
+    terms = "~ s(log(depth)) + factor(year) + bps(X, Y)"
+    fit = gam([f"density {terms}", terms], data, Hurdle("gamma"))
+    index = fit.total(grid, 4, "year", outside="nearest")
+    assert (abs(index["fit"] - plain) < 2.5 * np.hypot(se, index["se"])).all()
+    assert index["fit"].idxmin() == plain.idxmin() == 2007

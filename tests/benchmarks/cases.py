@@ -93,6 +93,14 @@ def two_surfaces(data):
     return gam(["y ~ bps(lon, lat)", "~ bps(lon, lat)"], data, GaussianLS())
 
 
+def biomass_index(data):
+    fit = gam("density ~ s(log(depth)) + factor(year) + st(bps(X, Y), year)", data, "tweedie")
+    grid = shared_data.survey("qcs_grid").merge(data[["year"]].drop_duplicates(), "cross")
+    grid["depth"] = grid.depth.clip(data.depth.min(), data.depth.max())
+    assert (fit.total(grid, area=4, by="year", outside="nearest")["lower"] > 0).all()
+    return fit
+
+
 def link_error(fit, data):
     """Over both predictors, if there are two."""
     truth = data[["truth", "spread"]] if "spread" in data else data.truth
@@ -204,6 +212,13 @@ CASES = {
         "gam, k = 100",
         5,
         as_accurate=True,
+    ),
+    "pcod": Case(
+        "Tweedie, 9 yearly fields and their index, n = 2,143",
+        lambda: shared_data.survey("pcod"),
+        biomass_index,
+        seconds=48 / 5,
+        shared=True,
     ),
     "fine_mesh": Case(
         "Poisson, 3,000 vertices, n = 50,000", counts(50_000), fine_mesh, seconds=60, megabytes=677
