@@ -1,6 +1,11 @@
-"""Spatial generalized additive models in the style of mgcv."""
+"""Spatial generalized additive models in the style of mgcv.
+
+`help(geogam.gam)` lists the terms and families, `help(geogam.bps)` and so on explain each term, and
+`help(geogam.GAM)` describes a fitted model.
+"""
 
 from geogam import datasets as datasets
+from geogam import terms as terms
 from geogam.api import bam, compare, cross_validate, gam, load
 from geogam.errors import GeogamError, GeogamWarning
 from geogam.families.exponential import (
@@ -18,12 +23,21 @@ from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.multinomial import Multinomial
 from geogam.families.quasi import Quasi
 from geogam.families.zeros import Hurdle, ZeroInflated
-from geogam.fit import GAM
+from geogam.interface.gam import GAM
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.ar1_errors import AR1
 from geogam.model.matern_errors import Matern
 from geogam.smooths.base import Smooth, register_smooth
+from geogam.terms import ad as ad
+from geogam.terms import bps as bps
+from geogam.terms import matern as matern
+from geogam.terms import s as s
+from geogam.terms import st as st
+from geogam.terms import t2 as t2
+from geogam.terms import te as te
+from geogam.terms import ti as ti
+from geogam.terms import vc as vc
 
 __version__ = "0.1.0"
 

@@ -18,7 +18,7 @@ def main() -> None:
     path = parser.parse_args().plot
     matplotlib.use("agg")
     boston = datasets.boston()
-    formula = "log(value) ~ s(rooms) + s(log(crime)) + bps(lon, lat, boundary=coast)"
+    formula = "log(value) ~ s(rooms) + s(log(crime)) + s(nox) + bps(lon, lat, boundary=coast)"
     fit = gam(formula, boston.data, scope={"coast": boston.boundary})
     print(fit.summary())
     try:

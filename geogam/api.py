@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from geogam.arguments import whole_number
 from geogam.errors import GeogamError, listing
-from geogam.fit import GAM
 from geogam.formula.scope import caller_scope, columns_in
 from geogam.inference import comparison
+from geogam.interface.gam import GAM
+from geogam.interface.hints import Data, FamilyLike, Values
 from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model.correlation import Correlation
 from geogam.model.cross_validation import CrossValidation, assign_folds, run_folds
@@ -32,11 +32,11 @@ from geogam.tables.table import Table
 
 def gam(
     formula: str | Sequence[str],
-    data: Any = None,
-    family: Any = "gaussian",
+    data: Data | None = None,
+    family: FamilyLike = "gaussian",
     method: str = "REML",
-    weights: Any = None,
-    offset: Any = None,
+    weights: Values | None = None,
+    offset: Values | None = None,
     select: bool = False,
     correlation: Correlation | None = None,
     *,
@@ -44,16 +44,79 @@ def gam(
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
     scale: float | None = None,
-    scope: Mapping[str, Any] | None = None,
+    scope: Mapping[str, object] | None = None,
 ) -> GAM:
-    """Fit a generalized additive model, such as `"y ~ s(x) + bps(lon, lat)"`.
+    """Fit a generalized additive model.
 
-    `data` is a pandas, polars, Arrow or Dask table, a dict of columns, or the path of a CSV,
-    Parquet or geographic file. Names that are not columns, and all option values, come from the
-    calling code, or from `scope` if it is given. `method` is "REML",
-    "ML" or "GCV" (UBRE if the scale is known). `weights` and `offset` are column names or values.
-    `select` also penalises each smooth's null space, so that it can vanish. `gamma` above 1 makes
-    fits smoother. `correlation=Matern(...)` gives a Gaussian model spatially correlated errors.
+    Parameters
+    ----------
+    formula : str, or list of str
+        In R's spelling, such as "y ~ s(x) + bps(lon, lat)". A family with several linear predictors
+        takes a list with one for each, such as ["y ~ s(x)", "~ s(z)"].
+    data : table, optional
+        A pandas, polars, Arrow or Dask table, a dict of columns, or the path of a CSV, Parquet or
+        geographic file. Rows with missing values are dropped.
+    family : family, its class or its name
+        Such as `NegBin(link="sqrt")`, `Poisson`, or R's "binomial(link=probit)".
+    method : {"REML", "ML", "GCV"}
+        The criterion for the smoothing parameters. "GCV" is UBRE if the scale is known.
+    weights, offset : str or array-like, optional
+        A column's name, an expression such as "log(exposure)", or values.
+    select : bool
+        Whether to penalise each smooth's null space too, so that it can vanish.
+    correlation : Matern or AR1, optional
+        Correlated errors, for a Gaussian model.
+    gamma : float
+        Above 1, it makes fits smoother.
+    knots : dict, optional
+        Knots, or the two ends of a period, for the smooths of each named variable.
+    sp : array-like, optional
+        Fixes the smoothing parameters, in the order of `GAM.sp`. A negative one is estimated.
+    scale : float, optional
+        A positive scale is taken as known, and a negative one is estimated.
+    scope : dict, optional
+        Where to find names that are not columns, and the values of options. By default, among the
+        calling code's variables.
+
+    Returns
+    -------
+    GAM
+
+    Notes
+    -----
+    The smooth terms are these. `help(geogam.terms.bps)` and so on explain each.
+
+    =========================  ==========================================================
+    `s(x)`, `s(x, z)`          a spline, a random effect or a Markov random field
+    `te`, `ti`, `t2`           tensor products, for variables in different units
+    `bps(lon, lat)`            a surface on a mesh, which respects coasts and holes
+    `matern(lon, lat)`         low-rank kriging, or a Matérn field on a mesh
+    `vc(x, smooth)`            a coefficient that varies
+    `ad(x)`                    a spline whose smoothness varies
+    `st(surface, time)`        a surface for each period
+    =========================  ==========================================================
+
+    The families are these.
+
+    =========================  ==========================================================
+    continuous                 `Gaussian`, `ScaledT`
+    positive                   `Gamma`, `InverseGaussian`; `Tweedie` with zeros
+    counts                     `Poisson`, `NegBin`
+    proportions                `Binomial`, `Beta`
+    classes                    `OrderedCategorical`, `Multinomial`
+    only a mean and variance   `QuasiPoisson`, `QuasiBinomial`, `Quasi`
+    a formula for the spread   `GaussianLS`, `GammaLS`, `GEV`
+    a formula for the zeros    `Hurdle`, `ZeroInflated`
+    =========================  ==========================================================
+
+    Examples
+    --------
+    >>> from geogam import NegBin, datasets, gam
+    >>> data = datasets.geoadditive(500, "negbin")
+    >>> coast = datasets.horseshoe_boundary()
+    >>> fit = gam("y ~ s(x1) + s(x2) + bps(lon, lat, boundary=coast)", data, NegBin())
+    >>> fit.edf.index.tolist()
+    ['s(x1)', 's(x2)', 'bps(lon,lat)']
     """
     scope = caller_scope() if scope is None else scope
     with recording_notes() as notes, numerics():
@@ -68,8 +131,8 @@ def gam(
 
 def bam(
     formula: str | Sequence[str],
-    data: Any,
-    family: Any = "gaussian",
+    data: Data,
+    family: FamilyLike = "gaussian",
     method: str = "REML",
     weights: str | None = None,
     offset: str | None = None,
@@ -80,20 +143,43 @@ def bam(
     sp: ArrayLike | None = None,
     scale: float | None = None,
     block_size: int = 250_000,
-    scope: Mapping[str, Any] | None = None,
+    scope: Mapping[str, object] | None = None,
     sep: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dtype: object = None,
 ) -> GAM:
-    """Fit the same models as `gam`, holding only `block_size` rows at a time.
+    """Fit a model as `gam` does, holding only a block of rows at a time.
 
-    `data` is a frame, the path of a CSV or Parquet file, or a Dask DataFrame, whose partitions are
-    the blocks. Beyond 200,000 rows, knots and meshes are chosen from a sample that holds every
-    extreme and level; the fit itself uses every row.
+    Beyond 200,000 rows, knots and meshes are chosen from a sample that holds every extreme and
+    level; the fit itself uses every row. For data that fit in memory, and for correlated errors,
+    use `gam`.
 
-    A text file's `sep`, `encoding` and `decimal` mark are detected unless given. `dtype` maps
-    columns to str, "category", int, float, bool, "date" or a format such as "%d/%m/%Y".
+    Parameters
+    ----------
+    formula, family, method, select, gamma, knots, sp, scale, scope
+        As in `gam`.
+    data : table or path
+        A frame, a CSV or Parquet file, or a Dask DataFrame, whose partitions are the blocks.
+    weights, offset : str, optional
+        Columns, or expressions in them.
+    block_size : int
+        The number of rows in a block.
+    sep, encoding, decimal : str, optional
+        Those of a text file. They are detected unless given.
+    dtype : dict, optional
+        Maps columns to str, "category", int, float, bool, "date" or a format such as "%d/%m/%Y".
+
+    Returns
+    -------
+    GAM
+
+    Examples
+    --------
+    >>> from geogam import bam, datasets
+    >>> datasets.geoadditive(2000).to_csv("counts.csv", index=False)
+    >>> bam("y ~ s(x1)", "counts.csv", "poisson", block_size=1000).nobs
+    2000
     """
     scope = caller_scope() if scope is None else scope
     if data is None:
@@ -111,29 +197,52 @@ def bam(
 
 def cross_validate(
     formula: str | Sequence[str],
-    data: Any = None,
-    folds: Any = 10,
+    data: Data | None = None,
+    folds: int | Values = 10,
     *,
     blocks: int | None = None,
     seed: int | None = None,
-    family: Any = "gaussian",
+    family: FamilyLike = "gaussian",
     method: str = "REML",
-    weights: Any = None,
-    offset: Any = None,
+    weights: Values | None = None,
+    offset: Values | None = None,
     select: bool = False,
     correlation: Correlation | None = None,
     gamma: float = 1.0,
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
     scale: float | None = None,
-    scope: Mapping[str, Any] | None = None,
+    scope: Mapping[str, object] | None = None,
 ) -> CrossValidation:
-    """Predict each fold from a fit to the others. The remaining arguments are `gam`'s.
+    """Predict each fold of the data from a fit to the others.
 
-    `folds` is a column name, a label for each row, or a number k: a row's fold is then its row
-    number mod k, or random if a `seed` is given. `blocks` instead cuts the map into that many
-    compact blocks and deals whole blocks to the k folds. The domain comes from all the sites;
-    everything else, the default mesh included, is chosen anew from each fold's training rows.
+    The domain comes from all the sites. Everything else, the default mesh included, is chosen anew
+    from each fold's training rows.
+
+    Parameters
+    ----------
+    formula, data
+        As in `gam`.
+    folds : int, str or array-like
+        A column's name, a label for each row, or a number k: a row's fold is then its row number
+        mod k, or random if a `seed` is given.
+    blocks : int, optional
+        Cuts the map into this many compact blocks, and deals whole blocks to the folds.
+    seed : int, optional
+    family, method, weights, offset, select, correlation, gamma, knots, sp, scale, scope
+        As in `gam`.
+
+    Returns
+    -------
+    CrossValidation
+
+    Examples
+    --------
+    >>> from geogam import cross_validate, datasets
+    >>> data = datasets.boston().data
+    >>> line, curve = (cross_validate(f, data, 5) for f in ("value ~ rooms", "value ~ s(rooms)"))
+    >>> curve.mspe < line.mspe
+    True
     """
     settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
@@ -147,11 +256,26 @@ def cross_validate(
 
 
 def load(
-    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
-) -> Any:
+    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., ArrayLike]] | None = None
+) -> GAM | Triangulation:
     """Read a saved fit or mesh. No code is run from the file.
 
-    If the formula calls functions of your own, pass them by name in `functions`.
+    Parameters
+    ----------
+    path : str or path
+    functions : dict, optional
+        The functions of your own that the formula calls, by name.
+
+    Returns
+    -------
+    GAM or Triangulation
+
+    Examples
+    --------
+    >>> from geogam import datasets, gam, load
+    >>> gam("value ~ s(rooms)", datasets.boston().data).save("rooms.geogam")
+    >>> load("rooms.geogam").formula
+    'value ~ s(rooms)'
     """
     value = archive.read(path)
     if not isinstance(value, Triangulation | FittedModel):
@@ -174,9 +298,26 @@ def load(
 
 
 def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
-    """Tabulate fits of one response: AIC, log evidence, and a deviance test against the row above.
+    """Tabulate fits of one response.
 
-    The tests are approximate, and mean something only for nested models.
+    Parameters
+    ----------
+    *fits, **named : GAM
+        Two or more. Those passed by name keep it as their label.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `edf`, `deviance`, `aic`, `delta_aic`, `log_evidence`, and a deviance test against the row
+        above. The tests are approximate, and mean something only for nested models.
+
+    Examples
+    --------
+    >>> from geogam import compare, datasets, gam
+    >>> data = datasets.boston().data
+    >>> table = compare(line=gam("value ~ rooms", data), curve=gam("value ~ s(rooms)", data))
+    >>> table["aic"].idxmin()
+    'curve'
     """
     every = {f"model {place + 1}": fit for place, fit in enumerate(fits)} | named
     if len(every) < 2 or not all(isinstance(fit, GAM) for fit in every.values()):
@@ -194,7 +335,7 @@ def _read(
     )
 
 
-def _checked(correlation: Any) -> Correlation | None:
+def _checked(correlation: object) -> Correlation | None:
     if not isinstance(correlation, Correlation | None):
         raise GeogamError(
             f"correlation={correlation!r} must be like Matern('x', 'y') or AR1('time')."

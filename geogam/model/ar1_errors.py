@@ -79,12 +79,37 @@ class AR1(Correlation):
 
     @property
     def params(self) -> pd.Series:
-        """ρ, after fitting."""
+        """The correlation ρ, on `fit.correlation`.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> from geogam import AR1, datasets, gam
+        >>> fit = gam("grain ~ y", datasets.wheat().data, correlation=AR1("y", by="x"))
+        >>> fit.correlation.params.round(1).to_dict()
+        {'rho': 0.5}
+        """
         return pd.Series({"rho": self.rho}, dtype=float)
 
     @property
     def se(self) -> pd.Series:
-        """Its standard error; NaN if it was given."""
+        """The standard error of ρ.
+
+        Returns
+        -------
+        pandas.Series
+            NaN if ρ was given.
+
+        Examples
+        --------
+        >>> from geogam import AR1, datasets, gam
+        >>> fit = gam("grain ~ y", datasets.wheat().data, correlation=AR1("y", by="x"))
+        >>> fit.correlation.se.round(2).to_dict()
+        {'rho': 0.04}
+        """
         return pd.Series({"rho": self.error})
 
     @property

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.cluster.vq import kmeans2
 
 from geogam.arguments import seed_sequence, whole_number
@@ -35,11 +35,25 @@ from geogam.tables.rows import RowLabels
 
 @dataclass(repr=False)
 class CrossValidation:
-    """`mspe` is the mean squared prediction error of the response, weighted if the fit is.
+    """How well held-out rows were predicted. Lower is better for both scores.
 
-    `log_score` is the mean of minus the log density of each held-out response, at its fold's
-    estimates. Lower is better for both, and it judges the whole distribution. It is NaN for a quasi
-    family or correlated errors, and `mspe` is for unordered classes.
+    Attributes
+    ----------
+    mspe : float
+        The mean squared prediction error of the response, weighted if the fit is. NaN for unordered
+        classes.
+    log_score : float
+        The mean of minus the log density of each held-out response, at its fold's estimates. It
+        judges the whole distribution. NaN for a quasi family or correlated errors.
+    predictions, folds : pandas.Series
+        Each row's held-out mean, and its fold.
+    fold_mspe : pandas.Series
+
+    Examples
+    --------
+    >>> from geogam import cross_validate, datasets
+    >>> len(cross_validate("value ~ s(rooms)", datasets.boston().data, folds=3).fold_mspe)
+    3
     """
 
     mspe: float
@@ -53,7 +67,9 @@ class CrossValidation:
         return f"CrossValidation({len(self.fold_mspe)} folds, {scores})"
 
 
-def assign_folds(prepared: Prepared, folds: Any, blocks: int | None, seed: int | None) -> pd.Series:
+def assign_folds(
+    prepared: Prepared, folds: ArrayLike, blocks: int | None, seed: int | None
+) -> pd.Series:
     positions, random = prepared.positions, np.random.default_rng(seed_sequence(seed or 0))
     if np.ndim(folds):
         rows = RowLabels(prepared.index, positions, prepared.given_rows)

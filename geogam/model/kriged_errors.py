@@ -8,7 +8,7 @@ from scipy import linalg
 from geogam.arrays import Array, chunks, row_dots
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
-from geogam.matern import matern_correlation
+from geogam.matern_correlation import matern_correlation
 from geogam.mesh.sites import distances
 from geogam.model.matern_errors import Matern
 from geogam.model.posterior import Covariance

@@ -26,7 +26,7 @@ from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.formula.syntax import quoted
 from geogam.formula.variables import Frame
-from geogam.matern import MAX_SMOOTHNESS, matern_correlation
+from geogam.matern_correlation import MAX_SMOOTHNESS, matern_correlation
 from geogam.mesh.sites import DISTANCES, embed, refuse_antimeridian
 from geogam.model.correlation import Correlation, occam_factor
 from geogam.notes import note
@@ -38,15 +38,30 @@ MAX_SITES = 6000
 @stored("matern errors")
 @dataclass(init=False, repr=False, eq=False)
 class Matern(Correlation):
-    """Errors with covariance σ² R(distance / range; ν) + nugget, independent between periods.
+    """Gaussian errors with covariance σ² R(distance / range; ν) + nugget, within each period.
 
-    `x` and `y` name the coordinates, or `x` alone a column of points, and `by` the period.
-    `sigma2`, `nu` and `range` are estimated unless given.
-    `nugget` is True (estimated), False (none) or a variance. With
-    `distance="great_circle"` the coordinates are degrees and the range is in kilometres.
-    `estimate` is how `method="GCV"` fits the covariance: "REML" or "ML".
+    Parameters
+    ----------
+    x, y : str
+        The columns of coordinates, or `x` alone a column of points.
+    by : str, optional
+        The column of periods, between which errors are independent.
+    nu, range, sigma2 : float, optional
+        Each is estimated unless it is given.
+    nugget : bool or float
+        True to estimate it, False for none, or a variance.
+    distance : {"planar", "great_circle"}
+        The second takes degrees, and gives the range in kilometres.
+    estimate : {"REML", "ML"}
+        How the covariance is fitted under `method="GCV"`.
 
-    After fitting, `fit.correlation.params` and `.se` hold the estimates and standard errors.
+    Examples
+    --------
+    >>> from geogam import Matern, datasets, gam
+    >>> data = datasets.matern_errors(sites=30, periods=4)
+    >>> fit = gam("y ~ east + north", data, correlation=Matern("east", "north", "year", nu=2))
+    >>> fit.predict(data[:3], kriging=True).shape
+    (3,)
     """
 
     x: str
@@ -104,11 +119,39 @@ class Matern(Correlation):
 
     @property
     def params(self) -> pd.Series:
+        """The covariance's parameters, on `fit.correlation`.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> from geogam import Matern, datasets, gam
+        >>> data = datasets.matern_errors(sites=30, periods=4)
+        >>> fit = gam("y ~ east + north", data, correlation=Matern("east", "north", "year", nu=2))
+        >>> fit.correlation.params.index.tolist()
+        ['sigma2', 'nu', 'range', 'nugget']
+        """
         return pd.Series(self.fixed if self.values is None else self.values, PARAMETERS, copy=True)
 
     @property
     def se(self) -> pd.Series:
-        """Standard errors; NaN for parameters that are fixed or at a limit."""
+        """The standard errors of `params`.
+
+        Returns
+        -------
+        pandas.Series
+            NaN for a parameter that was given, or is at a limit.
+
+        Examples
+        --------
+        >>> from geogam import Matern, datasets, gam
+        >>> data = datasets.matern_errors(sites=30, periods=4)
+        >>> fit = gam("y ~ east + north", data, correlation=Matern("east", "north", "year", nu=2))
+        >>> float(fit.correlation.se["nu"])
+        nan
+        """
         return pd.Series(np.nan if self.errors is None else self.errors, PARAMETERS, copy=True)
 
     @property

@@ -1,1 +1,1 @@
-"""Draw the tables that inference returns. Imported only when something is plotted."""
+"""Draw tidy tables. Nothing here knows of a model."""

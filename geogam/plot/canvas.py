@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import shapely
 from matplotlib import colors, dates, path, rcParams, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from geogam.arrays import Array
 from geogam.errors import GeogamError
-from geogam.mesh.sites import could_be_degrees
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.site_checks import named_as_degrees
-from geogam.model.state import FittedModel
 from geogam.notebook import shown_once
 
 INK, BAND = "#1f4e79", "#a9c7e4"
@@ -74,30 +75,19 @@ class _RoomyLocator(ticker.MaxNLocator):
         return [tick for tick in ticks if min(low, high) <= tick <= max(low, high)][:1]
 
 
+def show_dates(axis: Axis, zone: datetime.tzinfo | None = None) -> None:
+    """Label an axis whose numbers are days since 1970."""
+    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=6)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+
 def fit_ticks(ax: Axes, values: pd.Series) -> None:
     """Keep the labels along the bottom apart."""
     if values.dtype.kind == "M":
-        locator = dates.AutoDateLocator(values.dt.tz, minticks=3, maxticks=6)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
+        show_dates(ax.xaxis, values.dt.tz)
     else:
         ax.xaxis.set_major_locator(_RoomyLocator())
-
-
-def aspect_of(
-    model: FittedModel, keys: Sequence[str], points: Array, same_units: bool
-) -> float | None:
-    """The height of a unit of the second variable over the width of one of the first. A degree of
-    longitude is shorter than one of latitude by the latitude's cosine.
-    """
-    systems, spans = model.recipe.memory.systems, np.ptp(points, axis=0)
-    for lon, lat in ((0, 1), (1, 0)):
-        if named_as_degrees([keys[lon], keys[lat]], systems) and could_be_degrees(
-            points[:, lon], points[:, lat]
-        ):
-            middle = (points[:, lat].min() + points[:, lat].max()) / 2
-            return max(np.cos(np.radians(middle)), 0.1) ** (1 if lon else -1)
-    return 1.0 if same_units and spans.max() < 30 * spans.min() else None
 
 
 def map_axes(ax: Axes, aspect: float | None) -> None:
@@ -106,36 +96,36 @@ def map_axes(ax: Axes, aspect: float | None) -> None:
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))
 
 
-def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
+def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Names are drawn as they are, never as mathematical markup."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.set_title(title, parse_math=False, fontsize="medium")
 
 
-def diverging(values: Array, centre: float = 0.0) -> tuple[str, Any]:
+def diverging(values: Array, centre: float = 0.0) -> tuple[str, colors.Normalize]:
     reach = np.nanmax(np.abs(values - centre)) or 1.0
     return "RdBu_r", colors.Normalize(centre - reach, centre + reach)
 
 
-def colour_bar(ax: Any, mappable: Any, **options: Any) -> Any:
+def colour_bar(ax: Axes, mappable: ScalarMappable) -> Colorbar:
     """A bar as tall as the axes, whatever their aspect."""
-    return ax.figure.colorbar(mappable, cax=ax.inset_axes([1.03, 0, 0.04, 1]), **options)
+    return ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
 
 
-def as_path(shape: Any) -> Any:
+def as_path(shape: shapely.Geometry) -> path.Path:
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
     return path.Path.make_compound_path(
         *(path.Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
     )
 
 
-def coast(ax: Any, artist: Any, mesh: Triangulation) -> None:
+def coast(ax: Axes, artist: Artist, mesh: Triangulation) -> None:
     """Draw the domain's outline, and hide what an artist has beyond it."""
     artist.set_clip_path(as_path(mesh.outline), ax.transData)
     outline(ax, mesh.outline)
 
 
-def outline(ax: Any, shapes: Any, width: float = 0.8) -> None:
+def outline(ax: Axes, shapes: shapely.Geometry, width: float = 0.8) -> None:
     for ring in shapely.get_rings(shapely.get_parts(shapes)):
         ax.plot(*ring.xy, color="0.2", linewidth=width)

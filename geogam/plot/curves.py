@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
 from geogam.arrays import evenly_thinned
 from geogam.plot import canvas
 
 _MOST_IN_LEGEND = 12
+_CYCLE = [f"C{place}" for place in range(10)]
+_COLOURS = [colors.to_hex(colormaps["tab20"](2 * (j % 10) + j // 10)) for j in range(20)]
 
 
 def draw_curve(
     ax: Axes, x: pd.Series, table: pd.DataFrame, band: bool, colour: str | None = None
 ) -> None:
     if band:
-        style = {"color": colour, "alpha": 0.2} if colour else {"color": canvas.BAND}
-        ax.fill_between(x, table["lower"], table["upper"], linewidth=0, **style)  # type: ignore[arg-type]
+        shade, alpha = (colour, 0.2) if colour else (canvas.BAND, 1.0)
+        ax.fill_between(x, table["lower"], table["upper"], linewidth=0, color=shade, alpha=alpha)
     ax.plot(x, table["fit"], color=colour or canvas.INK)
     canvas.fit_ticks(ax, x)
 
@@ -55,7 +58,7 @@ def draw_groups(
         return
     codes, names = pd.factorize(groups)
     for place in range(len(names)):
-        rows, colour = codes == place, f"C{place % 10}"
+        rows, colour = codes == place, (_COLOURS if len(names) > 10 else _CYCLE)[place % 20]
         if discrete:
             draw_levels(
                 ax, x[rows], table[rows], band, colour, 0.6 * ((place + 0.5) / len(names) - 0.5)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from matplotlib import colormaps, colors, ticker, tri
@@ -64,6 +66,8 @@ class Map:
     sites: Array
     aspect: float | None
     too_far: float | None = None
+    is_time: Sequence[bool] = (False, False)
+    """Whether each axis counts days since 1970."""
 
     @cached_property
     def fine(self) -> tri.Triangulation:
@@ -132,7 +136,12 @@ class Map:
                 linewidths=size / 20,
             )
         canvas.map_axes(ax, self.aspect)
+        self._date_axes(ax)
         palette.add_bar(ax, filled)
+
+    def _date_axes(self, ax: Axes) -> None:
+        for axis in compress([ax.xaxis, ax.yaxis], self.is_time):
+            canvas.show_dates(axis)
 
     def draw_in_perspective(self, ax: Axes, values: Array, palette: Palette) -> None:
         if ax.name != "3d":
@@ -149,3 +158,4 @@ class Map:
             antialiased=False,
         )
         ax.locator_params(nbins=4)
+        self._date_axes(ax)

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from geogam.arguments import one_of
 from geogam.arrays import Array
@@ -20,12 +18,14 @@ from geogam.model.new_rows import Request
 from geogam.model.predict import KINDS, Prediction
 from geogam.model.recipe import OFFSET
 from geogam.model.state import FittedModel
-from geogam.plot import canvas, curves
+from geogam.plot import canvas
 from geogam.plot.maps import Map, Palette
+from geogam.plot.panels import Contours, Curves, Panel
+from geogam.views.aspect import aspect_of
 
 
 @dataclass
-class PredictionPlot:
+class PredictionViews:
     """The kind of `wanted` may also be the name of one parameter or class."""
 
     model: FittedModel
@@ -34,15 +34,9 @@ class PredictionPlot:
     at: Mapping[str, object]
     rug: bool
 
-    def draw(
-        self,
-        x: str,
-        y: str | None,
-        by: str | None,
-        kind: str | None,
-        too_far: float | None,
-        ax: object,
-    ) -> Figure:
+    def panels(
+        self, x: str, y: str | None, by: str | None, kind: str | None, too_far: float | None
+    ) -> list[Panel]:
         inputs = profiles.inputs_of(self.model)
         names = [profiles.require_column(self.model, name) for name in (x, y) if name is not None]
         is_points = inputs.variables[x].kind == "points"
@@ -58,10 +52,8 @@ class PredictionPlot:
         kind = one_of("kind", kind or kinds[0], kinds)
         groups = Frame({}, 1) if by is None else self._groups(by)
         if not is_surface:
-            (own,) = canvas.panels(1, ax)[:1]
-            self._curves(own, x, groups)
-            return canvas.figure_of(own)
-        return self._surfaces(ax, names, groups, too_far, kind == "perspective")
+            return [self._curves(x, groups)]
+        return self._surfaces(names, groups, too_far, kind == "perspective")
 
     def _groups(self, by: str) -> Frame:
         """The values given in `at`, or else the levels, or else three over the range."""
@@ -104,13 +96,11 @@ class PredictionPlot:
             profiles.inputs_of(self.model).variables[name].display(grid[name]), name=name
         )
 
-    def _curves(self, ax: Axes, x: str, groups: Frame) -> None:
+    def _curves(self, x: str, groups: Frame) -> Panel:
         grid = grids.crossed(profiles.along(self.model, x, 200), groups)
         table, discrete = self._table(grid, True), profiles.is_discrete(self.model, x)
-        along, labels = (
-            self._shown(grid, x),
-            next((self._shown(grid, by) for by in groups.columns), None),
-        )
+        along = self._shown(grid, x)
+        labels = next((self._shown(grid, by) for by in groups.columns), None)
         if table.columns.nlevels > 1:  # a curve for each class, parameter or quantile
             if labels is not None:
                 raise GeogamError(
@@ -118,14 +108,12 @@ class PredictionPlot:
                 )
             classes = table["fit"].columns
             table = pd.concat([table.xs(k, axis=1, level=1) for k in classes], ignore_index=True)
-            along, labels = (
-                pd.concat([along] * len(classes), ignore_index=True),
-                pd.Series(classes.repeat(grid.size), name=""),
-            )
-        curves.draw_groups(ax, along, labels, table, True, discrete)
+            along = pd.concat([along] * len(classes), ignore_index=True)
+            labels = pd.Series(classes.repeat(grid.size), name="")
+        panel = Curves(x, self.quantity, "", along, table, labels, band=True, discrete=discrete)
         if self.rug and not discrete:
-            curves.draw_rug(ax, self._shown(profiles.inputs_of(self.model).frame, x))
-        canvas.label(ax, x, self.quantity)
+            panel.rug = self._shown(profiles.inputs_of(self.model).frame, x)
+        return panel
 
     def _domain(self, keys: list[str], sites: Array) -> tuple[Triangulation, bool]:
         """The mesh of a term in these variables, or else a hull; and whether they share their
@@ -135,13 +123,12 @@ class PredictionPlot:
             for first, mesh in term.basis.smooth.meshes():
                 if [key.replace("`", "") for key in term.basis.keys[first : first + 2]] == keys:
                     return mesh, True
-        return grids.hull_round(sites, True), {
-            key.replace("`", "") for key in self.model.sites
-        } == set(keys)
+        are_sites = {key.replace("`", "") for key in self.model.sites} == set(keys)
+        return grids.hull_round(sites, True), are_sites
 
     def _surfaces(
-        self, ax: object, names: list[str], groups: Frame, too_far: float | None, in_3d: bool
-    ) -> Figure:
+        self, names: list[str], groups: Frame, too_far: float | None, in_3d: bool
+    ) -> list[Panel]:
         """A panel for each group and each column of the prediction. A column's share colours."""
         inputs = profiles.inputs_of(self.model)
         for name in names if len(names) == 2 else []:
@@ -153,30 +140,24 @@ class PredictionPlot:
         sites = sites[np.isfinite(sites).all(axis=1)]
         keys = names if len(names) == 2 else [f"{names[0]}.x", f"{names[0]}.y"]
         mesh, same_units = self._domain(keys, sites)
-        drawing = Map(
-            mesh, sites, canvas.aspect_of(self.model, keys, mesh.vertices, same_units), too_far
-        )
+        aspect = aspect_of(self.model, keys, mesh.vertices, same_units)
+        is_time = [inputs.variables[name].kind == "time" for name in names]
+        drawing = Map(mesh, sites, aspect, too_far, is_time)
         points = drawing.points
         grid = Frame(dict(zip(names, points.T if len(names) == 2 else [points])), len(points))
         table = self._table(grids.crossed(grid, groups), False)
-        columns = self._by_title(table)
-        count = len(columns) * groups.size
-        axes = canvas.panels(count, ax, projection="3d" if in_3d else None)
-        unused = iter(axes)
-        for title, column in columns.items():
+        panels: list[Panel] = []
+        for title, column in self._by_title(table).items():
             values = drawing.filled(column.to_numpy().reshape(groups.size, -1))
             palette = Palette.spanning(drawing.at_sites(values), diverging=False)
-            for place, (surface, own) in enumerate(zip(values, unused)):
-                if in_3d:
-                    drawing.draw_in_perspective(own, surface, palette)
-                else:
-                    drawing.draw(own, surface, palette, sites if self.rug else None)
+            for place, surface in enumerate(values):
                 where = "".join(
                     f"\n{by} = {canvas.as_text(self._shown(groups, by)[place])}"
                     for by in groups.columns
                 )
-                canvas.label(own, keys[0], keys[1], title + where)
-        return canvas.figure_of(axes[0])
+                labels, marked = (keys[0], keys[1], title + where), sites if self.rug else None
+                panels.append(Contours(*labels, drawing, surface, palette, marked, in_3d))
+        return panels
 
     def _by_title(self, table: pd.DataFrame) -> dict[str, pd.Series]:
         if table.columns.nlevels == 1:

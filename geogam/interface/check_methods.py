@@ -1,0 +1,292 @@
+"""The methods that test terms and check the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from geogam.arguments import whole_number
+from geogam.errors import GeogamError
+from geogam.inference import checks, dependence, moran, significance
+from geogam.inference.correlogram import correlogram
+from geogam.inference.moran_statistic import MoranResult
+from geogam.inference.neighbourhoods import Scheme
+from geogam.inference.ratio_tests import ratio_test
+from geogam.inference.test_result import TestResult
+from geogam.interface.attributes import Attributes, numerical
+from geogam.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    pass
+
+
+class CheckMethods(Attributes):
+    @numerical
+    def summary(self, *, scb: bool = True, moran: bool = True) -> Summary:
+        """Coefficients, tests of the smooths, measures of fit and, if spatial, Moran's I.
+
+        Parameters
+        ----------
+        scb : bool
+            Whether to add each smooth's p-value from a simultaneous band.
+        moran : bool
+            Whether to test the residuals of a spatial model.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and as HTML in Jupyter.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("value ~ s(rooms)", datasets.boston().data)
+        >>> list(fit.summary().smooths)
+        ['edf', 'ref_df', 'statistic', 'p_value', 'scb_p_value', 'scb_method']
+        """
+        return summarise(self._model, self.aic, scb, moran)
+
+    @numerical
+    def anova(self) -> pd.DataFrame:
+        """One Wald test for each term, given all the others, with a factor's levels together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `edf`, `ref_df`, `statistic` (chi-squared, or F if the scale is estimated) and
+            `p_value`.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> gam("grain ~ factor(y) + s(x)", datasets.wheat().data).anova().index.tolist()
+        ['factor(y)', 's(x)']
+        """
+        return significance.term_table(self._model)
+
+    @numerical
+    def test(
+        self,
+        term: str | Sequence[str] | None = None,
+        null: str = "zero",
+        *,
+        method: str | None = None,
+        n_sim: int = 199,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> TestResult:
+        """Test terms by a likelihood ratio, refitting without them.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            By default, all the smooths to which the `null` applies, at once.
+        null : {"zero", "linear", "constant"}
+            "constant" is for a varying coefficient.
+        method : {"parametric", "wild", "mixture"}, optional
+            The null distribution: a parametric bootstrap (the default), a wild one (the default for
+            quasi families), or Kammann and Wand's chi-squared mixture.
+        n_sim : int
+            The number of bootstrap samples.
+        seed : int or None
+        n_jobs : int, optional
+            As in joblib: -1 for every core, and None for one or what `parallel_config` set.
+
+        Returns
+        -------
+        TestResult
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("value ~ s(rooms)", datasets.boston().data)
+        >>> fit.test("s(rooms)", "linear", n_sim=19).p_value
+        0.05
+        """
+        return ratio_test(self._model, term, null, method, n_sim, seed, n_jobs)
+
+    @numerical
+    def moran(
+        self,
+        weights: object = None,
+        *,
+        k: int = 8,
+        distance: float | None = None,
+        polygons: object = None,
+        coords: object = None,
+        style: str | None = None,
+        alternative: str = "greater",
+        permutations: int = 0,
+        seed: int | None = 0,
+        null: str = "independent",
+        n_sim: int = 0,
+    ) -> MoranResult:
+        """Moran's I of the residuals: whether neighbours have similar ones.
+
+        They are deviance residuals; whitened ones for correlated errors, and quantile residuals for
+        a family with several linear predictors.
+
+        Parameters
+        ----------
+        weights : {"knn", "distance", "delaunay", "queen", "rook"}, matrix or libpysal weights,
+        optional
+            Who is whose neighbour. The default is "knn", or the neighbours of an "mrf" term.
+        k : int
+            The number of neighbours, for "knn".
+        distance : float, optional
+            The greatest distance between neighbours, for "distance".
+        polygons : geometries, optional
+            One for each row, for "queen" and "rook".
+        coords : two column names, an (n, 2) array, a table or points, optional
+            The sites, if they are not those of the model's spatial term.
+        style : {"W", "B"}, optional
+            "W" standardises the rows, as the named schemes do by default. "B" makes the weights
+            binary.
+        alternative : {"greater", "less", "two-sided"}
+        permutations, n_sim : int
+            Two names for the number of permutations, or against the model of refits. With none the
+            test is analytic.
+        seed : int or None
+        null : {"independent", "model"}
+            The first is the textbook test. The second compares I with its distribution under the
+            fitted model, whose mean is well below zero after a surface.
+
+        Returns
+        -------
+        MoranResult
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("grain ~ bps(x, y, n_triangles=50)", datasets.wheat().data)
+        >>> result = fit.moran(null="model")
+        >>> bool(result.expected < 0)
+        True
+        """
+        if permutations and n_sim:
+            raise GeogamError("n_sim= and permutations= are the same thing. Give only one.")
+        count = whole_number("n_sim" if n_sim else "permutations", n_sim or permutations, 0, 10**6)
+        scheme = Scheme(weights, k, distance, polygons, coords, style)
+        return moran.Autocorrelation(self._model, scheme).test(null, alternative, count, seed)
+
+    @numerical
+    def correlogram(self, bins: int | ArrayLike = 10, *, coords: object = None) -> pd.DataFrame:
+        """Moran's I of the residuals, by class of distance.
+
+        Parameters
+        ----------
+        bins : int or array-like
+            The number of classes, out to half the largest distance, or their edges.
+        coords : two column names, an (n, 2) array, a table or points, optional
+            The sites, if they are not those of the model's spatial term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `distance`, `pairs`, `statistic`, and under independence `expected`, `sd` and `p_value`.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("grain ~ bps(x, y, n_triangles=50)", datasets.wheat().data)
+        >>> len(fit.correlogram(bins=5))
+        5
+        """
+        return correlogram(self._model, bins, coords)
+
+    @numerical
+    def variogram(
+        self, bins: int | ArrayLike = 15, *, type: str = "pearson", coords: object = None
+    ) -> pd.DataFrame:
+        """The residuals' semivariance by distance, beside the model's.
+
+        Parameters
+        ----------
+        bins : int or array-like
+            As in `correlogram`.
+        type : str
+            The kind of `residuals`.
+        coords : two column names, an (n, 2) array, a table or points, optional
+            The sites, if they are not those of the model's spatial term.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("grain ~ bps(x, y, n_triangles=50)", datasets.wheat().data)
+        >>> list(fit.variogram())
+        ['distance', 'semivariance', 'pairs', 'model']
+        """
+        return dependence.variogram(self._model, bins, type, coords)
+
+    @numerical
+    def ljung_box(self, lags: int | None = None, *, by: ArrayLike | None = None) -> TestResult:
+        """Test the periods' mean residuals for autocorrelation.
+
+        Parameters
+        ----------
+        lags : int, optional
+            By default a quarter of the periods, up to 10.
+        by : array-like, optional
+            Each row's period; by default, those of the fit's `Matern` errors.
+
+        Returns
+        -------
+        TestResult
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> data = datasets.matern_errors(sites=30, periods=12)
+        >>> gam("y ~ s(east)", data).ljung_box(by=data.year).method
+        'chi-squared, 3 df'
+        """
+        return dependence.ljung_box(self._model, lags, by)
+
+    @numerical
+    def basis_check(self) -> pd.DataFrame:
+        """Whether each basis or mesh is large enough.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each smooth. A `k_index` well below 1, with a small `p_value`, means that the
+            residuals of neighbours are alike: pattern remains.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("y ~ s(x, k=5)", datasets.bump())
+        >>> bool(fit.basis_check().loc["s(x)", "k_index"] < 0.5)
+        True
+        """
+        return checks.basis_check(self._model)
+
+    @numerical
+    def concurvity(self, *, pairwise: bool = False) -> pd.DataFrame:
+        """How far the other terms could stand in for each smooth, from 0 to 1.
+
+        Parameters
+        ----------
+        pairwise : bool
+            Whether to give a row for each smooth and each single other term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For any curve at `worst`, and as `observed` for the fitted one.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("value ~ s(nox) + s(distance)", datasets.boston().data)
+        >>> bool(fit.concurvity()["worst"].min() > 0.7)
+        True
+        """
+        return checks.concurvity(self._model, pairwise)

@@ -1,0 +1,1 @@
+"""What each figure shows: the choice of panels, and the tidy table behind each."""

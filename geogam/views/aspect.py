@@ -1,0 +1,28 @@
+"""The shape in which a map of two variables is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.mesh.sites import could_be_degrees
+from geogam.model.site_checks import named_as_degrees
+from geogam.model.state import FittedModel
+
+
+def aspect_of(
+    model: FittedModel, keys: Sequence[str], points: Array, same_units: bool
+) -> float | None:
+    """The height of a unit of the second variable over the width of one of the first. A degree of
+    longitude is shorter than one of latitude by the latitude's cosine.
+    """
+    systems, spans = model.recipe.memory.systems, np.ptp(points, axis=0)
+    for lon, lat in ((0, 1), (1, 0)):
+        if named_as_degrees([keys[lon], keys[lat]], systems) and could_be_degrees(
+            points[:, lon], points[:, lat]
+        ):
+            middle = (points[:, lat].min() + points[:, lat].max()) / 2
+            return max(np.cos(np.radians(middle)), 0.1) ** (1 if lon else -1)
+    return 1.0 if same_units and spans.max() < 30 * spans.min() else None
