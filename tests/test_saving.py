@@ -60,14 +60,19 @@ def test_every_term_is_identical_in_a_new_process(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    [*(f"version1/{name}" for name in saved.MODELS), *(f"version2/{n}" for n in saved.ADDED_IN_2)],
+    [
+        f"version{version}/{name}"
+        for version, names in enumerate([saved.MODELS, saved.ADDED_IN_2, saved.ADDED_IN_3], 1)
+        for name in names
+    ],
 )
 def test_released_files_still_open_whole(name):
     fit = load(FIXTURES / f"{name}.geogam")
     assert_allclose(
         fit.predict(saved.rows()[:10], se=True), pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-8
     )
-    assert (fit.hyperparameters["estimate"] > 0).all() and np.isfinite(fit.aic)
+    assert (fit.hyperparameters["estimate"].drop("rho", level=1, errors="ignore") > 0).all()
+    assert np.isfinite(fit.aic) or "quasi" in name
     assert fit.summary().smooths.p_value.between(0, 1).all() and len(fit.residuals()) == 150
 
 
