@@ -200,7 +200,7 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
         + f", scale = {estimate.scale:.5g}" * (family.predictors == 1)
         + f", AIC = {aic:.1f}" * family.has_likelihood,
         *_mesh_sizes(model),
-        f"Converged in {steps} iterations."
+        f"Converged in {steps} iteration{'s' * (steps != 1)}."
         if estimate.converged
         else f"NOT CONVERGED: {estimate.reason}.",
         *_moran_lines(autocorrelation, against_model),

@@ -122,7 +122,9 @@ def test_the_log_score_and_the_aic_prefer_the_right_spread():
     scores = [cross_validate(f, DATA, 3, family=GaussianLS()).log_score for f in (right, wrong)]
     held, rest = DATA.index % 3, []
     for fold in range(3):
-        mean, sd = gam(right, DATA[held != fold], "gaulss").predict(DATA, "parameters").T.to_numpy()
+        mean, sd = (
+            gam(right, DATA[held != fold], GaussianLS()).predict(DATA, "parameters").T.to_numpy()
+        )
         rest.extend(-stats.norm.logpdf(DATA.normal, mean, sd)[held == fold])
     assert scores[0] == pytest.approx(np.mean(rest)) and scores[0] < scores[1] - 0.03
     plain = gam(right[0], DATA)

@@ -172,10 +172,8 @@ def _read_smooth(
         raise GeogamError("Only te(), ti(), t2(), st(), vc() and ad() can hold another smooth.")
     else:
         basis = options.pop("bs", "tp") if call.name == "s" else call.name
-        labels, spec = (
-            list(call.arguments),
-            _leaf(basis, call.arguments, options, evaluate, is_margin),
-        )
+        labels = list(call.arguments)
+        spec = _leaf(basis, call.arguments, options, evaluate, is_margin)
     return f"{call.name}({','.join(labels)})".replace("`", ""), spec
 
 

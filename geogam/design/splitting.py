@@ -250,10 +250,8 @@ def _diagonalised(
     """Orthonormal unpenalised columns, and the rest turned so that the penalties are diagonal."""
     fixed = flat if means is None else np.column_stack([means, flat])
     whole = linalg.qr(fixed)[0] if fixed.shape[1] else np.eye(len(fixed))
-    flat, rest = (
-        whole[:, fixed.shape[1] - flat.shape[1] : fixed.shape[1]],
-        whole[:, fixed.shape[1] :],
-    )
+    flat = whole[:, fixed.shape[1] - flat.shape[1] : fixed.shape[1]]
+    rest = whole[:, fixed.shape[1] :]
     if not rest.shape[1]:
         return flat, rest, None
     reduced = [rest.T @ dense(penalty @ rest) for penalty in penalties]

@@ -85,10 +85,8 @@ class GaussianLS(Distribution):
     def definite_weights(self, y: Array, eta: Array, mu: Array) -> Array:
         """The expected Hessian."""
         free, weights = np.exp(eta[1]), np.zeros((2, *eta.shape))
-        weights[0, 0], weights[1, 1] = (
-            (free + self.floor) ** -2,
-            2 * (free / (free + self.floor)) ** 2,
-        )
+        weights[0, 0] = (free + self.floor) ** -2
+        weights[1, 1] = 2 * (free / (free + self.floor)) ** 2
         return weights
 
     def law(self, *parameters: Array) -> Law:
@@ -97,7 +95,7 @@ class GaussianLS(Distribution):
 
 @stored("gamma location-scale")
 class GammaLS(Distribution):
-    """Positive responses with variance `scale` × `mean`², and formulas for the log of each.
+    """Positive responses with variance scale × mean², and formulas for log `mean` and log `scale`.
 
     Examples
     --------

@@ -124,10 +124,8 @@ def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
         by, (block, coef) = term.basis.multiplier(frame), _columns_to_compare(model, term, frame)
         blocks.append(block * (1 if by is None else by[:, None]))
         coefs.append(coef)
-    matrix, owner = (
-        np.hstack(blocks),
-        np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks]),
-    )
+    matrix = np.hstack(blocks)
+    owner = np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
     # Terms of different predictors do not compete.
     sides = np.r_[
         model.layout.owners[: len(model.layout.kept)],

@@ -50,10 +50,8 @@ def as_geodataframe(table: pd.DataFrame, mesh: Triangulation, crs: object) -> pd
         import geopandas
     except ImportError:
         raise GeogamError("This needs geopandas: install geogam with the [geo] extra.") from None
-    half, table = (
-        np.array(table.attrs["step"]) / 2,
-        table.dropna(subset="fit").reset_index(drop=True),
-    )
+    half = np.array(table.attrs["step"]) / 2
+    table = table.dropna(subset="fit").reset_index(drop=True)
     centres = table.iloc[:, :2].to_numpy()
     boxes = shapely.box(*(centres - half).T, *(centres + half).T)
     shapely.prepare(mesh.outline)

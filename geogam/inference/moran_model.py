@@ -38,11 +38,9 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
         root = np.sqrt(rows.weights * family.information(eta, mu))
         if not family.has_likelihood or family.is_normal:
             return np.zeros(size), np.ones(size), root
-    random, sums, products = (
-        np.random.default_rng(0),
-        np.zeros((2, size)),
-        np.zeros((2, *eta.shape)),
-    )
+    random = np.random.default_rng(0)
+    sums = np.zeros((2, size))
+    products = np.zeros((2, *eta.shape))
     weights = np.ceil(rows.weights) if family.discrete else rows.weights
     count = max(_DRAWS, min(400, 100_000 // size))
     for _ in range(count):
@@ -83,10 +81,8 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     left, scaling = pooling, shared / np.sqrt(model.estimate.scale)
     if model.correlation is not None:
         rows = model.observations
-        left, scaling = (
-            pooling @ model.correlation.whitening(rows.frame)[used],
-            np.sqrt(rows.weights),
-        )
+        left = pooling @ model.correlation.whitening(rows.frame)[used]
+        scaling = np.sqrt(rows.weights)
     head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left, scaling)
     mean, variance = _centred(pooling @ (mean - mean.mean())), pooling**2 @ variance
     links = (links + links.T) / 2

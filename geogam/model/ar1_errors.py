@@ -224,10 +224,8 @@ class _Whitened:
         root = sparse.diags_array(np.sqrt(rows.weights))
         design = ExplicitDesign(old.coordinates.layout, rows.frame)
         head, local = design.whole()
-        self.head, self.local = (
-            root @ head,
-            None if local is None else sparse.csr_array(root @ local),
-        )
+        self.head = root @ head
+        self.local = None if local is None else sparse.csr_array(root @ local)
         self.residual = root @ (
             rows.y - rows.offset - design.times(old.coordinates.to_raw(search.near.coef))
         )
@@ -239,10 +237,8 @@ class _Whitened:
 
     def search(self, matrix: Matrix) -> Search:
         head, residual = matrix @ self.head, matrix @ self.residual
-        square, right = (
-            RawSquare(head.T @ head, np.zeros((0, head.shape[1])), None),
-            residual @ head,
-        )
+        square = RawSquare(head.T @ head, np.zeros((0, head.shape[1])), None)
+        right = residual @ head
         if self.local is not None:
             local = matrix @ self.local
             square = RawSquare(square.dense, local.T @ head, sparse.csr_array(local.T @ local))

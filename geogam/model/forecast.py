@@ -59,10 +59,8 @@ class Forecast:
         layout = replace(model.layout, bases=[term.basis for term in new_terms])
         layout.smooth_relations = [_moved(r, model.layout, layout) for r in layout.smooth_relations]
         old, new = model.coordinates, Coordinates(layout, new_terms)
-        blocks, innovations = (
-            [(old.parametric, old.parametric, sparse.eye_array(old.parametric.stop))],
-            [],
-        )
+        blocks = [(old.parametric, old.parametric, sparse.eye_array(old.parametric.stop))]
+        innovations = []
         for term, before, after in zip(model.terms, old.columns, new.columns):
             block = sparse.eye_array(term.size)
             if term in parts:

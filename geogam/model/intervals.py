@@ -85,10 +85,8 @@ class Predictors:
 
     def by_drawing(self, function: Function, level: float) -> dict[str, Array]:
         """For a function that is skewed, or has steps."""
-        found, tail = (
-            np.empty((3, self.eta.shape[-1])),
-            (1 - number_between("level", level, 0, 1)) / 2,
-        )
+        found = np.empty((3, self.eta.shape[-1]))
+        tail = (1 - number_between("level", level, 0, 1)) / 2
         for rows in chunks(found.shape[1], 1000) if found.size else []:
             values = function(self.draws(rows))
             found[0, rows] = values.std(axis=-1)

@@ -80,7 +80,7 @@ class Variogram(Panel):
         ax.scatter(table["distance"], table["semivariance"], sizes, canvas.INK, label="residuals")
         ax.plot(table["distance"], table["model"], color="#b2182b", label="model")
         ax.set(xlim=(0, None), ylim=(0, 1.15 * table[["semivariance", "model"]].max().max()))
-        ax.legend(frameon=False, loc="lower right")
+        ax.legend(frameon=False)
 
 
 @dataclass

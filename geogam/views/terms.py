@@ -189,7 +189,8 @@ class TermViews:
     def _palette(self, values: Array) -> Palette:
         if self.show == "regions":
             return Palette.of_signs()
-        return Palette.spanning(values, diverging=self.show == "fit" and self.type == "link")
+        has_both_signs = bool(np.nanmin(values) < 0 < np.nanmax(values))
+        return Palette.spanning(values, diverging=has_both_signs and self.type == "link")
 
     def _map_title(self, term: Term) -> str:
         prefixes = {"se": "standard error of\n", "regions": "simultaneous band of\n"}
