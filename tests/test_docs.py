@@ -51,7 +51,11 @@ def test_links_lead_somewhere(page):
     assert page.name in PAGES[0].read_text("utf-8") or page == PAGES[0]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted(ROOT.glob("notebooks/**/*.ipynb")),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
 def test_notebooks_are_saved_with_outputs_and_run(path, elsewhere):
     notebook = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
