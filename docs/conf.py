@@ -1,0 +1,58 @@
+"""Sphinx's settings. The site's source is the whole repository, so that links which work between
+its files also work between pages. docs/architecture.md has the command.
+"""
+
+import re
+from pathlib import Path
+
+from sphinx.application import Sphinx
+
+import geogam
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ["functions", "terms", "families", "fit", "results", "meshes", "datasets", "sklearn"]
+
+project, release = "geogam", geogam.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+root_doc = "README"
+include_patterns = ["README.md", "data/*.md", "docs/**", "notebooks/**"]
+exclude_patterns = ["**/.ipynb_checkpoints"]
+
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
+napoleon_use_ivar = True
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_space = myst_dmath_allow_digits = False
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+
+html_theme, html_title = "furo", "geogam"
+html_show_copyright = html_copy_source = False
+html_additional_pages = {"index": "redirect.html"}
+templates_path = ["templates"]
+copybutton_exclude = ".linenos, .gp, .go"
+
+
+def _contents(caption: str | None, pages: list[str]) -> str:
+    options = [":hidden:", *([f":caption: {caption}"] if caption else [])]
+    return "\n".join(["", "```{toctree}", *options, "", *pages, "```", ""])
+
+
+def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
+    """The side bar follows the README's table of pages, and the lessons' numbers."""
+    lessons = [path.stem for path in (ROOT / "notebooks").glob("*.ipynb")]
+    lessons.sort(key=lambda lesson: int(lesson.partition("-")[0]))
+    if name == "README":
+        manual = re.findall(r"^\| \[[^]]+\]\((docs/\w+)\.md\)", source[0], re.MULTILINE)
+        course = ["notebooks/README", *(f"notebooks/{lesson}" for lesson in lessons)]
+        source[0] += _contents("Manual", [*manual, "Shipped data <data/README>"])
+        source[0] += _contents("Course", course)
+        source[0] += _contents("Reference", [f"docs/reference/{page}" for page in REFERENCE])
+    if name == "notebooks/README":
+        source[0] += _contents(None, [f"solutions/{lesson}" for lesson in lessons])
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_contents)
