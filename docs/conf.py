@@ -19,6 +19,7 @@ include_patterns = ["README.md", "data/*.md", "docs/**", "notebooks/**"]
 exclude_patterns = ["**/.ipynb_checkpoints"]
 
 default_role = "code"
+smartquotes = False
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
@@ -31,6 +32,7 @@ nb_execution_mode = "off"
 html_theme, html_title = "furo", "geogam"
 html_show_copyright = html_copy_source = False
 html_additional_pages = {"index": "redirect.html"}
+html_static_path, html_css_files = ["static"], ["tables.css"]
 templates_path = ["templates"]
 copybutton_exclude = ".linenos, .gp, .go"
 

@@ -116,7 +116,9 @@ FAMILIES = [
     (ZeroInflated(NegBin()), _inflated(_negbin)),
     (Multinomial().for_classes("abcd", 3), lambda y, *p: np.log(np.choose(y.astype(int), p))),
 ]
-EACH_FAMILY = pytest.mark.parametrize(("family", "density"), FAMILIES, ids=lambda f: repr(f)[:30])
+EACH_FAMILY = pytest.mark.parametrize(
+    ("family", "density"), FAMILIES, ids=[repr(f) for f, _ in FAMILIES]
+)
 
 
 @EACH_FAMILY

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from geogam import GeogamError, fit, gam, load
+from geogam import GeogamError, gam, load
 from geogam.inference import checks, significance
+from geogam.interface import attributes
 from geogam.model import posterior
 
 
@@ -75,7 +76,7 @@ def test_the_summary_and_checks_from_the_factor(twins, monkeypatch):
 
 
 def test_vcov_states_its_limit(twins, monkeypatch):
-    monkeypatch.setattr(fit, "_MAX_VCOV", 500)
+    monkeypatch.setattr(attributes, "_MAX_VCOV", 500)
     with pytest.raises(GeogamError, match="limited to 500 coefficients"):
         twins[1].vcov()
 
