@@ -20,7 +20,7 @@ from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
 from geogam.errors import listing
 from geogam.families.base import Family
-from geogam.notes import warn
+from geogam.notes import note, warn
 from geogam.storage.registry import stored
 
 
@@ -87,6 +87,11 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     if not drifting.any() and _rests_on_limits(likelihood, mode, outcome.converged):
         drifting[0] = 1
     converged, reason = _verdict(family, outcome, drifting, deviance / count)
+    if not search.trusts_laplace:
+        note(
+            f"The likelihood is too irregular for {search.method}'s approximation, so the "
+            "smoothing parameters were chosen on working models. Simpler formulas may avoid that."
+        )
     null_deviance = _null_deviance(likelihood, family)
     r_squared = np.nan
     if not family.has_classes:

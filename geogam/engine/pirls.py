@@ -83,7 +83,8 @@ def descend(
 ) -> Expansion | None:
     """Halve a step until it lowers the objective; a `trusted` one need only be feasible."""
     before = objective(at, penalty)
-    for halvings in range(25):
+    # Far from its minimum a loss that is not convex can be almost straight, and the step absurd.
+    for halvings in [*range(25), *([] if at.family.is_convex else range(27, 70, 3))]:
         trial = likelihood.expand(at.coef + step / 2**halvings, at.family, curvature, at)
         if np.isfinite(trial.loss) and (trusted or objective(trial, penalty) <= before):
             return trial

@@ -16,6 +16,7 @@ from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
 from geogam.engine.pirls import descend, factor_with_ridge, objective
 from geogam.engine.restarts import distant_starts, mirrored_starts, other_starts
+from geogam.engine.singular import NearlySingular, Wary, is_nearly_singular
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.engine.typical import typical_rho
 from geogam.errors import GeogamError
@@ -46,6 +47,8 @@ class Search:
     """The last one that was used."""
     paused: Outcome[Point] | None = field(default=None, init=False)
     """Where `run` stopped, if it was given slack."""
+    trusts_laplace: bool = True
+    """False once the score has led to a nearly singular Hessian."""
 
     @classmethod
     def begin(
@@ -177,12 +180,43 @@ class Search:
             # A large penalty is known so closely that its gradient is a needlessly strict test.
             negligible = 5e-11 * point.mode.factor.size**2 + 2e-9 * count
             slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
-        outcome = minimise(
-            criterion, point, lower, upper, tolerance, noise, self.report, slack, paused
-        )
+        if self.trusts_laplace:
+            wary = Wary(criterion, point) if self.family.predictors > 1 else criterion
+            try:
+                outcome = minimise(
+                    wary, point, lower, upper, tolerance, noise, self.report, slack, paused
+                )
+            except NearlySingular:
+                self.trusts_laplace = False
+        if not self.trusts_laplace:
+            outcome = self._settle_on_working_models(criterion, point)
         mode = outcome.point.mode
         self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
         return outcome
+
+    def _settle_on_working_models(self, criterion: Criterion, point: Point) -> Outcome[Point]:
+        """Choose ρ for the working model with positive definite weights, refit, and repeat.
+
+        Later steps are damped, against cycling. The fit that is returned has the observed Hessian.
+        """
+        trace, settled = [], False
+        for iteration in range(40):
+            mode = point.mode
+            at = self.likelihood.expand(mode.at.coef, self.family, "expected", mode.at)
+            working = self.likelihood.quadratic(at)
+            near = working.expand(at.coef, self.family, None, at)
+            search = replace(self, likelihood=working, near=near, rho=mode.penalty.rho)
+            search.trusts_laplace = True
+            found = search.optimise(False, 1e-3)
+            first_score, first_gradient = found.trace[0]
+            trace.append((float(point.score), first_gradient))
+            if settled := first_score - found.point.score < 1e-3:
+                break
+            step = (found.point.x - point.x) / (1 + iteration // 5)
+            point = criterion.evaluate(point.x + step, mode.at)
+        converged = settled and not is_nearly_singular(point.mode)
+        reason = f"the working models {'settled' if converged else 'gave no sound fit'}"
+        return replace(found, point=point, converged=converged, reason=reason, trace=trace)
 
     def _first_point(self, criterion: Criterion, paused: Outcome[Point] | None) -> Point:
         """The start, made smoother until its score is finite: GCV needs an edf below n."""
@@ -228,7 +262,7 @@ class Search:
                 moves.append(self._meet_pearson(outcome.point))
             if slack or max(moves, default=0) < 2e-4:
                 self.paused = outcome if slack and outcome.converged and not moves else None
-                is_final = restart and not (slack or moves)
+                is_final = restart and self.trusts_laplace and not (slack or moves)
                 return self._best_of_restarts(outcome) if is_final else outcome
         return replace(
             outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
@@ -247,8 +281,15 @@ class Search:
             if not starts:
                 break
             rival = replace(self, rho=starts.pop())
-            found = rival.optimise(free_shape)
-            if found.converged and found.point.score < outcome.point.score - 1e-3:
+            try:
+                found = rival.optimise(free_shape)
+            except GeogamError:  # no worse than not having looked
+                continue
+            if (
+                found.converged
+                and rival.trusts_laplace
+                and found.point.score < outcome.point.score - 1e-3
+            ):
                 found.trace[:0] = outcome.trace
                 outcome = found
                 self.rho, self.near, self.family = rival.rho, rival.near, rival.family
