@@ -56,9 +56,60 @@ def test_fits_are_mgcvs(case):
         assert_allclose(fit.score, case["score"], atol=0.01)
 
 
-def test_mgcvs_floor_on_the_sd_is_warned_of_where_it_binds():
-    with pytest.warns(GeogamWarning, match="sd is kept above 0.01"):
-        gam(["I(normal / 20) ~ x", "~ 1"], DATA, "gaulss")
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.parametrize(
+    ("formulas", "family", "message"),
+    [
+        (["I(normal / 50) ~ x", "~ 1"], "gaulss", "sd is held up by its floor of 0.01"),
+        (["I(skewed^0.05) ~ x", "~ 1"], GammaLS(), "scale is held up by its floor"),
+        (["exp(extreme) ~ 1", "~ 1", "~ 1"], GEV(), "shape has reached its limit"),
+    ],
+)
+def test_a_parameter_at_its_limit_is_warned_of(formulas, family, message):
+    with pytest.warns(GeogamWarning, match=message):
+        gam(formulas, DATA, family)
+
+
+def test_a_mixture_is_not_drawn_to_where_its_hessian_is_singular():
+    random = np.random.default_rng(11)
+    data = pd.DataFrame(random.random((300, 2)), columns=["x", "z"])
+    mu, zero = np.exp(np.sin(4 * data.x)), data.z / 4
+    data["y"] = random.negative_binomial(2, 2 / (2 + mu)) * (random.random(300) > zero)
+    fit = gam(["y ~ s(x) + s(z)", "~ s(x) + s(z)"], data, ZeroInflated(NegBin()))
+    assert fit.converged and "working models" in fit.notes[0] and fit.edf.between(0.9, 5).all()
+    table = fit.predict(se=True)
+    assert (mu * (1 - zero)).between(table.lower, table.upper).mean() > 0.85
+
+
+def test_noise_far_smaller_than_the_signal():
+    data = DATA.assign(y=1e6 * DATA.x + DATA.v)
+    fit, plain = gam(["y ~ x", "~ 1"], data, GaussianLS()), gam("y ~ x", data)
+    assert_allclose(fit.coef[:2], plain.coef, atol=1e-5)
+    assert_allclose(fit.predict(ROWS, "parameters")["sd"], plain.residuals().std(ddof=0), 1e-4)
+
+
+@pytest.mark.parametrize("kind", [Hurdle, ZeroInflated])
+def test_counts_with_no_overdispersion_give_the_poisson_fit(kind):
+    random, formulas = np.random.default_rng(1), ["y ~ s(x)", "~ 1"]
+    data = DATA.assign(y=random.binomial(40, np.exp(1 + DATA.x) / 40) * (DATA.u < 0.7))
+    with pytest.warns(GeogamWarning, match="no overdispersion"):
+        fit = gam(formulas, data, kind(NegBin()))
+    limit = gam(formulas, data, kind(Poisson()))
+    assert fit.converged and fit.deviance == pytest.approx(limit.deviance, abs=0.02)
+    assert_allclose(fit.predict(ROWS, se=True), limit.predict(ROWS, se=True), rtol=0.01)
+    assert fit.predict(ROWS, "quantile", q=0.9).equals(limit.predict(ROWS, "quantile", q=0.9))
+
+
+@pytest.mark.filterwarnings("ignore:θ and mu run to zero")
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_hurdle_with_a_very_long_tail_still_has_a_mean_and_quantiles(seed):
+    random = np.random.default_rng(seed)
+    x = random.random(300)
+    data = {"x": x, "y": random.negative_binomial(0.05, 0.05 / (0.05 + np.exp(2 + x)))}
+    fit = gam(["y ~ s(x)", "~ 1"], data, Hurdle(NegBin()))
+    total = fit.total().iloc[0]
+    assert total["lower"] < data["y"].sum() < total["upper"] < 4 * total["lower"]
+    assert np.isfinite(fit.predict({"x": [0.5]}, "quantile", q=0.95, se=True)).all(axis=None)
 
 
 @pytest.mark.parametrize("case", R["pscl"], ids=lambda c: f"{c['fitter']} {c['dist']}")

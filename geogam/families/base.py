@@ -131,6 +131,11 @@ class Family:
         return self.discrete and self.mean_range[1] == 1
 
     @property
+    def weights_repeat_rows(self) -> bool:
+        """Whether a weight multiplies the log-likelihood, and is no precision or trial count."""
+        return self.scale_known and not self.is_binary
+
+    @property
     def known_scale(self) -> float | None:
         """None if the scale is to be estimated."""
         return self.given_scale or (1.0 if self.scale_known else None)
@@ -161,6 +166,9 @@ class Family:
 
     def remark(self) -> None:
         """Note or warn of whatever the user should know of an estimated shape."""
+
+    def remark_on_predictors(self, eta: Array) -> None:
+        """Warn of parameters that the fitted linear predictors have taken to a limit."""
 
     def with_shapes(self, shapes: Array) -> Self:
         raise NotImplementedError

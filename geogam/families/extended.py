@@ -251,6 +251,10 @@ class Tweedie(Family):
         return {} if self.power is None else {"power": (self.power, self.estimated)}
 
     @property
+    def weights_repeat_rows(self) -> bool:
+        return True
+
+    @property
     def reports_likeliest_scale(self) -> bool:
         return self.estimated
 

@@ -17,9 +17,6 @@ from geogam.families.jets import Jet
 from geogam.notes import warn
 from geogam.storage.registry import stored
 
-_LEAST_LOG_SCALE = -7.0
-"""A Gamma's squared coefficient of variation stays above e to this power, as in mgcv."""
-
 
 def normal_log_density(y: Array, mean: Jet, log_sd: Jet) -> Jet:
     z = (y - mean) * jets.exp(-log_sd)
@@ -39,7 +36,7 @@ class GaussianLS(Distribution):
     Parameters
     ----------
     min_sd : float, optional
-        Keeps the likelihood bounded. By default it is 0.0001 of the response's standard deviation;
+        Keeps the likelihood bounded. By default it is 1e-9 of the response's standard deviation;
         `family="gaulss"` is mgcv's, with 0.01 in the response's units.
 
     Examples
@@ -64,13 +61,15 @@ class GaussianLS(Distribution):
 
     def adapted(self, y: Array) -> Self:
         family = super().adapted(y)
-        family.floor = 1e-4 * float(y.std()) if self.min_sd is None else self.min_sd
-        if family.floor > y.std() / 10:
-            warn(
-                f"The sd is kept above {family.floor:g}, but the response's own is only "
-                f"{y.std():.3g}. Use GaussianLS() with no min_sd."
-            )
+        family.floor = 1e-9 * float(y.std()) if self.min_sd is None else self.min_sd
         return family
+
+    def remark_on_predictors(self, eta: Array) -> None:
+        if rows := np.count_nonzero(np.exp(eta[1]) < 2 * self.floor):
+            warn(
+                f"On {rows:,} rows the sd is held up by its floor of {self.floor:.3g}. Lower "
+                "GaussianLS(min_sd=), unless the mean passes through those rows."
+            )
 
     def initial(self, y: Array) -> Sequence[float]:
         return y.mean(), np.log(y.std())
@@ -94,8 +93,15 @@ class GaussianLS(Distribution):
 
 
 @stored("gamma location-scale")
+@dataclass(init=False, repr=False)
 class GammaLS(Distribution):
     """Positive responses with variance scale × mean², and formulas for log `mean` and log `scale`.
+
+    Parameters
+    ----------
+    min_scale : float
+        Keeps the likelihood bounded: log `scale` bends smoothly to stay above its log. The default
+        is mgcv's, e⁻⁷, which is a coefficient of variation of 3%.
 
     Examples
     --------
@@ -104,10 +110,23 @@ class GammaLS(Distribution):
     True
     """
 
+    min_scale: float
+
     name = "Gamma location-scale"
     parameter_names = ("mean", "scale")
     link_names = ("log", "log")
     is_positive = True
+
+    def __init__(self, min_scale: float = float(np.exp(-7))) -> None:
+        super().__init__()
+        self.min_scale = number_between("min_scale", min_scale, 0, 1)
+
+    def remark_on_predictors(self, eta: Array) -> None:
+        if rows := np.count_nonzero(eta[1] < np.log(self.min_scale) + 1):
+            warn(
+                f"On {rows:,} rows the scale is held up by its floor of {self.min_scale:.3g}. "
+                "Lower GammaLS(min_scale=)."
+            )
 
     def check_response(self, y: Array, name: str) -> None:
         self._refuse(y <= 0, y, name, "values above zero", "Hurdle(Gamma()) allows zeros.")
@@ -116,7 +135,7 @@ class GammaLS(Distribution):
         return np.log(y.mean()), np.log(2 * np.log(y.mean() / stats.gmean(y)) + 1e-3)
 
     def _log_scale(self, eta: Jet) -> Jet:
-        return jets.softplus(eta - _LEAST_LOG_SCALE) + _LEAST_LOG_SCALE
+        return jets.softplus(eta - np.log(self.min_scale)) + np.log(self.min_scale)
 
     def natural(self, *eta: Jet) -> Sequence[Jet]:
         return jets.exp(eta[0]), jets.exp(self._log_scale(eta[1]))
@@ -152,6 +171,13 @@ class GEV(Distribution):
         """Gumbel's moment estimates. At ξ = 0 the support is the whole line."""
         scale = y.std() * np.sqrt(6) / np.pi
         return y.mean() - np.euler_gamma * scale, np.log(scale), np.log(2)
+
+    def remark_on_predictors(self, eta: Array) -> None:
+        if rows := np.count_nonzero(np.abs(eta[2]) > 8):
+            warn(
+                f"On {rows:,} rows the shape has reached its limit of −1 or ½, and intervals mean "
+                "little. Simplify its formula, or for so heavy a tail model the log of the maxima."
+            )
 
     def natural(self, *eta: Jet) -> Sequence[Jet]:
         return eta[0], jets.exp(eta[1]), 1.5 * jets.expit(eta[2]) - 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import special, stats
@@ -13,12 +13,19 @@ from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
 from geogam.families.base import Family
+from geogam.families.counts import CountLaw
 from geogam.families.distribution import Distribution, Law
 from geogam.families.exponential import Gamma, Poisson
 from geogam.families.extended import NegBin
 from geogam.families.jets import Jet
 from geogam.families.location_scale import gamma_log_density, normal_log_density
+from geogam.notes import warn
 from geogam.storage.registry import stored
+
+_THETA_WALL = 1e-10
+"""Each row's loss gains this times θ + 1/θ. The likelihood is flat as θ goes to either end, and
+rounding then ruins it; the wall stops θ near 1e±5, and moves no other fit."""
+_THETA_LIMIT = 3e3
 
 
 def _poisson(y: Array, log_mean: Jet) -> Jet:
@@ -35,21 +42,29 @@ def _log_normal(y: Array, log_mean: Jet, log_sd: Jet) -> Jet:
     return normal_log_density(np.log(y), log_mean - jets.exp(2 * log_sd) / 2, log_sd) - np.log(y)
 
 
+class _UpperTail(Protocol):
+    def mean(self) -> Array: ...
+
+    def var(self) -> Array: ...
+
+    def sf(self, y: Array) -> Array: ...
+
+    def isf(self, share: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class _Amounts:
     """A distribution by the logs of its mean μ and of any `spread` parameter."""
 
     spread: tuple[str, ...]
     log_density: Callable[..., Jet]
-    law: Callable[..., Law]
+    law: Callable[..., _UpperTail]
     discrete: bool
 
 
 _AMOUNTS = {
-    "Poisson": _Amounts((), _poisson, stats.poisson, True),
-    "negative binomial": _Amounts(
-        ("theta",), _negative_binomial, lambda mu, t: stats.nbinom(t, t / (t + mu)), True
-    ),
+    "Poisson": _Amounts((), _poisson, CountLaw, True),
+    "negative binomial": _Amounts(("theta",), _negative_binomial, CountLaw, True),
     "Gamma": _Amounts(
         ("scale",), gamma_log_density, lambda mu, s: stats.gamma(1 / s, scale=mu * s), False
     ),
@@ -71,7 +86,7 @@ class _WithZeros:
     A weight above one takes zeros away, as a hurdle may.
     """
 
-    law: Law
+    law: _UpperTail
     weight: Array
 
     def mean(self) -> Array:
@@ -81,11 +96,11 @@ class _WithZeros:
         return self.weight * (self.law.var() + (1 - self.weight) * self.law.mean() ** 2)
 
     def cdf(self, y: Array) -> Array:
-        return np.where(y < 0, 0, 1 - self.weight * (1 - self.law.cdf(y)))
+        return np.where(y < 0, 0, 1 - self.weight * self.law.sf(y))
 
     def ppf(self, share: Array) -> Array:
-        inner = np.clip(1 - (1 - share) / self.weight, 1e-300, 1 - 1e-16)
-        return np.where(share <= self.cdf(np.zeros(())), 0, self.law.ppf(inner))
+        inner = np.clip((1 - share) / self.weight, 1e-300, 1)
+        return np.where(share <= self.cdf(np.zeros(())), 0, self.law.isf(inner))
 
 
 @dataclass(init=False, repr=False)
@@ -112,7 +127,7 @@ class _TwoPart(Distribution):
         self.theta = family.theta if isinstance(family, NegBin) and not family.estimated else None
 
     def _arguments(self) -> str:
-        return repr(self.amounts)
+        return repr(self.amounts if self.theta is None else NegBin(self.theta))
 
     @property
     def _amounts(self) -> _Amounts:
@@ -131,7 +146,33 @@ class _TwoPart(Distribution):
         return self.predictors - 2
 
     def description(self) -> str:
-        return super().description().replace(";", f" {self.amounts};", 1)
+        fixed = "" if self.theta is None else f", θ = {self.theta:.4g} (fixed)"
+        return super().description().replace(";", f" {self.amounts}{fixed};", 1)
+
+    def remark_on_predictors(self, eta: Array) -> None:
+        theta = self.parameters_at(eta).get("theta", np.ones(1))
+        if np.median(theta) > _THETA_LIMIT:
+            warn(
+                "θ runs to infinity: the counts show no overdispersion. "
+                f"{type(self).__name__}(Poisson()) gives the same fit."
+            )
+        if np.median(theta) < 1 / _THETA_LIMIT:
+            warn(
+                "θ and mu run to zero together, towards a logarithmic series. The mean and the "
+                "quantiles stand, but not those two parameters; NegBin(theta=) fixes θ."
+            )
+
+    def loss(self, y: Array, mu: Array) -> Array:
+        return super().loss(y, mu) + self._wall(Jet.variables(mu, 0)).value
+
+    def slopes(self, y: Array, eta: Array, mu: Array, order: int) -> list[Array]:
+        variables = Jet.variables(eta, order)
+        return (self._wall(variables) - self.log_density(y, *variables)).derivatives(len(eta))
+
+    def _wall(self, eta: Sequence[Jet]) -> Jet:
+        if "theta" not in self.parameter_names:
+            return Jet(np.zeros(()), {}, eta[0].order)
+        return (jets.exp(eta[2]) + jets.exp(-eta[2])) * _THETA_WALL
 
     def check_response(self, y: Array, name: str) -> None:
         self._refuse(y < 0, y, name, "values of zero or more", "Correct them or mark them missing.")
@@ -162,7 +203,7 @@ class _TwoPart(Distribution):
         given = [] if self.theta is None else [Jet(np.log(self.theta), {}, eta[0].order)]
         return self._amounts.log_density(y, eta[0], *eta[2:], *given)
 
-    def _law_of_amounts(self, parameters: Sequence[Array]) -> Law:
+    def _law_of_amounts(self, parameters: Sequence[Array]) -> _UpperTail:
         return self._amounts.law(parameters[0], *parameters[2:], *filter(None, [self.theta]))
 
 
@@ -207,7 +248,7 @@ class Hurdle(_TwoPart):
 
     def law(self, *parameters: Array) -> Law:
         law = self._law_of_amounts(parameters)
-        return _WithZeros(law, parameters[1] / (1 - law.cdf(np.zeros(()))))
+        return _WithZeros(law, parameters[1] / law.sf(np.zeros(())))
 
 
 @stored("zero-inflated")

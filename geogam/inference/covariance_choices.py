@@ -15,8 +15,9 @@ from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.smoothing_uncertainty import correction_root
+from geogam.model.moments import moments
 from geogam.model.posterior import Covariance, posterior_covariance
-from geogam.model.state import FittedModel, moments
+from geogam.model.state import FittedModel
 from geogam.notes import collecting_notes
 from geogam.parallel import numerics
 

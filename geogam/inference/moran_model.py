@@ -18,7 +18,8 @@ from geogam.design.blocks import ExplicitDesign, Observations
 from geogam.errors import GeogamError
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.residuals import plain_residuals, quantile_residuals
-from geogam.model.state import FittedModel, moments
+from geogam.model.moments import moments
+from geogam.model.state import FittedModel
 from geogam.progress import progress
 
 _EXACT_SITES = 700

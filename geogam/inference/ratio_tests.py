@@ -19,7 +19,8 @@ from geogam.engine.search import Search
 from geogam.errors import GeogamError
 from geogam.inference.refit import Refitter, draw
 from geogam.inference.test_result import TestResult
-from geogam.model.state import FittedModel, moments
+from geogam.model.moments import moments
+from geogam.model.state import FittedModel
 from geogam.progress import progress
 
 _NO_GAIN = 2e-3

@@ -17,9 +17,9 @@ from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
 from geogam.model import totals
 from geogam.model.estimable import determined_rows
+from geogam.model.moments import moments
 from geogam.model.new_rows import Request
 from geogam.model.predict import Prediction
-from geogam.model.state import moments
 
 if TYPE_CHECKING:
     pass
@@ -132,7 +132,7 @@ class PredictionMethods(Attributes):
         -------
         pandas.DataFrame
             A row for each of `new`'s and a column for each draw. They are draws of the mean; for
-            new responses see `simulate`.
+            new responses see `simulate`. Unordered classes have rows for each one's probability.
 
         Examples
         --------
@@ -177,7 +177,7 @@ class PredictionMethods(Attributes):
         -------
         pandas.DataFrame
             `fit`, `se` by the delta method, and `lower` and `upper`, which for a positive response
-            are symmetric in the logarithm.
+            are symmetric in the logarithm. For classes, there is a sum of each one's probabilities.
 
         Examples
         --------

@@ -22,10 +22,11 @@ from geogam.model.estimable import determined_rows
 from geogam.model.fitter import Fitter
 from geogam.model.forecast import Forecast
 from geogam.model.kriged_errors import kriged
+from geogam.model.moments import moments
 from geogam.model.new_rows import usable_rows
 from geogam.model.problem import Prepared
 from geogam.model.settings import Settings
-from geogam.model.state import FittedModel, moments
+from geogam.model.state import FittedModel
 from geogam.notes import about, collecting_notes, warn
 from geogam.parallel import numerics
 from geogam.progress import progress
@@ -193,6 +194,7 @@ def run_folds(
     mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
     if settings.family.first_class == 0:  # the classes' numbers mean nothing
         mspe, by_fold, predictions = np.nan, by_fold * np.nan, predictions * np.nan
-    log_score = float(surprise / np.count_nonzero(weights)) if weights.any() else np.nan
+    count = weights.sum() if settings.family.weights_repeat_rows else np.count_nonzero(weights)
+    log_score = float(surprise / count) if weights.any() else np.nan
     predicted = pd.Series(predictions, prepared.index, name="prediction")
     return CrossValidation(mspe, predicted, folds, by_fold, log_score)

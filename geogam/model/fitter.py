@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from geogam.arrays import Array
-from geogam.design.blocks import Rows, RowsInMemory
+from geogam.design.blocks import Observations, Rows, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import (
     identify,
@@ -31,6 +31,7 @@ from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.formula.evaluate import Value
 from geogam.model.correlation import Correlation
+from geogam.model.moments import moments
 from geogam.model.problem import Prepared
 from geogam.model.resolution import CLEAR_GAIN, finer_meshes, note_resolution
 from geogam.model.settings import Settings
@@ -98,6 +99,8 @@ class Fitter:
             else:
                 found = errors.fit(search, outcome, prepared.observations)
                 solution = Solution(coordinates, *found)
+            if solution.estimate.family.predictors > 1:
+                _remark_on_predictors(solution, prepared.observations)
             note_resolution(
                 coordinates, solution.estimate, None if errors else prepared.observations
             )
@@ -155,8 +158,8 @@ class Fitter:
             raise GeogamError(
                 f"The predictor for {family.predictor_names[layout.owners[lost]]!r} cannot be "
                 "identified: the rows that inform it do not determine "
-                f"{prepared.parametric.names[kept[lost]]!r}. Pool that level or drop the term, or "
-                "make it a random effect."
+                f"{prepared.parametric.names[kept[lost]]!r} apart from the baseline. Pool levels "
+                "that have no such rows, drop the term, or make it a random effect."
             )
         labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
         coordinates = identify(
@@ -198,3 +201,10 @@ class Fitter:
         count = search.likelihood.survey.count
         gcv = 2 * count * point.mode.at.loss / (count - total_edf(point.mode)) ** 2
         return Trial(point.score, gcv)
+
+
+def _remark_on_predictors(solution: Solution, rows: Observations) -> None:
+    coordinates, estimate = solution.coordinates, solution.estimate
+    used = rows.take(rows.weights > 0)
+    eta = moments(coordinates, used.frame, estimate.coef)[0] + used.offset
+    estimate.family.remark_on_predictors(eta)

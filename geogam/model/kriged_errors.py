@@ -11,8 +11,9 @@ from geogam.formula.variables import Frame
 from geogam.matern_correlation import matern_correlation
 from geogam.mesh.sites import distances
 from geogam.model.matern_errors import Matern
+from geogam.model.moments import moments
 from geogam.model.posterior import Covariance
-from geogam.model.state import FittedModel, moments
+from geogam.model.state import FittedModel
 
 
 def kriged(

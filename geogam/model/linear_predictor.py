@@ -12,8 +12,9 @@ from geogam.design.blocks import ExplicitDesign
 from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
+from geogam.model.moments import moments, partial_moments
 from geogam.model.posterior import Covariance
-from geogam.model.state import FittedModel, moments, partial_moments
+from geogam.model.state import FittedModel
 
 
 @dataclass

@@ -191,7 +191,7 @@ SCHEMAS: dict[str, Schema] = {
     "scaled t": [*_FAMILY, "nu", "sigma", "min_df", "free", "unit"],
     "ordered categorical": [*_FAMILY, "classes", "cuts", "estimated", "labels"],
     "gaussian location-scale": [*_DISTRIBUTION, "min_sd", "floor"],
-    "gamma location-scale": _DISTRIBUTION,
+    "gamma location-scale": [*_DISTRIBUTION, "min_scale"],
     "generalised extreme value": _DISTRIBUTION,
     "multinomial": [*_DISTRIBUTION, "classes"],
     "quasi": [*_FAMILY, "variance_name"],

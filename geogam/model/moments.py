@@ -1,0 +1,82 @@
+"""The mean and variance of X b on any rows, a block at a time and without forming X."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from geogam.arrays import Array
+from geogam.design.blocks import partition
+from geogam.design.coordinates import Coordinates
+from geogam.formula.variables import Frame
+from geogam.model.posterior import Covariance
+from geogam.parallel import in_threads
+
+
+def moments(
+    coordinates: Coordinates,
+    frame: Frame,
+    coef: Array,
+    covariance: Covariance | None = None,
+    numbers: Array | None = None,
+) -> tuple[Array, Array]:
+    """X b and diag(X V X') for rows inside every mesh, a block at a time.
+
+    With K predictors they are (K, n) and (K, K, n). If `coordinates` has only some of a model's
+    coefficients, `numbers` says which.
+    """
+    count = coordinates.layout.predictors
+    values, variances = (np.zeros((*[count] * (axes * (count > 1)), frame.size)) for axes in (1, 2))
+    at = np.arange(coordinates.size) if numbers is None else numbers
+    raw = coordinates.to_raw(coef[at])
+    edge = None if covariance is None else covariance.block(at, at[coordinates.border])
+
+    def fill(part: tuple[Array, dict[Hashable, Array]]) -> None:
+        rows, cells = part
+        design = coordinates.layout.design(frame.take(rows), cells)[0]
+        values[..., rows] = design.times(raw)
+        if covariance is not None and edge is not None:
+            inner = coordinates.covariance(
+                edge, lambda i, j: covariance.entries(at[i], at[j]), design.pattern()
+            )
+            variances[..., rows] = design.leverages(inner)
+
+    if frame.size:
+        list(in_threads(fill, partition(coordinates.layout, frame)))
+    return values, _without_negatives(variances)
+
+
+def _without_negatives(variances: Array) -> Array:
+    """Rounding can leave a variance just below zero."""
+    own = variances if variances.ndim == 1 else np.einsum("kkn->kn", variances)
+    np.maximum(own, 0, out=own)
+    return variances
+
+
+def partial_moments(
+    coordinates: Coordinates,
+    numbers: Array,
+    frame: Frame,
+    coef: Array,
+    covariance: Covariance | None,
+    extras: list[tuple[Array, Array]],
+) -> tuple[Array, Array]:
+    """`moments` of X b + Σ w (m·b), where each extra pair (w, m) has a weight for each row.
+
+    This is how a sparse term's mean, which involves all its coefficients, is added or removed.
+    """
+    values, variances = moments(coordinates, frame, coef, covariance, numbers)
+    for weights, functional in extras:
+        values += weights * (functional @ coef)
+        if covariance is not None:
+            shared = covariance.times(functional)
+            across = 2 * moments(coordinates, frame, shared, None, numbers)[0]
+            across = across + sum(w * (m @ shared) for w, m in extras)
+            both = (
+                weights[:, None] * across + across[:, None] * weights
+                if weights.ndim > 1
+                else 2 * weights * across
+            )
+            variances += both / 2
+    return values, _without_negatives(variances)
