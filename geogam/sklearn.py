@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -30,7 +30,7 @@ _RESPONSE = "(response)"
 class _Estimator(BaseEstimator):
     def __init__(
         self,
-        terms: str | None = None,
+        terms: str | Sequence[str] | None = None,
         family: FamilyLike = "gaussian",
         method: str = "REML",
         select: bool = False,
@@ -69,12 +69,14 @@ class _Estimator(BaseEstimator):
         if weights is not None and weights.ndim and not weights.any():
             raise GeogamError("The sample weights are all zero. Give some rows a positive weight.")
         terms = self.terms or _default_terms(Table(frame))
-        if "~" in terms:
+        first, *later = [terms] if isinstance(terms, str) else terms
+        if any("~" in own for own in (first, *later)):
             raise GeogamError(
                 f"terms={terms!r} must be only the right-hand side, such as 's(x0) + x1'."
             )
+        formula = f"`{_RESPONSE}` ~ {first}"
         self.gam_ = gam(
-            f"`{_RESPONSE}` ~ {terms}",
+            [formula, *(f"~ {own}" for own in later)] if later else formula,
             frame.assign(**{_RESPONSE: y}),
             self.family,
             self.method,
@@ -114,8 +116,9 @@ class GAMRegressor(RegressorMixin, _Estimator):
 
     Parameters
     ----------
-    terms : str, optional
-        A formula's right-hand side; by default, a smooth of each numeric column. An array's columns
+    terms : str or list of str, optional
+        A formula's right-hand side, or one for each linear predictor;
+        by default, a smooth of each numeric column. An array's columns
         are x0, x1, ...
     family, method, select, gamma
         As in `gam`.
@@ -193,8 +196,9 @@ class GAMClassifier(ClassifierMixin, _Estimator):
 
     Parameters
     ----------
-    terms : str, optional
-        A formula's right-hand side; by default, a smooth of each numeric column. An array's columns
+    terms : str or list of str, optional
+        A formula's right-hand side, or one for each linear predictor;
+        by default, a smooth of each numeric column. An array's columns
         are x0, x1, ...
     family, method, select, gamma
         As in `gam`.
@@ -220,7 +224,7 @@ class GAMClassifier(ClassifierMixin, _Estimator):
 
     def __init__(
         self,
-        terms: str | None = None,
+        terms: str | Sequence[str] | None = None,
         family: FamilyLike = "binomial",
         method: str = "REML",
         select: bool = False,

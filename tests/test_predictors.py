@@ -12,6 +12,7 @@ from geogam import (
     Gamma,
     GaussianLS,
     GeogamError,
+    GeogamWarning,
     Hurdle,
     bam,
     compare,
@@ -21,6 +22,7 @@ from geogam import (
 )
 from geogam.engine import likelihood
 from geogam.parallel import numerics
+from geogam.sklearn import GAMRegressor
 from tests.test_distributions import DATA, ROWS
 from tests.test_engine import search_for
 
@@ -169,6 +171,41 @@ def test_a_term_of_the_spread_can_be_tested_and_excluded():
     assert fit.test("sd:s(z)", n_sim=19).p_value == 0.05
     table = fit.predict(ROWS, "parameters", exclude=["sd:s(z)", "sd:s(u)"])
     assert np.ptp(table["sd"]) == 0 and np.allclose(table["mean"], fit.predict(ROWS))
+
+
+def test_classes_have_totals_draws_and_a_variogram():
+    fit = gam(MODELS["multinomial"], DATA, "multinomial")
+    totals, sums = fit.total(ROWS), fit.draws(ROWS, 3000).groupby("class").sum()
+    assert_allclose(totals["fit"], fit.predict(ROWS).sum())
+    assert_allclose(totals["se"], sums.std(axis=1), rtol=0.1)
+    assert_allclose(sums.sum(), len(ROWS))
+    assert_allclose(fit.variogram(4)["semivariance"], 1, atol=0.15)
+    ordered = gam("I(`class` + 1) ~ s(x)", DATA, "ocat")
+    assert_allclose(
+        ordered.total(ROWS)["se"][:1], ordered.draws(ROWS, 3000, type=1).sum().std(), 0.1
+    )
+
+
+def test_an_id_links_no_terms_across_predictors_whose_units_differ():
+    linked = gam(["normal ~ s(x, id=1)", "~ s(z, id=1)"], DATA, GaussianLS())
+    assert linked.edf.equals(gam(["normal ~ s(x)", "~ s(z)"], DATA, GaussianLS()).edf)
+
+
+def test_weights_that_mean_different_things_are_not_compared_in_silence():
+    formulas = ["normal ~ x", "~ 1"]
+    with pytest.warns(GeogamWarning, match="cannot be compared"):
+        compare(gam(formulas[0], DATA, weights="w"), gam(formulas, DATA, "gaulss", weights="w"))
+    once, tenfold = (
+        cross_validate(formulas, DATA, 2, family="gaulss", weights=np.full(len(DATA), w)).log_score
+        for w in (1, 10)
+    )
+    assert tenfold == pytest.approx(once)
+
+
+def test_a_regressor_takes_a_list_of_terms():
+    model = GAMRegressor(["s(x)", "s(z)"], GaussianLS()).fit(DATA[["x", "z"]], DATA.normal)
+    expected = gam(["normal ~ s(x)", "~ s(z)"], DATA, GaussianLS()).fitted
+    assert_allclose(model.predict(DATA[["x", "z"]]), expected)
 
 
 def test_missing_values_in_any_formula_drop_the_row():

@@ -12,6 +12,7 @@ from geogam.errors import GeogamError
 from geogam.inference.significance import reference_df
 from geogam.inference.smoothing_uncertainty import corrected_edf
 from geogam.model.state import FittedModel
+from geogam.notes import warn
 
 
 def degrees_of_freedom(model: FittedModel) -> tuple[float, float]:
@@ -36,6 +37,12 @@ def comparison_table(models: Mapping[str, FittedModel]) -> pd.DataFrame:
                 f"({first.estimate.count:,} rows) were not fitted to the same response values. "
                 "Use the same rows and the same scale for both."
             )
+    readings = {model.estimate.family.weights_repeat_rows for model in models.values()}
+    if len(readings) > 1 and not np.isin(first.observations.weights, (0, 1)).all():
+        warn(
+            "Some of these families read weights as repeats of a row and others do not, so their "
+            "AICs and evidences cannot be compared. Compare fits without weights."
+        )
     rows, previous = [], None
     for model in models.values():
         estimate, (charged, tested) = model.estimate, degrees_of_freedom(model)

@@ -199,7 +199,7 @@ class CheckMethods(Attributes):
 
     @numerical
     def variogram(
-        self, bins: int | ArrayLike = 15, *, type: str = "pearson", coords: object = None
+        self, bins: int | ArrayLike = 15, *, type: str | None = None, coords: object = None
     ) -> pd.DataFrame:
         """The residuals' semivariance by distance, beside the model's.
 
@@ -207,8 +207,8 @@ class CheckMethods(Attributes):
         ----------
         bins : int or array-like
             As in `correlogram`.
-        type : str
-            The kind of `residuals`.
+        type : str, optional
+            The kind of `residuals`: "pearson", or "quantile" with several linear predictors.
         coords : two column names, an (n, 2) array, a table or points, optional
             The sites, if they are not those of the model's spatial term.
 
@@ -223,7 +223,8 @@ class CheckMethods(Attributes):
         >>> list(fit.variogram())
         ['distance', 'semivariance', 'pairs', 'model']
         """
-        return dependence.variogram(self._model, bins, type, coords)
+        kind = type or ("pearson" if self.family.predictors == 1 else "quantile")
+        return dependence.variogram(self._model, bins, kind, coords)
 
     @numerical
     def ljung_box(self, lags: int | None = None, *, by: ArrayLike | None = None) -> TestResult:

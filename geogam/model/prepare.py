@@ -54,7 +54,7 @@ def prepare(
     formulas = parse_formulas(family.formulas(given), SMOOTH_NAMES, columns, family.predictor_names)  # type: ignore[arg-type]
     evaluate, parsed = Evaluator(table, Memory(), scope), formulas[0]
     specs = [
-        replace(spec, predictor=place)
+        replace(spec, predictor=place, link=spec.link and f"{place}:{spec.link}")
         for place, own in enumerate(formulas)
         for spec in read_terms(own.smooths, evaluate, settings.select)
     ]

@@ -95,8 +95,6 @@ def spatial_keys(
             and could_be_degrees(*(frame[key] for key in keys))
         ):
             squeeze = np.cos(np.radians(frame[keys[1]].mean()))
-            if squeeze > 0.995:  # at the equator degrees are planar
-                continue
             note(
                 f"{' and '.join(keys)} look like degrees and were treated as planar; here a degree "
                 f"east is {squeeze:.2f} of a degree north. For true distances, project them or "

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,7 @@ from geogam.arguments import one_of, seed_sequence, whole_number
 from geogam.arrays import Array, chunks, row_dots
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
-from geogam.model.intervals import Function, limits_on_scale
+from geogam.model.intervals import Function, Predictors, limits_on_scale
 from geogam.model.new_rows import NewRows, Request, per_row
 from geogam.model.posterior import Covariance
 from geogam.model.predict import MAX_MATRIX_ENTRIES, feasible
@@ -48,13 +51,19 @@ def draws(
     model: FittedModel,
     new: object,
     count: int,
-    kind: str,
+    kind: Hashable,
     covariance: Covariance,
     seed: int | None,
     request: Request,
 ) -> pd.DataFrame:
     """g⁻¹(X b + offset) for b from the normal approximation to the posterior."""
-    quantity = _quantity(model.estimate.family, kind)
+    family = model.estimate.family
+    if kind == "response" and family.first_class == 0:
+        seed = secrets.randbits(64) if seed is None else seed  # the classes must share it
+        each = partial(draws, model, new, count, covariance=covariance, seed=seed, request=request)
+        names = family.parameters_at(np.ones((family.predictors, 0)))
+        return pd.concat({name: each(kind=name) for name in names}, names=["class"])
+    quantity = _quantity(family, kind)
     rows = NewRows.read(
         model, None if new is None else model.recipe.read(new, request.offset), request
     )
@@ -81,37 +90,55 @@ def total(
 ) -> pd.DataFrame:
     """T = Σ a_i μ_i by group, with the delta method's variance g′Vg for g = Σ a_i μ_i′ x_i."""
     family = model.estimate.family
-    if family.has_classes:
-        raise GeogamError("Classes have no total. Sum the probabilities that predict() gives.")
     names = [by] if isinstance(by, str) else by if isinstance(by, list | tuple) else []
     table = None if new is None else model.recipe.read(new, request.offset, area, by)
     rows = NewRows.read(model, table, request)
     table = table or _fitted_table(model)
     areas, (group, labels) = per_row(model, area, table, "area", 1.0), _groups(table, by, names)
-    predictor = rows.predictor
-    eta = feasible(family, predictor.moments(None)[0] + rows.offset)
-    mu, slopes = family.mean_and_slopes(eta)
-    members = sparse.csr_array(
-        (np.nan_to_num(areas[rows.usable]), (group[rows.usable], np.arange(len(mu)))),
-        (len(labels), len(mu)),
-    )
-    covariance = rows.forecast.covariance(covariance)
-    gradients = (
-        predictor.combined(members[part], np.nan_to_num(slopes))
-        for part in covariance.batches(len(labels))
-    )
-    variances = np.array([v for g in gradients for v in row_dots(g.T, covariance.times(g).T)])
-    sums = np.bincount(group, np.where(areas == 0, 0, areas * rows.spread(mu)), len(labels))
-    if np.isnan(sums).any():
-        warn(
-            f"The total is NaN for {listing(labels[np.isnan(sums)], 3)}, because some rows have no "
-            "prediction or no area. Drop them, or use outside='nearest' for those outside a mesh."
+    eta = feasible(family, rows.predictor.moments(None)[0] + rows.offset)
+    sums = _Sums(rows, rows.forecast.covariance(covariance), areas, group, labels)
+    is_positive = family.is_positive or family.has_classes or family.mean_range[0] >= 0
+    scale = "log" if is_positive and areas.min(initial=0) >= 0 else "identity"
+    if not family.has_classes:
+        return sums.table(*family.mean_and_slopes(eta), level, scale)
+    at = Predictors(eta, np.ones((*eta.shape[:-1], *eta.shape)))
+    tables = {
+        name: sums.table(shares, at.gradient(_quantity(family, name)), level, scale)
+        for name, shares in family.parameters_at(eta).items()
+    }
+    return pd.concat(tables, names=["class"])
+
+
+@dataclass
+class _Sums:
+    """Each row's area and group, and the groups' `labels`."""
+
+    rows: NewRows
+    covariance: Covariance
+    areas: Array
+    group: Array
+    labels: pd.Index
+
+    def table(self, values: Array, slopes: Array, level: float, scale: str) -> pd.DataFrame:
+        """The sums of the usable rows' `values`, whose derivatives in η are `slopes`."""
+        rows, areas, count = self.rows, self.areas, len(self.labels)
+        places = self.group[rows.usable], np.arange(len(values))
+        members = sparse.csr_array(
+            (np.nan_to_num(areas[rows.usable]), places), (count, len(values))
         )
-    se = np.where(np.isnan(sums), np.nan, np.sqrt(variances))
-    is_positive = (family.is_positive or family.mean_range[0] >= 0) and areas.min(initial=0) >= 0
-    return pd.DataFrame(
-        limits_on_scale(sums, se, level, "log" if is_positive else "identity"), labels
-    )
+        variances: list[float] = []
+        for part in self.covariance.batches(count):
+            gradients = rows.predictor.combined(members[part], np.nan_to_num(slopes))
+            variances.extend(row_dots(gradients.T, self.covariance.times(gradients).T))
+        sums = np.bincount(self.group, np.where(areas == 0, 0, areas * rows.spread(values)), count)
+        if np.isnan(sums).any():
+            warn(
+                f"The total is NaN for {listing(self.labels[np.isnan(sums)], 3)}, because some "
+                "rows have no prediction or no area. Drop them, or use outside='nearest' for those "
+                "outside a mesh."
+            )
+        se = np.where(np.isnan(sums), np.nan, np.sqrt(variances))
+        return pd.DataFrame(limits_on_scale(sums, se, level, scale), self.labels)
 
 
 def _fitted_table(model: FittedModel) -> Table:

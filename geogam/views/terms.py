@@ -221,6 +221,9 @@ class TermViews:
         table = self._table(term, grids.crossed(points, slices))
         values = drawing.filled(table[self._column].to_numpy().reshape(slices.size, -1))
         visible = values if self.show == "se" else drawing.at_sites(values)
+        noise = float(np.nanmedian(table["se"]))
+        if self.show == "fit" and np.ptp(visible) < noise / 10:  # a term that was shrunk away
+            visible = visible.mean() + np.array([-noise, noise])
         palette, names = self._palette(visible), dict(zip(term.basis.keys, term.names))
 
         def panel(place: int) -> Panel:
