@@ -1,4 +1,4 @@
-"""Redraw docs/figures: python docs/redraw.py
+"""Redraw docs/figures, and run and save the notebooks: python docs/redraw.py
 
 Each figure is what the example just above it leaves open. A page whose figures need the authors'
 data is skipped without them.
@@ -11,7 +11,9 @@ import tempfile
 from pathlib import Path
 
 import matplotlib
+import nbformat
 from matplotlib import pyplot
+from nbclient import NotebookClient
 
 DOCS = Path(__file__).resolve().parent
 STEP = re.compile(r"```python\n(.*?)```|\]\((?:docs/)?(figures/[\w-]+\.png)\)", re.DOTALL)
@@ -32,8 +34,16 @@ def redraw(page: Path) -> None:
             pyplot.gcf().savefig(DOCS / figure, dpi=80, bbox_inches="tight")
 
 
+def rerun(path: Path) -> None:
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, record_timing=False).execute()
+    nbformat.write(notebook, path)
+
+
 if __name__ == "__main__":
     matplotlib.use("agg")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
             redraw(page)
+        for lesson in sorted(DOCS.parent.glob("notebooks/**/*.ipynb")):
+            rerun(lesson)

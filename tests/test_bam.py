@@ -28,7 +28,7 @@ def table():
 
 @pytest.fixture(scope="module")
 def options(shoe):
-    return {"family": "negbin", "scope": {"T": shoe}}
+    return {"family": "poisson", "scope": {"T": shoe}}
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +66,7 @@ def test_bam_equals_gam(table, options, reference, tmp_path, source):
     ("formula", "family", "method"),
     [
         ("normal ~ s(x) + te(z, u) + poly(v, 2)", "gaussian", "GCV"),
+        ("over ~ s(x, k=5)", "negbin", "REML"),
         ("skewed ~ s(x, by=f) + f + s(g, bs='re')", "gamma", "ML"),
     ],
 )

@@ -4,11 +4,12 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
+from matplotlib import pyplot
 
 from tests import shared_data
 
@@ -59,9 +60,14 @@ def test_links_lead_somewhere(page):
 def test_notebooks_are_saved_with_outputs_and_run(path, elsewhere):
     notebook = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    NotebookClient(notebook, timeout=300).execute()
     assert any(
         "image/png" in output.get("data", {})
         for cell in notebook.cells
         for output in cell.get("outputs", [])
     )
+    names = {"__name__": "__main__"}
+    with warnings.catch_warnings(), pyplot.rc_context():
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                exec(compile(cell.source, path.name, "exec"), names)
+    assert pyplot.get_fignums()

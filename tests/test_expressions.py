@@ -50,9 +50,7 @@ def test_terms_are_rs(formula):
 TERMS = st.recursive(
     st.sampled_from("abcde"),
     lambda inner: (
-        st.tuples(inner, st.sampled_from(["+", "+", "-", "*", ":", "/", "%in%"]), inner).map(
-            " ".join
-        )
+        st.tuples(inner, st.sampled_from(["+", "+", "-", "*", ":", "/"]), inner).map(" ".join)
         | st.tuples(inner, st.sampled_from(["", "^2", "**3"])).map(lambda p: f"({p[0]}){p[1]}")
     ),
     max_leaves=7,

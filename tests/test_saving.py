@@ -105,7 +105,7 @@ def test_the_schemas_describe_every_released_file_and_each_has_a_file():
                 f.key for f in fields if f.since <= document["version"]
             }
             seen.add(record["class"])
-    assert seen == set(SCHEMAS)
+    assert seen == set(SCHEMAS) - {"smooth ts"}  # which builds a "smooth tp"
 
 
 def test_a_version_1_mesh_still_opens():
