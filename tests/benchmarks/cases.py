@@ -89,8 +89,15 @@ def two_surfaces_data(n=20_000):
     return pd.DataFrame({"lon": lon, "lat": lat, "y": y, "truth": truth, "spread": spread})
 
 
-def two_surfaces(data):
-    return gam(["y ~ bps(lon, lat)", "~ bps(lon, lat)"], data, GaussianLS())
+def horseshoe_spread_data(n=20_000):
+    data = datasets.horseshoe(n)
+    data["spread"] = np.sin(data.truth) / 2 - 1
+    return data.assign(y=np.random.default_rng(1).normal(data.truth, np.exp(data.spread)))
+
+
+def two_surfaces(data, boundary=None):
+    surface = "bps(lon, lat)" if boundary is None else "bps(lon, lat, boundary=boundary)"
+    return gam([f"y ~ {surface}", f"~ {surface}"], data, GaussianLS())
 
 
 def biomass_index(data):
@@ -205,8 +212,16 @@ CASES = {
         5,
         repeats=3,
     ),
+    "two_surfaces_horseshoe": Case(
+        "Location-scale, 2 surfaces, horseshoe, n = 20,000",
+        horseshoe_spread_data,
+        lambda data: two_surfaces(data, datasets.horseshoe_boundary()),
+        "gam, k = 100",
+        5,
+        as_accurate=True,
+    ),
     "two_surfaces": Case(
-        "Location-scale, 2 surfaces, n = 20,000",
+        "the same, smooth surfaces on a square",
         two_surfaces_data,
         two_surfaces,
         "gam, k = 100",

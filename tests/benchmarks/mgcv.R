@@ -28,7 +28,7 @@ fit <- switch(arguments[1],
   varying_medium = , varying_large = function() discrete(varying, family = poisson),
   tampa = function() small(crashes("s(%s)", "s(Lon, Lat, k = 300)"), family = nb()),
   florida = function() discrete(crashes("s(Lon, Lat, by = %s, k = 300)", "s(Lon, Lat, k = 300)"), family = nb()),
-  two_surfaces = function() small(list(y ~ s(lon, lat, k = 100), ~ s(lon, lat, k = 100)), family = gaulss()),
+  two_surfaces_horseshoe = , two_surfaces = function() small(list(y ~ s(lon, lat, k = 100), ~ s(lon, lat, k = 100)), family = gaulss()),
   correlated = function() gamm(y ~ s(east) + s(north), data = d, method = "REML",
                                correlation = corExp(form = ~ east + north | year, nugget = TRUE))$gam)
 seconds <- numeric(as.integer(arguments[3]))
