@@ -12,10 +12,10 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.inference import bands, significance
+from geogam.inference.hypothesis import format_p
 from geogam.inference.moran import Autocorrelation
 from geogam.inference.moran_statistic import MoranResult
 from geogam.inference.neighbourhoods import Scheme, regions_of
-from geogam.inference.test_result import format_p
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
 from geogam.notes import collecting_notes

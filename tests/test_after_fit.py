@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from geogam import GeogamError, GeogamWarning, Tweedie, gam
+from geogam.plot.maps import Palette
 
 
 @pytest.mark.parametrize("exclude", [(), "bps(lon,lat)"])
@@ -163,3 +164,27 @@ def test_classes_in_alphabetical_order_are_warned_of_and_a_term_has_no_probabili
     fit = gam("ordered(grade, c('low', 'mid', 'high')) ~ s(x)", data, "ocat")
     with pytest.raises(GeogamError, match="plot_prediction"):
         fit.plot(type="response")
+
+
+def test_colours_do_not_mislead(data):
+    values = np.array([-20.0, 1.0])
+    palette = Palette.spanning(values, diverging=True)
+    assert_allclose(palette.colours.get_over(), palette.colours(palette.norm(palette.levels[-1])))
+    assert np.ptp(Palette.spanning(np.full(3, 0.08), diverging=False).levels) > 0.01
+    fit = gam("normal ~ s(x) + bps(u, v, n_triangles=20, sp=c(1e9, 1e9))", data)
+    (contours,) = fit.plot("bps(u, v)", rug=False).axes[0].collections
+    assert np.ptp(contours.levels) > 20 * np.ptp(fit.effect("bps(u, v)")["fit"])
+    twelve = data.assign(k=(data.index % 12).astype(str))
+    lines = gam("normal ~ s(x, k, bs='fs', k=4)", twelve).plot().axes[0].lines
+    assert len({line.get_color() for line in lines}) == 12
+
+
+@pytest.mark.parametrize("kind", ["map", "perspective"])
+def test_a_surface_over_time_shows_dates(data, kind):
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(1500 * data.z, "D")
+    fit = gam("joint ~ te(day, x, k=3)", data)
+    figure = fit.plot_prediction("day", "x", kind=kind)
+    figure.canvas.draw()
+    assert "2022" in [label.get_text() for label in figure.axes[0].get_xticklabels()]
+    with pytest.raises(GeogamError, match="must be a dict"):
+        fit.plot_prediction("x", at=[1])

@@ -11,9 +11,9 @@ from geogam.arguments import whole_number
 from geogam.arrays import evenly_thinned
 from geogam.errors import GeogamError
 from geogam.inference.correlogram import distance_edges
+from geogam.inference.hypothesis import TestResult
 from geogam.inference.neighbourhoods import sites_of
 from geogam.inference.residuals import residuals
-from geogam.inference.test_result import TestResult
 from geogam.mesh.sites import distances
 from geogam.model.state import FittedModel
 

@@ -10,7 +10,7 @@ from scipy import stats
 from geogam.arguments import seed_sequence
 from geogam.arrays import Array, Matrix, chunks
 from geogam.errors import GeogamError
-from geogam.inference.test_result import TestResult
+from geogam.inference.hypothesis import TestResult
 
 
 @dataclass(repr=False)

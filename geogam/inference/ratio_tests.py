@@ -17,8 +17,8 @@ from geogam.engine.gcv import total_edf
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError
+from geogam.inference.hypothesis import TestResult
 from geogam.inference.refit import Refitter, draw
-from geogam.inference.test_result import TestResult
 from geogam.model.moments import moments
 from geogam.model.state import FittedModel
 from geogam.progress import progress

@@ -12,10 +12,10 @@ from geogam.arguments import whole_number
 from geogam.errors import GeogamError
 from geogam.inference import checks, dependence, moran, significance
 from geogam.inference.correlogram import correlogram
+from geogam.inference.hypothesis import TestResult
 from geogam.inference.moran_statistic import MoranResult
 from geogam.inference.neighbourhoods import Scheme
 from geogam.inference.ratio_tests import ratio_test
-from geogam.inference.test_result import TestResult
 from geogam.interface.attributes import Attributes, numerical
 from geogam.summary import Summary, summarise
 

@@ -16,7 +16,7 @@ from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parametric import JointParametric, Parametric
-from geogam.formula.parse import parse_formulas
+from geogam.formula.parse import Formula, parse_formulas
 from geogam.formula.variables import Frame, gaps
 from geogam.model.correlation import Correlation
 from geogam.model.inputs import Inputs
@@ -47,79 +47,116 @@ def prepare(
     knots: Mapping[str, object] | None = None,
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
-    named = [value for value in (weights, offset) if isinstance(value, str)]
-    given = list(formula) if isinstance(formula, list | tuple) else [formula]
-    columns = [name for name in table.names if name not in named]
-    family = settings.family
-    formulas = parse_formulas(family.formulas(given), SMOOTH_NAMES, columns, family.predictor_names)  # type: ignore[arg-type]
-    evaluate, parsed = Evaluator(table, Memory(), scope), formulas[0]
-    specs = [
-        replace(spec, predictor=place, link=spec.link and f"{place}:{spec.link}")
-        for place, own in enumerate(formulas)
-        for spec in read_terms(own.smooths, evaluate, settings.select)
-    ]
-    share_out_knots(specs, knots)
-    terms = [term for own in formulas for term in own.parametric]
-    if (parsed.response,) in terms or any(parsed.response in s.smooth.keys for s in specs):
-        raise GeogamError(f"The response {parsed.response} is also a predictor. Remove that term.")
-    weight_key = column_argument(weights, WEIGHTS, evaluate)
-    offset_key = column_argument(offset, OFFSET, evaluate)
-    numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
-    roles, levels = _roles([parsed.response, *chain(*terms)], specs, correlation, numeric)
-    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
-    system = next(iter(evaluate.memory.systems.values()), None)
-    for spec in specs:
-        with about(spec.label):
-            spec.smooth.place_knots(variables, system)
-    recipe = Recipe(
-        formula if isinstance(formula, str) else list(formula),
-        evaluate.memory,
-        variables,
-        parsed.response,
-        weight_key,
-        parsed.offsets,
-        offset_key,
-        unrepeatable,
-        system,
-        later_offsets=[own.offsets for own in formulas[1:]],
-    )
-
+    formulas = _parsed(formula, table, settings.family, weights, offset)
+    evaluate = Evaluator(table, Memory(), scope)
+    specs = _smooth_terms(formulas, evaluate, settings.select, knots)
+    recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, correlation)
     frame = frame if correlation is None else correlation.marked(frame)
-    dropped: list[tuple[str, bool]] = []
-    positions = _complete_rows(frame, evaluate, dropped)
-    frame = frame if len(positions) == frame.size else frame.take(positions)
-    inside = settle_meshes(specs, frame, table, evaluate.memory.systems, dropped)
-    for message, warning in [] if is_sample else dropped:
-        note(message, warning)
-    if not inside.all():
-        frame, positions = frame.take(inside), positions[inside]
-    drop_unused_levels(frame, variables, levels)
+    frame, positions = _usable_rows(frame, specs, evaluate, is_sample)
+    drop_unused_levels(frame, recipe.variables, levels)
     # Copies, so that later edits to the user's data cannot reach the fit.
-    frame = replace(frame, columns={k: c.copy() for k, c in frame.columns.items()})
-    if family.has_classes:
-        settings.family = family.for_classes(_classes(recipe, frame, family), len(formulas))
+    frame = replace(frame, columns={key: column.copy() for key, column in frame.columns.items()})
+
+    if settings.family.has_classes:
+        classes = _classes(recipe, frame, settings.family)
+        settings.family = settings.family.for_classes(classes, len(formulas))
     observations = recipe.observations(frame, settings.family)
     _require_variation(observations, recipe.response)
+
     prefixes = ["", *(f"{name}:" for name in settings.family.predictor_names[1:])]
     for spec in specs:
         spec.label = prefixes[spec.predictor] + spec.label
     parts = [
         Parametric.build(own.intercept, own.parametric, frame, evaluate.memory) for own in formulas
     ]
-    parametric = JointParametric(parts, prefixes) if len(parts) > 1 else parts[0]
     index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
     name_strays(specs, frame, index)
     recipe.inputs = Inputs.sample(evaluate.inputs(), positions)
     return Prepared(
-        recipe,
-        specs,
-        parametric,
-        observations,
-        index,
-        positions,
-        len(table.labels),
-        spatial_keys(specs, correlation, frame, evaluate.memory.systems),
+        recipe=recipe,
+        specs=specs,
+        parametric=JointParametric(parts, prefixes) if len(parts) > 1 else parts[0],
+        observations=observations,
+        index=index,
+        positions=positions,
+        given_rows=len(table.labels),
+        sites=spatial_keys(specs, correlation, frame, evaluate.memory.systems),
     )
+
+
+def _parsed(
+    formula: str | Sequence[str], table: Table, family: Family, weights: object, offset: object
+) -> list[Formula]:
+    """One for each linear predictor. A `.` leaves out the columns of weights and offsets."""
+    named = [value for value in (weights, offset) if isinstance(value, str)]
+    columns = [name for name in table.names if name not in named]
+    given = list(formula) if isinstance(formula, list | tuple) else [formula]
+    texts = family.formulas(given)  # type: ignore[arg-type]  # parse_formulas checks each
+    return parse_formulas(texts, SMOOTH_NAMES, columns, family.predictor_names)
+
+
+def _smooth_terms(
+    formulas: list[Formula], evaluate: Evaluator, select: bool, knots: Mapping[str, object] | None
+) -> list[TermSpec]:
+    """Those of all the predictors. An `id=` links terms only within one."""
+    specs = [
+        replace(spec, predictor=place, link=spec.link and f"{place}:{spec.link}")
+        for place, own in enumerate(formulas)
+        for spec in read_terms(own.smooths, evaluate, select)
+    ]
+    share_out_knots(specs, knots)
+    return specs
+
+
+def _learn(
+    formula: str | Sequence[str],
+    formulas: list[Formula],
+    specs: list[TermSpec],
+    evaluate: Evaluator,
+    weights: object,
+    offset: object,
+    correlation: Correlation | None,
+) -> tuple[Recipe, Frame, dict[str, list[Hashable]]]:
+    """Evaluate every variable on every row. Also returns the levels that options have fixed."""
+    response = formulas[0].response
+    terms = [term for own in formulas for term in own.parametric]
+    if (response,) in terms or any(response in spec.smooth.keys for spec in specs):
+        raise GeogamError(f"The response {response} is also a predictor. Remove that term.")
+    weight_key = column_argument(weights, WEIGHTS, evaluate)
+    offset_key = column_argument(offset, OFFSET, evaluate)
+    numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
+    roles, levels = _roles([response, *chain(*terms)], specs, correlation, numeric)
+    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
+    system = next(iter(evaluate.memory.systems.values()), None)
+    for spec in specs:
+        with about(spec.label):
+            spec.smooth.place_knots(variables, system)
+    recipe = Recipe(
+        formula=formula if isinstance(formula, str) else list(formula),
+        memory=evaluate.memory,
+        variables=variables,
+        response=response,
+        weights=weight_key,
+        formula_offsets=formulas[0].offsets,
+        offset_argument=offset_key,
+        unrepeatable=unrepeatable,
+        crs=system,
+        later_offsets=[own.offsets for own in formulas[1:]],
+    )
+    return recipe, frame, levels
+
+
+def _usable_rows(
+    frame: Frame, specs: list[TermSpec], evaluate: Evaluator, quietly: bool
+) -> tuple[Frame, Array]:
+    """The rows that are complete and inside every mesh, and their positions in the data."""
+    dropped: list[tuple[str, bool]] = []
+    positions = _complete_rows(frame, evaluate, dropped)
+    frame = frame if len(positions) == frame.size else frame.take(positions)
+    inside = settle_meshes(specs, frame, evaluate.table, evaluate.memory.systems, dropped)
+    for message, warning in [] if quietly else dropped:
+        note(message, warning)
+    return (frame, positions) if inside.all() else (frame.take(inside), positions[inside])
 
 
 def _classes(recipe: Recipe, frame: Frame, family: Family) -> list[Hashable]:

@@ -141,7 +141,7 @@ class PredictionViews:
         keys = names if len(names) == 2 else [f"{names[0]}.x", f"{names[0]}.y"]
         mesh, same_units = self._domain(keys, sites)
         aspect = aspect_of(self.model, keys, mesh.vertices, same_units)
-        is_time = [inputs.variables[name].kind == "time" for name in names]
+        is_time = [inputs.variables[name].kind == "date" for name in names]
         drawing = Map(mesh, sites, aspect, too_far, is_time)
         points = drawing.points
         grid = Frame(dict(zip(names, points.T if len(names) == 2 else [points])), len(points))

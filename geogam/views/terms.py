@@ -215,7 +215,7 @@ class TermViews:
         same_units = bool(smooth.meshes()) or smooth.is_isotropic
         aspect = aspect_of(self.model, pair, mesh.vertices, same_units)
         sites = np.column_stack([rows[key] for key in pair])
-        is_time = [self.model.recipe.variables[key].kind == "time" for key in pair]
+        is_time = [self.model.recipe.variables[key].kind == "date" for key in pair]
         drawing = Map(mesh, sites, aspect, self.too_far, is_time)
         points = Frame(dict(zip(pair, drawing.points.T)), len(drawing.points))
         table = self._table(term, grids.crossed(points, slices))
