@@ -36,7 +36,7 @@ def redraw(page: Path) -> None:
 
 def rerun(path: Path) -> None:
     notebook = nbformat.read(path, 4)
-    NotebookClient(notebook, record_timing=False).execute()
+    NotebookClient(notebook, record_timing=False, coalesce_streams=True).execute()
     nbformat.write(notebook, path)
 
 
