@@ -96,9 +96,12 @@ def _separators(graph: Matrix, part: Array, weights: Array) -> Array:
     """
     starts = np.r_[0, np.cumsum(np.bincount(part))]
 
+    # SciPy 1.14 finds paths only with 32-bit indices, which this constructor chooses.
+    narrow = sparse.csr_matrix((graph.data, graph.indices, graph.indptr), graph.shape)
+
     def from_farthest(distance: Array) -> Array:
         sources = np.lexsort((distance, part))[starts[1:] - 1]
-        return csgraph.dijkstra(graph, indices=sources, unweighted=True, min_only=True)
+        return csgraph.dijkstra(narrow, indices=sources, unweighted=True, min_only=True)
 
     first = from_farthest(from_farthest(-np.diff(graph.indptr)))
     second = from_farthest(first)
