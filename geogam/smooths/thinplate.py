@@ -60,13 +60,29 @@ def leading_eigenvectors(
     if count <= max(60, 3 * k):
         values, vectors = linalg.eigh(times_kernel(np.eye(count)))
     else:
-        operator = LinearOperator(
-            (count, count), lambda v: times_kernel(v.reshape(-1, 1)), dtype=float
-        )
-        values, vectors = eigsh(operator, k, v0=np.random.default_rng(0).random(count), tol=1e-12)
+        values, vectors = _lanczos(times_kernel, k, np.zeros((count, 0)))
+        is_huge = np.abs(values) > 1e-8 * np.abs(values).max()
+        if np.abs(values).min() < 1e-14 * np.abs(values).max():
+            # Beside a far outlier's eigenvalues the rest are lost in rounding. Find them apart.
+            rest = _lanczos(times_kernel, k - is_huge.sum(), vectors[:, is_huge])
+            values[~is_huge], vectors[:, ~is_huge] = rest
     leading = np.argsort(-np.abs(values))[:k]
     leading = leading[np.argsort(values[leading])]
     return values[leading], vectors[:, leading]
+
+
+def _lanczos(times_kernel: Callable[[Array], Array], k: int, known: Array) -> tuple[Array, Array]:
+    """The k leading eigenvalues and vectors, leaving out the `known` vectors."""
+
+    def without_known(vector: Array) -> Array:
+        return vector - known @ (known.T @ vector)
+
+    def product(vector: Array) -> Array:
+        return without_known(times_kernel(without_known(vector.reshape(-1, 1))))
+
+    operator = LinearOperator((len(known), len(known)), product, dtype=float)
+    start = without_known(np.random.default_rng(0).random(len(known)))
+    return eigsh(operator, k, v0=start, tol=1e-12)
 
 
 def truncate(
