@@ -14,7 +14,7 @@ from tests.shared_data import FIXTURES
 
 MGCV = json.loads((FIXTURES / "course.json").read_text())
 OTHERS = MGCV["others"]
-AIC_MISSES = ("t2(x, z, u, k=4, bs='tp')", "k=c(10, 10), m=1)")
+AIC_MISSES = ("t2(x, z, u, k=4, bs='tp')", "k=c(10, 10), m=1)", "k=c(10, 10, 6), m=2, full=TRUE)")
 """The AIC's correction depends on where along a plateau a search stops; see docs/validation.md."""
 
 

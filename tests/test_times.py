@@ -85,6 +85,10 @@ def test_knots_and_points_as_times(table, term, convert):
 @pytest.mark.parametrize("zone", [LA, f"dateutil/{LA}", "+05:30", "UTC"])
 def test_zones_survive(table, tmp_path, zone):
     table["t"] = table.t.dt.tz_localize("UTC").dt.tz_convert(zone)
+    try:
+        assert table.t.dt.hour.notna().all()
+    except AttributeError:
+        pytest.skip("this pandas cannot read the zones of this dateutil")
     gam("normal ~ s(t) + t.dt.hour", table.set_axis(pd.Index(table.t))).save(tmp_path / "fit")
     fit = load(tmp_path / "fit")
     assert (fit.fitted.index.hour == table.t.dt.hour).all()
