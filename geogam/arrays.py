@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +27,16 @@ def chunks(count: int, size: int) -> Iterator[slice]:
 
 def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
+
+
+def central_differences(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
+    """A row-wise function's derivatives in each variable. `at` and `steps` are (n,) for one
+    variable and (K, n) for several, and so is the result.
+    """
+    steps = np.atleast_2d(steps)
+    moves = (np.eye(len(steps))[..., None] * steps).reshape(len(steps), *at.shape)
+    rises = np.array([function(at + move) - function(at - move) for move in moves])
+    return (rises / (2 * steps)).reshape(at.shape)
 
 
 def evenly_thinned(values: Array, limit: int) -> Array:

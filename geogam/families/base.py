@@ -97,6 +97,11 @@ class Family:
     def has_classes(self) -> bool:
         return self.first_class is not None
 
+    @property
+    def has_unordered_classes(self) -> bool:
+        """Whether the classes' numbers are mere labels, with no mean and no quantiles."""
+        return self.first_class == 0
+
     def for_classes(self, classes: Sequence[Hashable], formulas: int) -> Self:
         """A copy that knows the response's classes. Needed only if `has_classes`."""
         raise NotImplementedError

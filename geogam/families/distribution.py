@@ -9,7 +9,7 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from geogam.arrays import Array
+from geogam.arrays import Array, central_differences
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.families.jets import Jet
@@ -101,8 +101,12 @@ class Distribution(Family):
     def _law(self, mu: Array) -> Law:
         return self.law(*self.parameters_at(mu).values())
 
+    def _loss_jet(self, y: Array, *eta: Jet) -> Jet:
+        """What is minimised, from which both the loss and its derivatives are read."""
+        return -self.log_density(y, *eta)
+
     def loss(self, y: Array, mu: Array) -> Array:
-        return -self.log_density(y, *Jet.variables(mu, 0)).value
+        return self._loss_jet(y, *Jet.variables(mu, 0)).value
 
     def deviance(self, y: Array, mu: Array) -> Array:
         """There is no saturated model, so this is just minus twice the log density."""
@@ -112,7 +116,7 @@ class Distribution(Family):
         return 0.0
 
     def slopes(self, y: Array, eta: Array, mu: Array, order: int) -> list[Array]:
-        return (-self.log_density(y, *Jet.variables(eta, order))).derivatives(len(eta))
+        return self._loss_jet(y, *Jet.variables(eta, order)).derivatives(len(eta))
 
     def definite_weights(self, y: Array, eta: Array, mu: Array) -> Array:
         """Each row's Hessian with its eigenvalues made positive. The predictors are first put on
@@ -162,10 +166,7 @@ class Distribution(Family):
 
     def mean_and_slopes(self, eta: Array) -> tuple[Array, Array]:
         """By central differences. The mean is linear in any predictor that has units."""
-        steps = 1e-5 * (1 + np.abs(eta))
-        moves = np.eye(len(eta))[..., None] * steps
-        rises = np.array([self.mean(eta + move) - self.mean(eta - move) for move in moves])
-        return self.mean(eta), rises / (2 * steps)
+        return self.mean(eta), central_differences(self.mean, eta, 1e-5 * (1 + np.abs(eta)))
 
     def variance(self, mu: Array) -> Array:
         return self._law(mu).var()

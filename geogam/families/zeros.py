@@ -162,17 +162,11 @@ class _TwoPart(Distribution):
                 "quantiles stand, but not those two parameters; NegBin(theta=) fixes θ."
             )
 
-    def loss(self, y: Array, mu: Array) -> Array:
-        return super().loss(y, mu) + self._wall(Jet.variables(mu, 0)).value
-
-    def slopes(self, y: Array, eta: Array, mu: Array, order: int) -> list[Array]:
-        variables = Jet.variables(eta, order)
-        return (self._wall(variables) - self.log_density(y, *variables)).derivatives(len(eta))
-
-    def _wall(self, eta: Sequence[Jet]) -> Jet:
+    def _loss_jet(self, y: Array, *eta: Jet) -> Jet:
+        loss = super()._loss_jet(y, *eta)
         if "theta" not in self.parameter_names:
-            return Jet(np.zeros(()), {}, eta[0].order)
-        return (jets.exp(eta[2]) + jets.exp(-eta[2])) * _THETA_WALL
+            return loss
+        return loss + (jets.exp(eta[2]) + jets.exp(-eta[2])) * _THETA_WALL
 
     def check_response(self, y: Array, name: str) -> None:
         self._refuse(y < 0, y, name, "values of zero or more", "Correct them or mark them missing.")

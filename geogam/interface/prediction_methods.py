@@ -254,7 +254,7 @@ class PredictionMethods(Attributes):
         22.5
         """
         family = self.family
-        if self._model.sampled and family.first_class != 0:
+        if self._model.sampled and not family.has_unordered_classes:
             mean = family.mean if family.predictors > 1 else family.link_function.inverse
             return self._streamed(lambda rows, eta: mean(eta)).rename("fitted")
         if family.predictors > 1:

@@ -192,7 +192,7 @@ def run_folds(
     )
     by_fold = (errors["loss"] / errors["weight"]).set_axis(labels).rename("mspe")
     mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
-    if settings.family.first_class == 0:  # the classes' numbers mean nothing
+    if settings.family.has_unordered_classes:
         mspe, by_fold, predictions = np.nan, by_fold * np.nan, predictions * np.nan
     count = weights.sum() if settings.family.weights_repeat_rows else np.count_nonzero(weights)
     log_score = float(surprise / count) if weights.any() else np.nan

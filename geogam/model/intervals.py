@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from geogam.arguments import number_between
-from geogam.arrays import Array, chunks
+from geogam.arrays import Array, central_differences, chunks
 
 Function = Callable[[Array], Array]
 PARTS = ("fit", "se", "lower", "upper")
@@ -65,10 +65,8 @@ class Predictors:
 
     def gradient(self, function: Function) -> Array:
         """A function's derivatives in each predictor, by central differences, shaped as `eta`."""
-        steps = np.atleast_2d(1e-4 * self.se + 1e-9 * np.abs(self.eta) + 1e-300)
-        moves = (np.eye(len(steps))[..., None] * steps).reshape(len(steps), *self.eta.shape)
-        rises = [function(self.eta + move) - function(self.eta - move) for move in moves]
-        return (np.array(rises) / (2 * steps)).reshape(self.eta.shape)
+        steps = 1e-4 * self.se + 1e-9 * np.abs(self.eta) + 1e-300
+        return central_differences(function, self.eta, steps)
 
     def by_delta_method(self, function: Function, level: float, scale: str) -> dict[str, Array]:
         gradient = np.atleast_2d(self.gradient(function))

@@ -84,7 +84,7 @@ class Prediction:
         if (self.q is None) == (self.kind == "quantile"):
             raise GeogamError("type='quantile' and q= go together, as in q=[0.05, 0.95].")
         is_ranked = self.kind == "quantile" or self.interval == "prediction"
-        if is_ranked and model.estimate.family.first_class == 0:
+        if is_ranked and model.estimate.family.has_unordered_classes:
             raise GeogamError("Unordered classes have no quantiles. Use their probabilities.")
         is_spatial = model.correlation is not None and model.correlation.is_spatial
         if request.kriging and (not is_spatial or self.kind in ("terms", "lpmatrix")):

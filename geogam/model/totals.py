@@ -32,7 +32,7 @@ def _quantity(family: Family, kind: Hashable) -> Function:
         np.ones((family.predictors, 0) if family.predictors > 1 else 0)
     )
     kinds = [
-        *["response"] * (family.first_class != 0),
+        *["response"] * (not family.has_unordered_classes),
         *["link"] * (family.predictors == 1),
         *parameters,
     ]
@@ -58,7 +58,7 @@ def draws(
 ) -> pd.DataFrame:
     """g⁻¹(X b + offset) for b from the normal approximation to the posterior."""
     family = model.estimate.family
-    if kind == "response" and family.first_class == 0:
+    if kind == "response" and family.has_unordered_classes:
         seed = secrets.randbits(64) if seed is None else seed  # the classes must share it
         each = partial(draws, model, new, count, covariance=covariance, seed=seed, request=request)
         names = family.parameters_at(np.ones((family.predictors, 0)))
