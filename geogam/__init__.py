@@ -7,6 +7,8 @@
 from geogam import datasets as datasets
 from geogam import terms as terms
 from geogam.api import bam, compare, cross_validate, gam, load
+from geogam.correlated.ar1 import AR1
+from geogam.correlated.matern import Matern
 from geogam.errors import GeogamError, GeogamWarning
 from geogam.families.exponential import (
     Binomial,
@@ -26,8 +28,6 @@ from geogam.families.zeros import Hurdle, ZeroInflated
 from geogam.interface.gam import GAM
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.ar1_errors import AR1
-from geogam.model.matern_errors import Matern
 from geogam.smooths.base import Smooth, register_smooth
 from geogam.terms import ad as ad
 from geogam.terms import bps as bps

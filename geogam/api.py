@@ -8,26 +8,26 @@ from collections.abc import Callable, Mapping, Sequence
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geogam.arguments import whole_number
+from geogam.correlated.base import Correlation
 from geogam.errors import GeogamError, listing
+from geogam.fitting.fitter import Fitter
+from geogam.fitting.prepare import prepare
+from geogam.fitting.settings import Settings
+from geogam.fitting.streaming import fit_streaming
 from geogam.formula.scope import caller_scope, columns_in
-from geogam.inference import comparison
+from geogam.inference.hypotheses import comparison
 from geogam.interface.gam import GAM
 from geogam.interface.hints import Data, FamilyLike, Values
 from geogam.mesh.triangulation import Triangulation, require_whole
-from geogam.model.correlation import Correlation
-from geogam.model.cross_validation import CrossValidation, assign_folds, run_folds
-from geogam.model.fitter import Fitter
-from geogam.model.prepare import prepare
-from geogam.model.settings import Settings
 from geogam.model.state import FittedModel
-from geogam.model.streaming import fit_streaming
-from geogam.notes import recording_notes
-from geogam.parallel import numerics
+from geogam.prediction.cross_validation import CrossValidation, assign_folds, run_folds
 from geogam.storage import archive
 from geogam.tables.delimited import TextOptions
 from geogam.tables.sources import open_source
 from geogam.tables.table import Table
+from geogam.utils.arguments import whole_number
+from geogam.utils.notes import recording_notes
+from geogam.utils.parallel import numerics
 
 
 def gam(
@@ -189,10 +189,11 @@ def bam(
     with recording_notes() as notes, numerics():
         settings = Settings.checked(family, method, select, gamma, sp, scale)
         source = open_source(data, wanted, rows, TextOptions(sep, encoding, decimal, dtype))
-        model, stream = fit_streaming(
-            formula, source, scope, settings, weights, offset, knots, notes
+        prepared, solution, stream = fit_streaming(
+            formula, source, scope, settings, weights, offset, knots
         )
-    return GAM(model, stream if model.sampled else None)
+    model = FittedModel.assemble(prepared, settings, solution, notes, stream is not None)
+    return GAM(model, stream)
 
 
 def cross_validate(

@@ -15,13 +15,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from geogam.api import gam
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.syntax import quoted
 from geogam.interface.hints import FamilyLike
 from geogam.tables.columns import kind_of
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
+from geogam.utils.arrays import Array
 
 __all__ = ["GAMClassifier", "GAMRegressor"]
 _RESPONSE = "(response)"

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.inference import bands, significance
-from geogam.inference.hypothesis import format_p
-from geogam.inference.moran import Autocorrelation
-from geogam.inference.moran_statistic import MoranResult
-from geogam.inference.neighbourhoods import Scheme, regions_of
+from geogam.inference.bands import simultaneous
+from geogam.inference.diagnostics.moran import Autocorrelation
+from geogam.inference.diagnostics.moran_statistic import MoranResult
+from geogam.inference.diagnostics.neighbourhoods import Scheme, regions_of
+from geogam.inference.hypotheses import significance
+from geogam.inference.hypotheses.result import format_p
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
-from geogam.notes import collecting_notes
+from geogam.utils.notes import collecting_notes
 
 _MORAN_SITES = 100_000
 _FORMATS: dict[str, Callable[..., str]] = {
@@ -166,7 +167,7 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
     smooths = significance.smooth_table(model, significance.reference_df(model))
     if with_bands:
         with collecting_notes():
-            tests = bands.band_tests(model)
+            tests = simultaneous.band_tests(model)
         for remark, group in tests.groupby("note"):
             notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
         smooths = smooths.join(tests.drop(columns="note"))

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, GeogamWarning, bam, datasets, gam, load
-from geogam.model import streaming
+from geogam.fitting import streaming
 from geogam.tables import sources
 
 FORMULA = (

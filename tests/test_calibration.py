@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from geogam import GeogamError, Matern, gam
-from geogam.inference import backfit, moran_model
-from geogam.inference.backfit_errors import tube_bound
+from geogam.inference.bands import backfit
+from geogam.inference.bands.backfit_errors import tube_bound
+from geogam.inference.diagnostics import moran_model
 from geogam.mesh.neighbours import nearest
 from tests.studies import calibration
 

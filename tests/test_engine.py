@@ -30,8 +30,8 @@ from geogam.algebra.frontal import SparseFactoriser
 from geogam.design import blocks
 from geogam.engine import likelihood, newton
 from geogam.engine.search import Search
-from geogam.inference.quadratic_forms import upper_tail
-from geogam.parallel import numerics
+from geogam.inference.hypotheses.quadratic_forms import upper_tail
+from geogam.utils.parallel import numerics
 
 SURFACES = "s(x, k=5) + bps(z, u, n_triangles=25) + vc(v, bps(z, u, n_triangles=25))"
 

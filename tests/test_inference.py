@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from geogam import Gamma, GeogamError, GeogamWarning, Matern, Tweedie, compare, datasets, gam
-from geogam.inference import backfit, significance
-from geogam.inference.effects import Contrast
+from geogam.inference.bands import backfit
+from geogam.inference.effects.contrasts import Contrast
+from geogam.inference.hypotheses import significance
 
 GRID = [shapely.box(i % 10, i // 10, i % 10 + 1, i // 10 + 1) for i in range(60)]
 

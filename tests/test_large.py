@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, gam, load
-from geogam.inference import checks, significance
+from geogam.inference.diagnostics import checks
+from geogam.inference.hypotheses import significance
 from geogam.interface import attributes
 from geogam.model import posterior
 

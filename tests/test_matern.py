@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from geogam import GeogamError, Matern, compare, cross_validate, datasets, gam
 from geogam.engine.matern_likelihood import group_rows
-from geogam.matern_correlation import matern_correlation
+from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import distances
 from tests import shared_data
 

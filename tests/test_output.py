@@ -8,7 +8,8 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from geogam import GeogamError, Matern, datasets, gam, progress
+from geogam import GeogamError, Matern, datasets, gam
+from geogam.utils import progress
 from tests.fixtures import saved
 
 

@@ -6,8 +6,9 @@ import joblib
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from geogam import GeogamError, gam, parallel
-from geogam.inference import ratio_tests
+from geogam import GeogamError, gam
+from geogam.inference.hypotheses import ratio_tests
+from geogam.utils import parallel
 
 
 @pytest.mark.parametrize(("variable", "expected"), [(None, 3), ("2", 2), ("1", 1)])

@@ -21,8 +21,8 @@ from geogam import (
     load,
 )
 from geogam.engine import likelihood
-from geogam.parallel import numerics
 from geogam.sklearn import GAMRegressor
+from geogam.utils.parallel import numerics
 from tests.test_distributions import DATA, ROWS
 from tests.test_engine import search_for
 

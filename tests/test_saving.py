@@ -82,7 +82,7 @@ def test_a_private_field_can_be_renamed_without_changing_the_format(monkeypatch)
         stride: float
         whole: bool
 
-    Renamed.__module__ = "geogam.periods"
+    Renamed.__module__ = "geogam.kernels.periods"
     monkeypatch.setattr(registry, "_RECORDS", {})
     monkeypatch.setattr(registry, "_NAMES", {})
     with pytest.raises(TypeError, match="differ in 'length', 'stride'"):

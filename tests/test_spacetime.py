@@ -6,7 +6,8 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 
-from geogam import GeogamError, Tweedie, cross_validate, datasets, gam, load, periods, triangulate
+from geogam import GeogamError, Tweedie, cross_validate, datasets, gam, load, triangulate
+from geogam.kernels import periods
 from geogam.smooths import spacetime
 from tests import shared_data
 

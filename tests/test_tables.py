@@ -17,7 +17,7 @@ from libpysal import graph, weights
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, GeogamWarning, bam, cross_validate, gam
-from geogam.model import streaming
+from geogam.fitting import streaming
 
 FORMULA = "y ~ s(x, k=5) + s(t, k=4) + I(t.dt.hour > 11) + code + kind + flag + log(price) + n"
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix
+from geogam.utils.arrays import Array, Matrix
 
 LEAF_SIZE = 80
 """So few coefficients are quicker to eliminate together than to cut again."""

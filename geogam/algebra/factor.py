@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 
 from geogam.algebra.parts import Part, add_parts, inner, times
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix, chunks
-from geogam.parallel import large_algebra
+from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.parallel import large_algebra
 
 
 class Factor:

@@ -17,7 +17,7 @@ from geogam.algebra.dissection import dissect
 from geogam.algebra.factor import Factor, Factoriser
 from geogam.algebra.parts import Part, entries_of, times
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix, chunks, row_dots
+from geogam.utils.arrays import Array, Matrix, chunks, row_dots
 
 FEW_COLUMNS = 200
 """Up to this many columns of V are quicker to solve for than to find by differences."""

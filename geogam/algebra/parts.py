@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix
+from geogam.utils.arrays import Array, Matrix
 
 Part = tuple[slice, Matrix]
 """The coefficients that a matrix acts on, and the matrix."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from geogam.algebra.parts import Part, entries_of
-from geogam.arrays import Array, Matrix
+from geogam.utils.arrays import Array, Matrix
 
 
 class Pattern:

@@ -7,10 +7,10 @@ import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
-from geogam.arguments import one_of
-from geogam.arrays import Array
-from geogam.matern_correlation import matern_correlation
+from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import distances
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array
 
 
 def horseshoe_boundary() -> shapely.Polygon:

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from geogam.algebra.parts import entries_of
-from geogam.arrays import Array, Matrix, chunks
 from geogam.design.layout import Cells, Layout, joint_cells
 from geogam.design.matrix import DenseDesign
 from geogam.formula.variables import Frame
-from geogam.parallel import in_threads
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.parallel import in_threads
 
 BLOCK_ROWS = 20_000
 BLOCK_ENTRIES = 20_000_000

@@ -15,13 +15,13 @@ from scipy import sparse
 
 from geogam.algebra.parts import entries_of
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix, chunks, dense, row_dots
 from geogam.design.layout import Layout
 from geogam.design.matrix import DenseDesign, RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
-from geogam.parallel import in_threads
 from geogam.smooths.forms import BENDING, CORRELATION, TENSION, UNSCALED
+from geogam.utils.arrays import Array, Matrix, chunks, dense, row_dots
+from geogam.utils.parallel import in_threads
 
 Lookup = Callable[[Array, Array], Array]
 """The entries of a symmetric matrix at some rows and columns."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from geogam.arrays import Array, Matrix, chunks, dense
 from geogam.design import splitting
 from geogam.design.coordinates import Coordinates
 from geogam.design.layout import Basis, Layout
@@ -18,7 +17,8 @@ from geogam.design.terms import Term, make_term, require_alike
 from geogam.errors import listing
 from geogam.formula.parametric import AnyParametric, Parametric
 from geogam.formula.variables import Frame
-from geogam.notes import about, note, warn
+from geogam.utils.arrays import Array, Matrix, chunks, dense
+from geogam.utils.notes import about, note, warn
 
 ROTATED_UP_TO = 2000
 """Up to this size, a local basis with several of mgcv's penalties is parametrised as mgcv's is.

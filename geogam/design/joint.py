@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from geogam.arrays import Array, Matrix
 from geogam.design.matrix import DenseDesign, LocalDesign, RawSquare
+from geogam.utils.arrays import Array, Matrix
 
 
 class JointDesign(DenseDesign):

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix, chunks
 from geogam.design.joint import JointDesign
 from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import NEW_LEVEL, Column, Frame
 from geogam.smooths.base import Smooth, plain
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix, chunks
 
 Cells: TypeAlias = dict[Hashable, Array]
 """The cell of each row, such as its triangle, under the `source` of each local basis."""

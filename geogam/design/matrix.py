@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix, row_dots
+from geogam.utils.arrays import Array, Matrix, row_dots
 
 
 @dataclass

@@ -18,9 +18,9 @@ from geogam.algebra.factor import DenseFactor, Factor, crossed_traces
 from geogam.algebra.frontal import FEW_COLUMNS, SparseFactoriser
 from geogam.algebra.parts import entries_of, times
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix, dense
 from geogam.smooths.forms import BENDING, STRETCH, TENSION, Weighting
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix, dense
 
 _KEPT_UP_TO = 20_000
 _REACH = {BENDING: (-25.0, 25.0), TENSION: (-25.0, 25.0), STRETCH: (-3.0, 3.0)}

@@ -9,13 +9,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from geogam.arguments import number_between, one_of
 from geogam.design.specs import MESH_OPTIONS, SmoothSpec, TermSpec, smoothing_parameters
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.functions import Labels
 from geogam.formula.parse import Call, as_call
-from geogam.notes import about, note, warn
 from geogam.smooths import REGISTRY
 from geogam.smooths.adaptive import SUBKNOTS, AdaptiveSurface
 from geogam.smooths.level_curves import Departures, FactorSmooth
@@ -26,6 +24,8 @@ from geogam.smooths.surface import Surface, read_tension
 from geogam.smooths.tensor import SplitTensor, Tensor, TensorInteraction
 from geogam.tables.columns import kind_of
 from geogam.tables.coordinates import holds_geometries
+from geogam.utils.arguments import number_between, one_of
+from geogam.utils.notes import about, note, warn
 
 _PRODUCTS: dict[str, tuple[type[Tensor], tuple[str, ...]]] = {
     "te": (Tensor, ("np",)),

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix
 from geogam.design.penalties import Penalty, PenaltyValue, SumPenalty
 from geogam.errors import GeogamError
-from geogam.periods import LARGEST_LOGIT
+from geogam.kernels.periods import LARGEST_LOGIT
 from geogam.smooths.forms import CORRELATION
 from geogam.smooths.spacetime import Periods
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix
 
 FIRST_LOGIT = 0.7
 """Where the search starts: fields usually persist."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.formula.evaluate import Value
 from geogam.formula.variables import Frame, Variable
@@ -22,6 +21,7 @@ from geogam.smooths.spacetime import SpaceTime
 from geogam.smooths.surface import Surface, read_tension
 from geogam.smooths.tensor import Tensor
 from geogam.tables.coordinates import as_coordinates
+from geogam.utils.arrays import Array
 
 MESH_OPTIONS = ("tri", "boundary", "n_triangles")
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from geogam.arrays import Array, Matrix, dense
 from geogam.design.layout import Basis
 from geogam.design.penalties import (
     DiagonalPenalty,
@@ -24,10 +23,11 @@ from geogam.design.penalties import (
 from geogam.design.separable import SeparablePenalty
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
-from geogam.parallel import large_algebra
 from geogam.smooths.base import Smooth, penalty_scale, typical_rows
 from geogam.smooths.forms import BENDING, Energy
 from geogam.smooths.spacetime import SpaceTime
+from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.parallel import large_algebra
 
 
 @dataclass

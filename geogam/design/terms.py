@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geogam.arrays import Array, Matrix, dense
 from geogam.design.layout import Basis
 from geogam.design.penalties import DiagonalPenalty, Penalty
 from geogam.design.specs import TermSpec
@@ -15,6 +14,7 @@ from geogam.errors import GeogamError, listing
 from geogam.formula.variables import Frame
 from geogam.smooths.forms import BENDING, SELECT, UNSCALED
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix, dense
 
 _ZERO_SP = 1e-25
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from geogam.algebra.factor import Factor
 from geogam.algebra.parts import Part, times
-from geogam.arrays import Array, Matrix
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.pirls import Mode, pirls
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.families.base import Family
+from geogam.utils.arrays import Array, Matrix
 
 
 @dataclass

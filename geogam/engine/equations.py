@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from geogam.arrays import Array, Matrix
 from geogam.design.coordinates import Coordinates
 from geogam.engine import passes
 from geogam.engine.gcv import total_edf
@@ -18,6 +17,7 @@ from geogam.engine.pirls import Mode, factor_with_ridge, with_fisher_weights
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.families.base import Family
+from geogam.utils.arrays import Array, Matrix
 
 
 def scaled_by_df(coordinates: Coordinates, place: int) -> Array:

@@ -8,7 +8,6 @@ from itertools import compress
 
 import numpy as np
 
-from geogam.arrays import Array, Matrix
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import is_identified
 from geogam.engine import passes
@@ -20,8 +19,9 @@ from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
 from geogam.errors import listing
 from geogam.families.base import Family
-from geogam.notes import note, warn
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix
+from geogam.utils.notes import note, warn
 
 
 @stored("estimate")

@@ -10,9 +10,9 @@ import numpy as np
 
 from geogam.algebra.factor import crossed_traces
 from geogam.algebra.parts import times
-from geogam.arrays import Array, Matrix
 from geogam.engine.criteria import Criterion, Point, coefficient_slopes, part_traces, second_traces
 from geogam.engine.pirls import Mode, with_fisher_weights
+from geogam.utils.arrays import Array, Matrix
 
 
 def total_edf(mode: Mode) -> float:

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from geogam.arrays import Array, Matrix
 from geogam.design.identify import fixed_effects
 from geogam.engine.criteria import Criterion, Point, part_traces, second_traces
 from geogam.engine.likelihood import Sensitivities
 from geogam.engine.pirls import Mode
 from geogam.engine.stencil import STEP, Stencil
 from geogam.families.base import Family
+from geogam.utils.arrays import Array, Matrix
 
 _SCAN = np.arange(-1.5, 1.0, 0.04)
 """Log scales to try, about the mean deviance, where the likelihood has several peaks."""

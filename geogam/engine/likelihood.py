@@ -10,7 +10,6 @@ import numpy as np
 
 from geogam.algebra.factor import Factoriser
 from geogam.algebra.frontal import SparseFactoriser
-from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import Rows
 from geogam.design.coordinates import Coordinates
 from geogam.design.limits import MAX_FACTOR_ENTRIES, can_be_sparse, require_solvable
@@ -18,6 +17,7 @@ from geogam.design.matrix import RawSquare
 from geogam.engine import passes
 from geogam.errors import GeogamError
 from geogam.families.base import Family
+from geogam.utils.arrays import Array, Matrix, dense
 
 SPARSE_FROM = (350, 2.5)
 """The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""

@@ -16,15 +16,15 @@ from scipy.linalg import cho_solve
 from scipy.spatial.distance import squareform
 
 from geogam.algebra.factor import Factoriser, cholesky, cholesky_inverse
-from geogam.arrays import Array
 from geogam.engine.criteria import Point, coefficient_slopes
 from geogam.engine.laplace import Marginal, Restricted
 from geogam.engine.likelihood import Expansion
 from geogam.engine.newton import Outcome, difference_hessian, minimise
 from geogam.engine.pirls import Mode
 from geogam.engine.search import TOLERANCE, Search
-from geogam.matern_correlation import matern_correlation
+from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import distances
+from geogam.utils.arrays import Array
 
 PARAMETERS = ["sigma2", "nu", "range", "nugget"]
 _NU_LIMITS = (0.1, 20.0)

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from geogam.arrays import Array
+from geogam.utils.arrays import Array
 
 MAX_ITERATIONS = 100
 _LONGEST_STEP = 4.0

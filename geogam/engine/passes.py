@@ -12,11 +12,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from geogam.arrays import Array, Matrix
 from geogam.design.blocks import Block
 from geogam.design.matrix import RawSquare
 from geogam.engine.stencil import Stencil
 from geogam.families.base import Family
+from geogam.utils.arrays import Array, Matrix
 
 
 def _eta_and_mu(block: Block, raw: Array, family: Family) -> tuple[Array, Array]:

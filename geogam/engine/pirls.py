@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geogam.algebra.factor import Factor
-from geogam.arrays import Array, Matrix
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.families.base import Family
+from geogam.utils.arrays import Array, Matrix
 
 TOLERANCE = 1e-11
 """On the Newton decrement: the squared distance to the optimum, in standard errors."""

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from geogam.arrays import Array
 from geogam.engine.criteria import Criterion
 from geogam.engine.laplace import Restricted
 from geogam.engine.newton import Outcome
 from geogam.errors import GeogamError
+from geogam.utils.arrays import Array
 
 _FLAT = 0.05
 """A curvature below this, in log-likelihood units, leaves a parameter undetermined."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from geogam.arrays import Array
 from geogam.engine.criteria import Criterion, Point
 from geogam.engine.equations import DfEquation, pearson_shape, scaled_by_df
 from geogam.engine.gcv import PredictionError
@@ -21,6 +20,7 @@ from geogam.engine.total_penalty import TotalPenalty
 from geogam.engine.typical import typical_rho
 from geogam.errors import GeogamError
 from geogam.families.base import Family
+from geogam.utils.arrays import Array
 
 CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": PredictionError}
 TOLERANCE = 1e-4

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from geogam.arrays import Array
 from geogam.engine.criteria import Criterion, Point
 from geogam.engine.pirls import Mode
+from geogam.utils.arrays import Array
 
 _ABSURD_EDF = -2.0
 

@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from geogam.arrays import Array
 from geogam.families.base import Family
+from geogam.utils.arrays import Array
 
 STEP = 1e-3
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from geogam.algebra.parts import Part, times
-from geogam.arrays import Array
 from geogam.design.penalties import Penalty, PenaltyValue
+from geogam.utils.arrays import Array
 
 
 class TotalPenalty:

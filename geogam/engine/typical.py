@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from geogam.arrays import Array, Matrix, dense
 from geogam.design.coordinates import Coordinates
 from geogam.design.separable import FIRST_LOGIT
+from geogam.utils.arrays import Array, Matrix, dense
 
 _GRID = np.linspace(0, 1, 48)
 

@@ -9,10 +9,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from geogam.arguments import one_of
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.families.links import LINKS, Link
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array
 
 _SYMBOLS = {"theta": "θ", "nu": "ν", "sigma": "σ"}
 

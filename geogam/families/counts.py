@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from geogam.arrays import Array
+from geogam.utils.arrays import Array
 
 _DOUBLINGS = 53
 """Beyond 2⁵³, floating-point numbers are no longer every whole number."""

@@ -9,10 +9,10 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from geogam.arrays import Array, central_differences
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.families.jets import Jet
+from geogam.utils.arrays import Array, central_differences
 
 
 @dataclass(init=False, repr=False)

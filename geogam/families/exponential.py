@@ -6,11 +6,11 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, xlogy
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.families.base import Family, y_log_ratio
-from geogam.notes import warn
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 COUNT_LINKS = ("log", "sqrt", "identity")
 PROPORTION_LINKS = ("logit", "probit", "cloglog", "cauchit")

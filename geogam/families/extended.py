@@ -9,12 +9,12 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from geogam.arguments import number_between, one_of
-from geogam.arrays import Array, chunks
 from geogam.families.base import Family, y_log_ratio
 from geogam.families.exponential import PROPORTION_LINKS, Counts, poisson_saturated, stirling_error
-from geogam.notes import note, warn
 from geogam.storage.registry import stored
+from geogam.utils.arguments import number_between, one_of
+from geogam.utils.arrays import Array, chunks
+from geogam.utils.notes import note, warn
 
 
 @dataclass(init=False, repr=False)

@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from geogam.arrays import Array
+from geogam.utils.arrays import Array
 
 Constant: TypeAlias = Array | float
 Monomial: TypeAlias = tuple[int, ...]

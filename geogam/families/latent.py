@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from geogam.arguments import number_between, whole_number
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.storage.registry import stored
+from geogam.utils.arguments import number_between, whole_number
+from geogam.utils.arrays import Array
 
 
 @stored("scaled t")

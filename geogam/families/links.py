@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from geogam.arrays import Array
+from geogam.utils.arrays import Array
 
 _Slopes = tuple[Array, Array, Array]
 

@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from geogam.arguments import number_between
-from geogam.arrays import Array
 from geogam.families import jets
 from geogam.families.distribution import Distribution, Law
 from geogam.families.jets import Jet
-from geogam.notes import warn
 from geogam.storage.registry import stored
+from geogam.utils.arguments import number_between
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 
 def normal_log_density(y: Array, mean: Jet, log_sd: Jet) -> Jet:

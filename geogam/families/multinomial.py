@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
 from geogam.families.distribution import Distribution, Law
 from geogam.families.jets import Jet
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array
 
 MAX_CLASSES = 12
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import re
 
-from geogam.arguments import one_of
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
 from geogam.families.exponential import (
@@ -23,6 +22,7 @@ from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.multinomial import Multinomial
 from geogam.families.quasi import Quasi
 from geogam.families.zeros import Hurdle, ZeroInflated
+from geogam.utils.arguments import one_of
 
 _BY_NAME: dict[str, type[Family]] = {
     name: kind

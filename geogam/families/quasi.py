@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geogam.arguments import one_of
-from geogam.arrays import Array
 from geogam.families.base import Family
 from geogam.families.exponential import (
     Gamma,
@@ -18,6 +16,8 @@ from geogam.families.exponential import (
 )
 from geogam.families.links import LINKS
 from geogam.storage.registry import stored
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array
 
 _MODELS: dict[str, Family] = {
     "constant": Gaussian(),

@@ -9,7 +9,6 @@ from typing import ClassVar, Protocol
 import numpy as np
 from scipy import special, stats
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
 from geogam.families.base import Family
@@ -19,8 +18,9 @@ from geogam.families.exponential import Gamma, Poisson
 from geogam.families.extended import NegBin
 from geogam.families.jets import Jet
 from geogam.families.location_scale import gamma_log_density, normal_log_density
-from geogam.notes import warn
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 _THETA_WALL = 1e-10
 """Each row's loss gains this times θ + 1/θ. The likelihood is flat as θ goes to either end, and

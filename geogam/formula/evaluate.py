@@ -13,7 +13,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, suggestion
 from geogam.formula.functions import FUNCTIONS, LITERALS, MAX_COLUMNS, STATEFUL, TAKES_TIMES
 from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide, in_days, is_temporal
@@ -24,6 +23,7 @@ from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed
 from geogam.tables.coordinates import holds_geometries, point_coordinates
 from geogam.tables.table import Table
 from geogam.tables.times import Zone, as_times, in_zone
+from geogam.utils.arrays import Array
 
 Value: TypeAlias = Any
 """Whatever an expression in a formula gives: a column, a number, text, a function, or any object

@@ -12,10 +12,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.tables.columns import as_numbers, kind_of, typed
 from geogam.tables.times import as_times, in_zone, to_days
+from geogam.utils.arrays import Array
 
 MAX_SEQUENCE = 10_000_000
 Value: TypeAlias = "pd.Series | Array | list[float] | float"

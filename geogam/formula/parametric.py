@@ -12,7 +12,6 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.functions import MAX_COLUMNS
@@ -20,6 +19,7 @@ from geogam.formula.parse import as_call
 from geogam.formula.variables import Frame
 from geogam.storage.registry import stored
 from geogam.tables.table import Table
+from geogam.utils.arrays import Array
 
 MAX_COLUMNS_IN_ALL = 8000
 

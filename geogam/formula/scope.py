@@ -11,8 +11,8 @@ import pandas as pd
 from geogam.errors import GeogamError
 from geogam.formula.functions import LITERALS
 from geogam.formula.syntax import tokenize
-from geogam.notes import PACKAGE_FOLDER
 from geogam.tables.wanted import Wanted
+from geogam.utils.notes import PACKAGE_FOLDER
 
 MAX_TEXTS = 50
 """A longer list is one of labels, and not of formulas."""

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.formula.evaluate import Value
 from geogam.formula.functions import Labels
@@ -17,6 +16,7 @@ from geogam.storage.registry import stored
 from geogam.tables import misread
 from geogam.tables.columns import as_labels, as_numbers, kind_of, places_among, typed
 from geogam.tables.times import Zone, as_times, from_days, in_zone, to_days
+from geogam.utils.arrays import Array
 
 Column: TypeAlias = "Array | pd.Categorical"
 KnownColumn: TypeAlias = Any

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
+from geogam.correlated.base import Correlation
 from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.inference import comparison
-from geogam.inference.covariance_choices import covariance_of
-from geogam.inference.variance_components import hyperparameters
+from geogam.fitting.streaming import Stream
+from geogam.inference.hypotheses import comparison
+from geogam.inference.uncertainty.covariance_choices import covariance_of
+from geogam.inference.uncertainty.variance_components import hyperparameters
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.correlation import Correlation
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
-from geogam.model.streaming import Stream
-from geogam.parallel import numerics
+from geogam.utils.parallel import numerics
 
 if TYPE_CHECKING:
     pass

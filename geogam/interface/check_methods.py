@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geogam.arguments import whole_number
 from geogam.errors import GeogamError
-from geogam.inference import checks, dependence, moran, significance
-from geogam.inference.correlogram import correlogram
-from geogam.inference.hypothesis import TestResult
-from geogam.inference.moran_statistic import MoranResult
-from geogam.inference.neighbourhoods import Scheme
-from geogam.inference.ratio_tests import ratio_test
+from geogam.inference.diagnostics import checks, dependence, moran
+from geogam.inference.diagnostics.correlogram import correlogram
+from geogam.inference.diagnostics.moran_statistic import MoranResult
+from geogam.inference.diagnostics.neighbourhoods import Scheme
+from geogam.inference.hypotheses import significance
+from geogam.inference.hypotheses.ratio_tests import ratio_test
+from geogam.inference.hypotheses.result import TestResult
 from geogam.interface.attributes import Attributes, numerical
 from geogam.summary import Summary, summarise
+from geogam.utils.arguments import whole_number
 
 if TYPE_CHECKING:
     pass

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from geogam.errors import GeogamError
-from geogam.inference import checks
+from geogam.inference.diagnostics import checks
 from geogam.interface.attributes import numerical
 from geogam.interface.check_methods import CheckMethods
 from geogam.interface.hints import AxesLike
-from geogam.model.predict import Prediction
+from geogam.prediction.predict import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

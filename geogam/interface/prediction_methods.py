@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from geogam.arguments import one_of, seed_sequence, whole_number
-from geogam.arrays import Array
 from geogam.design.blocks import Observations
 from geogam.errors import GeogamError
-from geogam.inference import residuals
+from geogam.inference.diagnostics import residuals
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
-from geogam.model import totals
-from geogam.model.estimable import determined_rows
 from geogam.model.moments import moments
-from geogam.model.new_rows import Request
-from geogam.model.predict import Prediction
+from geogam.prediction import totals
+from geogam.prediction.estimable import determined_rows
+from geogam.prediction.new_rows import Request
+from geogam.prediction.predict import Prediction
+from geogam.utils.arguments import one_of, seed_sequence, whole_number
+from geogam.utils.arrays import Array
 
 if TYPE_CHECKING:
     pass

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from geogam.arguments import one_of
 from geogam.errors import GeogamError
-from geogam.inference import bands, export
-from geogam.inference.effects import Contrast, local_penalty
-from geogam.inference.variance_components import variance_components
+from geogam.inference.bands import simultaneous
+from geogam.inference.effects import export
+from geogam.inference.effects.contrasts import Contrast, local_penalty
+from geogam.inference.uncertainty.variance_components import variance_components
 from geogam.interface.attributes import Attributes, numerical
+from geogam.utils.arguments import one_of
 
 if TYPE_CHECKING:
     pass
@@ -76,7 +77,7 @@ class TermMethods(Attributes):
         elif intercept:
             raise GeogamError("intercept=True is for pointwise intervals. Leave it out, or null=.")
         else:
-            table = bands.regions(contrast, self._covariance(covariance), level, null)
+            table = simultaneous.regions(contrast, self._covariance(covariance), level, null)
         is_response = one_of("type", type, ("link", "response")) == "response"
         return contrast.as_response(table) if is_response else table
 
@@ -130,8 +131,8 @@ class TermMethods(Attributes):
         >>> band.attrs["method"], round(band.attrs["critical"])
         ('sbl', 3)
         """
-        options = bands.BandOptions(level, method, n_sim, seed, bandwidth)
-        return bands.band(
+        options = simultaneous.BandOptions(level, method, n_sim, seed, bandwidth)
+        return simultaneous.band(
             Contrast.read(self._model, term, at, deriv, minus),
             self._covariance(covariance),
             options,

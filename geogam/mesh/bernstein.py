@@ -7,8 +7,8 @@ from math import comb, factorial, prod
 
 import numpy as np
 
-from geogam.arrays import Array
 from geogam.mesh.outline import cross
+from geogam.utils.arrays import Array
 
 
 @cache

@@ -12,9 +12,9 @@ from shapely.geometry.base import BaseMultipartGeometry
 
 from geogam.errors import GeogamError, listing
 from geogam.mesh.sites import straddles_antimeridian
-from geogam.notes import about, warn
 from geogam.tables.rows import labels_of
 from geogam.tables.shapes import Shapes, read_shapes
+from geogam.utils.notes import about, warn
 
 
 def read_boundary(shapes: Shapes) -> shapely.MultiPolygon:

@@ -12,8 +12,6 @@ import pythoncdt as cdt
 import shapely
 from scipy.spatial import KDTree
 
-from geogam.arguments import whole_number
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.boundary import read_boundary
 from geogam.mesh.outline import hull_of, simplify_outwards
@@ -21,6 +19,8 @@ from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation, sound_mesh
 from geogam.tables.coordinates import as_coordinates
 from geogam.tables.shapes import holds_shapes, read_shapes
+from geogam.utils.arguments import whole_number
+from geogam.utils.arrays import Array
 
 _GRID = 2.0**-24
 """Unit-square coordinates are snapped to this, so that the mesh is the same in any units."""

@@ -11,10 +11,10 @@ from __future__ import annotations
 import numpy as np
 import shapely
 
-from geogam.arrays import Array
 from geogam.mesh.generate import Region, mesh_through
 from geogam.mesh.outline import simplify_outwards
 from geogam.mesh.triangulation import Triangulation
+from geogam.utils.arrays import Array
 
 _STEPS = 2**30
 """Sites are snapped to this many steps across the region, so that units and origin do not count."""

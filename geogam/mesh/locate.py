@@ -7,8 +7,8 @@ import threading
 import numpy as np
 import shapely
 
-from geogam.arrays import Array, chunks
 from geogam.mesh.outline import cross
+from geogam.utils.arrays import Array, chunks
 
 TOLERANCE = 2e-7
 """A point this near a triangle, as a share of the mesh's extent, counts as on its edge."""

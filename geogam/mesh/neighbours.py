@@ -9,8 +9,8 @@ import shapely
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError
+from geogam.utils.arrays import Array, Matrix
 
 MAX_LINKS = 50_000_000
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy.spatial import Delaunay, QhullError
 
-from geogam.arrays import Array
+from geogam.utils.arrays import Array
 
 
 def cross(left: Array, right: Array) -> Array:

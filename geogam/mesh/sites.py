@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 from scipy.spatial.distance import cdist
 
-from geogam.arrays import Array, chunks, evenly_thinned
 from geogam.errors import GeogamError
+from geogam.utils.arrays import Array, chunks, evenly_thinned
 
 EARTH_RADIUS_KM = 6371.0088
 DISTANCES = ("planar", "great_circle")

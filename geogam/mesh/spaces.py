@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from geogam.arrays import Array, Matrix, chunks
 from geogam.errors import GeogamError
 from geogam.mesh import bernstein
 from geogam.mesh.triangulation import Triangulation, linked_groups, pieces, shared_sides
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix, chunks
 
 MAX_DENSE_ENTRIES = 150_000_000
 _MULTIPLICITIES = ([1], [1, 1], [1, 2, 1])

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from geogam.arguments import Unchecked
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
 from geogam.mesh.outline import cross
-from geogam.notebook import shown_once
 from geogam.storage import archive
 from geogam.storage.registry import stored
 from geogam.tables.coordinates import as_coordinates, holds_geometries
+from geogam.utils.arguments import Unchecked
+from geogam.utils.arrays import Array
+from geogam.utils.notebook import shown_once
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

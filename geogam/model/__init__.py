@@ -1,1 +1,1 @@
-"""From a formula and data to a fitted model that can predict."""
+"""A fitted model: its state, its rows, and the posterior of its coefficients."""

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from geogam.algebra.frontal import FEW_COLUMNS
-from geogam.arrays import Array
 from geogam.design.blocks import Observations, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.engine.estimate import Estimate
 from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.search import CRITERIA
-from geogam.model.settings import Settings
+from geogam.fitting.settings import Settings
+from geogam.utils.arrays import Array
 
 MOST_ROWS = 30_000
 """With more, the weights hardly move over the smoothing parameters' range of uncertainty."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix, dense
 from geogam.design.blocks import ExplicitDesign
 from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
@@ -15,6 +14,7 @@ from geogam.formula.variables import Frame
 from geogam.model.moments import moments, partial_moments
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
+from geogam.utils.arrays import Array, Matrix, dense
 
 
 @dataclass

@@ -6,12 +6,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from geogam.arrays import Array
 from geogam.design.blocks import partition
 from geogam.design.coordinates import Coordinates
 from geogam.formula.variables import Frame
 from geogam.model.posterior import Covariance
-from geogam.parallel import in_threads
+from geogam.utils.arrays import Array
+from geogam.utils.parallel import in_threads
 
 
 def moments(

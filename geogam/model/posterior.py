@@ -10,10 +10,10 @@ from scipy import sparse
 
 from geogam.algebra.frontal import SparseFactor, SparseFactoriser
 from geogam.algebra.pattern import Pattern
-from geogam.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
 from geogam.engine.estimate import Estimate
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
+from geogam.utils.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
 
 FORMED_UP_TO = 2000
 """Up to this many coefficients, the whole matrix is the quicker way."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geogam.arrays import Array, Matrix, dense
+from geogam.correlated.base import Correlation
 from geogam.design.blocks import Observations
 from geogam.design.coordinates import Coordinates
 from geogam.design.layout import Layout
@@ -17,19 +17,19 @@ from geogam.design.terms import Term
 from geogam.engine.estimate import Estimate
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError, listing, suggestion
+from geogam.fitting.fitter import Solution
+from geogam.fitting.problem import Prepared
+from geogam.fitting.recipe import Recipe
+from geogam.fitting.settings import Settings
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
-from geogam.model.correlation import Correlation
 from geogam.model.curvature import Curvature, exact_curvature
-from geogam.model.fitter import Solution
 from geogam.model.moments import moments, partial_moments
 from geogam.model.posterior import Covariance, posterior_covariance
-from geogam.model.problem import Prepared
-from geogam.model.recipe import Recipe
-from geogam.model.settings import Settings
 from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
+from geogam.utils.arrays import Array, Matrix, dense
 
 
 @stored("fitted model")

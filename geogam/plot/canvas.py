@@ -17,10 +17,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
-from geogam.notebook import shown_once
+from geogam.utils.arrays import Array
+from geogam.utils.notebook import shown_once
 
 INK, BAND = "#1f4e79", "#a9c7e4"
 

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
-from geogam.arrays import evenly_thinned
 from geogam.plot import canvas
+from geogam.utils.arrays import evenly_thinned
 
 _MOST_IN_LEGEND = 12
 _CYCLE = [f"C{place}" for place in range(10)]

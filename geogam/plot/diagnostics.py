@@ -9,9 +9,9 @@ import pandas as pd
 import shapely
 from matplotlib.axes import Axes
 
-from geogam.arrays import Array
 from geogam.plot import canvas
 from geogam.plot.panels import Panel
+from geogam.utils.arrays import Array
 
 
 def _dots(ax: Axes, x: Array, y: Array) -> None:

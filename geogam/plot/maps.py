@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from scipy.spatial import KDTree
 
-from geogam.arguments import number_between
-from geogam.arrays import Array, evenly_thinned
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 from geogam.plot import canvas
+from geogam.utils.arguments import number_between
+from geogam.utils.arrays import Array, evenly_thinned
 
 SIGNS = colors.ListedColormap(["#2166ac", "#e8e8e8", "#b2182b"])
 _MOST_SITES = 3000

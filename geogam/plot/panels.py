@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from geogam.arrays import Array
 from geogam.mesh.triangulation import Triangulation
 from geogam.plot import canvas, curves
 from geogam.plot.maps import SIGNS, Map, Palette
+from geogam.utils.arrays import Array
 
 
 @dataclass

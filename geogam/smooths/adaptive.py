@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from geogam.arguments import one_of, whole_number
-from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation, shared_sides
-from geogam.notes import note
 from geogam.smooths.base import Options, Smooth, Trial, basis_size, register_smooth
 from geogam.smooths.forms import BENDING, TENSION, Energy, Weighting
 from geogam.smooths.piecewise import Curve, quantiles
 from geogam.smooths.splines import b_splines, clamped, interior_knots
 from geogam.smooths.surface import Surface
 from geogam.storage.registry import stored
+from geogam.utils.arguments import one_of, whole_number
+from geogam.utils.arrays import Array, Matrix
+from geogam.utils.notes import note
 
 _SEARCH_STEPS = ((10, 2), (20, 3), (40, 4), (80, 6), (120, 6))
 SUBKNOTS = 8

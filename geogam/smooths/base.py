@@ -13,13 +13,13 @@ import shapely
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from geogam.arguments import whole_number
-from geogam.arrays import Array, Matrix, dense
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
-from geogam.notes import warn
 from geogam.smooths.forms import BENDING, SELECT, Energy, PenaltyForm, Weighting
 from geogam.storage.registry import stored
+from geogam.utils.arguments import whole_number
+from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.notes import warn
 
 MAX_BASIS = 2000
 REGISTRY: dict[str, type[Smooth]] = {}

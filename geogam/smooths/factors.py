@@ -15,13 +15,13 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import eigsh
 
-from geogam.arguments import whole_number
-from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.neighbours import contiguity
-from geogam.notes import warn
 from geogam.smooths.base import MAX_BASIS, Smooth, register_smooth
+from geogam.utils.arguments import whole_number
+from geogam.utils.arrays import Array, Matrix
+from geogam.utils.notes import warn
 
 MAX_LEVELS = 15_000
 _Lists = Mapping[Hashable, Collection[Hashable]]

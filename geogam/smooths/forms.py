@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from geogam.arrays import Array, Matrix
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array, Matrix
 
 # The roles of the parameters ρ. All but the UNSCALED are the logs of smoothing parameters.
 BENDING = "bending"

@@ -13,11 +13,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from geogam.arguments import one_of
-from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError, suggestion
 from geogam.smooths.base import REGISTRY, Smooth, penalty_scale, register_smooth, typical_rows
 from geogam.smooths.factors import require_few
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array, Matrix
 
 _INNER_BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "cp", "bs", "ds", "gp")
 _MOST_PENALTIES = 100

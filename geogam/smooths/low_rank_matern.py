@@ -10,12 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
-from geogam.arguments import number_between, one_of, whole_number
-from geogam.arrays import Array, chunks, evenly_thinned
 from geogam.errors import GeogamError
-from geogam.matern_correlation import MAX_SMOOTHNESS, matern_correlation
+from geogam.kernels.matern import MAX_SMOOTHNESS, matern_correlation
 from geogam.mesh import sites as geometry
-from geogam.notes import note
 from geogam.smooths.base import (
     MAX_BASIS,
     Logs,
@@ -28,6 +25,9 @@ from geogam.smooths.base import (
 )
 from geogam.smooths.forms import BENDING
 from geogam.smooths.surface import ESTIMATE
+from geogam.utils.arguments import number_between, one_of, whole_number
+from geogam.utils.arrays import Array, chunks, evenly_thinned
+from geogam.utils.notes import note
 
 _MOST_SPACINGS = 200
 """At a range of more knot spacings than this, rounding hides the differences between neighbours."""

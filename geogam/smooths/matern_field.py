@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from geogam.arguments import number_between, one_of
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.base import Logs
 from geogam.smooths.forms import BENDING, DECAY, Energy, PenaltyForm, Weighting
 from geogam.smooths.surface import ESTIMATE, Surface, checked_space
 from geogam.storage.registry import stored
+from geogam.utils.arguments import number_between, one_of
+from geogam.utils.arrays import Array
 
 
 @stored("matern field")

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.mesh.generate import Region
 from geogam.mesh.graded import distinct_unit_sites, graded_mesh
 from geogam.mesh.sites import bounding_box
 from geogam.mesh.triangulation import Triangulation
+from geogam.utils.arrays import Array
 
 GROWTH = 4
 """Each refinement halves the triangles' sides."""

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.smooths.base import MAX_BASIS, Smooth
 from geogam.storage.registry import stored
+from geogam.utils.arrays import Array
 
 _gauss_rule = cache(np.polynomial.legendre.leggauss)
 

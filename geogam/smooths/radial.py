@@ -16,10 +16,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from geogam.arguments import number_between, one_of, whole_number
-from geogam.arrays import Array, chunks
 from geogam.errors import GeogamError
-from geogam.matern_correlation import matern_correlation
+from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import bounding_box, could_be_degrees, embed
 from geogam.smooths.base import Smooth, basis_size, register_smooth, typical_rows
 from geogam.smooths.thinplate import (
@@ -29,6 +27,8 @@ from geogam.smooths.thinplate import (
     polyharmonic,
     truncate,
 )
+from geogam.utils.arguments import number_between, one_of, whole_number
+from geogam.utils.arrays import Array, chunks
 
 _WIGGLY = (10, 30, 100, 100, 100)
 """The default number of penalised functions, for one variable and up."""

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geogam import periods
-from geogam.arguments import number_between, one_of
-from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError
+from geogam.kernels import periods
+from geogam.kernels.periods import Steps
 from geogam.mesh.triangulation import Triangulation
-from geogam.periods import Steps
 from geogam.smooths.base import Logs, Smooth, plain
 from geogam.smooths.forms import CORRELATION, LEVELS, PenaltyForm
 from geogam.smooths.surface import Surface
 from geogam.storage.registry import stored
+from geogam.utils.arguments import number_between, one_of
+from geogam.utils.arrays import Array, Matrix
 
 MAX_PERIODS = 200
 

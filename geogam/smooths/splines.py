@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
-from geogam.arguments import number_between, whole_number
-from geogam.arrays import Array
 from geogam.errors import GeogamError
-from geogam.notes import warn
 from geogam.smooths.base import MAX_BASIS, basis_size, register_smooth
 from geogam.smooths.piecewise import Curve, Curves, checked_knots, quantiles, shrunk
+from geogam.utils.arguments import number_between, whole_number
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 
 def _knots_through(distinct: Array, k: int | None, knots: ArrayLike | None, least: int) -> Array:

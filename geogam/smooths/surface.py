@@ -9,16 +9,16 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from geogam.arguments import number_between, one_of, whole_number
-from geogam.arrays import Array, Matrix
 from geogam.errors import GeogamError
 from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
 from geogam.mesh.triangulation import Triangulation, nearest_inside, pieces, submesh, triangle_areas
-from geogam.notes import warn
 from geogam.smooths import forms
 from geogam.smooths.base import Logs, Smooth, register_smooth
 from geogam.smooths.forms import Energy, PenaltyForm, Weighting
+from geogam.utils.arguments import number_between, one_of, whole_number
+from geogam.utils.arrays import Array, Matrix
+from geogam.utils.notes import warn
 
 MAX_DEGREE = 9
 ESTIMATE = ("REML", "estimate")

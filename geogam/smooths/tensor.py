@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from geogam.arguments import one_of
-from geogam.arrays import Array, Matrix, dense
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.base import Logs, Smooth, typical_rows
 from geogam.smooths.forms import STRETCH, Energy, PenaltyForm
 from geogam.smooths.splines import CubicRegression, CyclicCubic
 from geogam.storage.registry import stored
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array, Matrix, dense
 
 MAX_SIZE = 6000
 MAX_LOCAL_SIZE = 300_000

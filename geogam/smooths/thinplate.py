@@ -13,13 +13,13 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
-from geogam.arguments import whole_number
-from geogam.arrays import Array, chunks, evenly_thinned
 from geogam.errors import GeogamError
 from geogam.mesh.sites import distinct_sites, require_planar_spread
 from geogam.smooths.base import Smooth, basis_size, knot_points, register_smooth, typical_rows
 from geogam.smooths.piecewise import Curve, Curves, shrunk
 from geogam.storage.registry import stored
+from geogam.utils.arguments import whole_number
+from geogam.utils.arrays import Array, chunks, evenly_thinned
 
 MAX_KNOTS = 2000
 

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from geogam.errors import GeogamError
-from geogam.paths import PathLike, existing, replacing
 from geogam.storage.schemas import FORMAT_VERSION
 from geogam.storage.values import Reader, Writer
+from geogam.utils.paths import PathLike, existing, replacing
 
 _DOCUMENT = "geogam.json"
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.storage import registry
+from geogam.utils.arrays import Array
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 

@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
 from geogam.tables.times import ISO, Zone, from_iso, offsets_in, zone_of_offsets
+from geogam.utils.arrays import Array
 
 MISSING = {"", "NA", "NaN", "nan"}
 MARKS = (".", ",")

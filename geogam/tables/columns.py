@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.tables.misread import are_codes, refuse_disguises
 from geogam.tables.times import as_times, to_days
+from geogam.utils.arrays import Array
 
 Kind: TypeAlias = Literal[
     "number", "duration", "time", "category", "text", "geometry", "matrix", "other"

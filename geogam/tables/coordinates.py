@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
 from geogam.tables.columns import as_numbers, kind_of, typed
 from geogam.tables.crs import active_geometry, conflict, crs_of
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
+from geogam.utils.arrays import Array
 
 AXES = [
     (("lon", "long", "lng", "longitude"), ("lat", "latitude")),

@@ -18,7 +18,7 @@ from typing import BinaryIO, TextIO, cast
 import charset_normalizer
 
 from geogam.errors import GeogamError
-from geogam.notes import note
+from geogam.utils.notes import note
 
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",

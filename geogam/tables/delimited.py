@@ -10,9 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from geogam.arguments import one_of
 from geogam.errors import GeogamError, suggestion
-from geogam.notes import note, warn
 from geogam.tables.cells import (
     ISO_FORMAT,
     MARKS,
@@ -26,6 +24,8 @@ from geogam.tables.cells import (
 from geogam.tables.decoding import TextFile
 from geogam.tables.dialect import Dialect, is_blank, records
 from geogam.tables.wanted import Wanted
+from geogam.utils.arguments import one_of
+from geogam.utils.notes import note, warn
 
 _CELLS_AT_ONCE = 200_000
 _TOTAL_WORDS = {

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from geogam.errors import GeogamError
-from geogam.notes import note
 from geogam.tables.cells import MISSING, is_number
 from geogam.tables.decoding import TextFile
+from geogam.utils.notes import note
 
 _SEPARATORS = "\t;|, "
 _HEAD = (200, 1 << 22)

@@ -7,8 +7,8 @@ import unicodedata
 import pandas as pd
 
 from geogam.errors import GeogamError, listing
-from geogam.notes import warn
 from geogam.tables.times import ISO
+from geogam.utils.notes import warn
 
 _MISSING_WORDS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 _LIKE_A_NUMBER = r"[-+\u2212(]?[.,]?\d[\d.,' \u00a0\u202f]*[%)]?"

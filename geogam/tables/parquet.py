@@ -11,9 +11,9 @@ from urllib.parse import unquote
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.notes import note
 from geogam.tables.cells import CellType, Evidence
 from geogam.tables.wanted import Wanted
+from geogam.utils.notes import note
 
 if TYPE_CHECKING:
     import pyarrow

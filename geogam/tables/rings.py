@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError
-from geogam.notes import warn
 from geogam.tables.columns import as_numbers, stacked
 from geogam.tables.coordinates import AXES, as_coordinates, named_axes, only_numbers
 from geogam.tables.delimited import DelimitedFile, TextOptions
 from geogam.tables.sources import BLOCK_ROWS, is_table
 from geogam.tables.table import Table
 from geogam.tables.wanted import EVERYTHING, Wanted
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 _RING_COLUMNS = ("ring", "part", "piece", "group", "polygon", "subgroup", "id", "l1", "l2", "l3")
 """Columns that number the rings in the output of ggplot2, sf and GIS programs."""

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
-from geogam.notes import warn
 from geogam.tables.columns import places_among, typed
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 
 def labels_of(items: object) -> pd.Index | None:

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.paths import existing
 from geogam.tables import geofiles, rings
 from geogam.tables.coordinates import geometry_column, holds_geometries
 from geogam.tables.crs import active_geometry, crs_of
 from geogam.tables.rows import labels_of
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
+from geogam.utils.paths import existing
 
 
 @dataclass

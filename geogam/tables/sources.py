@@ -14,14 +14,14 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import chunks
 from geogam.errors import GeogamError
-from geogam.paths import existing
 from geogam.tables.columns import DATES, stacked, typed
 from geogam.tables.delimited import DelimitedFile, TextOptions
 from geogam.tables.geofiles import is_geographic_file, read_geodataframe
 from geogam.tables.parquet import ParquetFiles, is_parquet
 from geogam.tables.wanted import Wanted
+from geogam.utils.arrays import chunks
+from geogam.utils.paths import existing
 
 BLOCK_ROWS = 250_000
 _KEPT_IN_MEMORY = 1 << 26

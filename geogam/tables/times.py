@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from geogam.arrays import Array
 from geogam.errors import GeogamError, listing
+from geogam.utils.arrays import Array
 
 Zone: TypeAlias = datetime.tzinfo | None
 """None for clock times that name no zone."""

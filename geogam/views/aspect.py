@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geogam.arrays import Array
+from geogam.fitting.site_checks import named_as_degrees
 from geogam.mesh.sites import could_be_degrees
-from geogam.model.site_checks import named_as_degrees
 from geogam.model.state import FittedModel
+from geogam.utils.arrays import Array
 
 
 def aspect_of(

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from geogam.arrays import Array
-from geogam.inference import profiles
+from geogam.inference.effects import profiles
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
 from geogam.plot.panels import Curves
+from geogam.utils.arrays import Array
 
 
 def parametric_panel(

@@ -8,19 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from geogam.arguments import one_of
-from geogam.arrays import Array
 from geogam.errors import GeogamError
+from geogam.fitting.recipe import OFFSET
 from geogam.formula.variables import Frame
-from geogam.inference import grids, profiles
+from geogam.inference.effects import grids, profiles
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.new_rows import Request
-from geogam.model.predict import KINDS, Prediction
-from geogam.model.recipe import OFFSET
 from geogam.model.state import FittedModel
 from geogam.plot import canvas
 from geogam.plot.maps import Map, Palette
 from geogam.plot.panels import Contours, Curves, Panel
+from geogam.prediction.new_rows import Request
+from geogam.prediction.predict import KINDS, Prediction
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array
 from geogam.views.aspect import aspect_of
 
 

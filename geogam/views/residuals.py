@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from geogam.inference import checks
-from geogam.inference.residuals import checking_kind, residuals
+from geogam.inference.diagnostics import checks
+from geogam.inference.diagnostics.residuals import checking_kind, residuals
 from geogam.model.state import FittedModel
 from geogam.plot import diagnostics
 from geogam.plot.panels import Panel

@@ -9,20 +9,21 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from geogam.arguments import one_of
-from geogam.arrays import Array, evenly_thinned
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing
 from geogam.formula.variables import Frame
-from geogam.inference import bands, effects, grids
-from geogam.inference.checks import some_rows
-from geogam.inference.residuals import weighted_working_residuals
+from geogam.inference.bands import simultaneous
+from geogam.inference.diagnostics.checks import some_rows
+from geogam.inference.diagnostics.residuals import weighted_working_residuals
+from geogam.inference.effects import contrasts, grids
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
 from geogam.plot import canvas
 from geogam.plot.maps import Map, Palette
 from geogam.plot.panels import Contours, Curves, NormalScores, Panel, Regions, Triangles
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array, evenly_thinned
 from geogam.views.aspect import aspect_of
 from geogam.views.parametric import parametric_panel
 
@@ -104,13 +105,15 @@ class TermViews:
 
     def _table(self, term: Term, points: Frame | None, banded: bool = False) -> pd.DataFrame:
         about_mean = self.show == "regions" and self.null == "constant"
-        contrast = effects.Contrast.read(
+        contrast = contrasts.Contrast.read(
             self.model, term.label, points, self.deriv, self.minus, about_mean
         )
         if self.show == "regions":
-            table = bands.regions(contrast, self.covariance, self.level, self.null)
+            table = simultaneous.regions(contrast, self.covariance, self.level, self.null)
         elif banded and self.band == "scb":
-            table = bands.band(contrast, self.covariance, bands.BandOptions(self.level))
+            table = simultaneous.band(
+                contrast, self.covariance, simultaneous.BandOptions(self.level)
+            )
         else:
             table = contrast.pointwise(self.covariance, self.level, self.intercept)
         return contrast.as_response(table) if self.type == "response" else table
@@ -241,7 +244,7 @@ class TermViews:
         return list(map(panel, range(slices.size)))
 
     def _penalty(self, term: Term) -> Panel:
-        table = effects.local_penalty(self.model, term.label)
+        table = contrasts.local_penalty(self.model, term.label)
         if len(term.names) == 1:
             labels = term.names[0], "log λ", f"local penalty of {term.label}"
             return Curves(*labels, table.iloc[:, 0], table["log_lambda"].to_frame("fit"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geogam import gam
-from geogam.inference.significance import reference_df, smooth_table
+from geogam.inference.hypotheses.significance import reference_df, smooth_table
 from tests.fixtures import sweep
 from tests.shared_data import FIXTURES
 from tests.studies.common import covers

@@ -1,0 +1,1 @@
+"""Models of correlated errors, and their estimation."""

@@ -1,0 +1,119 @@
+"""What the other layers ask of a model of correlated errors."""
+
+from __future__ import annotations
+
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from geogam.design.blocks import Observations
+from geogam.engine.estimate import Estimate
+from geogam.engine.newton import Outcome
+from geogam.engine.search import Search
+from geogam.errors import GeogamError
+from geogam.families.base import Family
+from geogam.formula.variables import Frame
+from geogam.utils.arrays import Array, Matrix
+
+MAX_MATRIX_ENTRIES = 100_000_000
+_PRIOR_SD = 2.0
+
+
+class Correlation:
+    """Errors with covariance Σ = L L′ after each is multiplied by the root of its weight."""
+
+    name: ClassVar[str]
+    is_spatial: ClassVar[bool] = False
+    """Whether the errors have sites, and can be kriged."""
+    distance: str
+
+    def roles(self) -> dict[str, str]:
+        """The variables that it reads, and their types."""
+        raise NotImplementedError
+
+    def marked(self, frame: Frame) -> Frame:
+        """The frame, with whatever must be known of each row's place before any is dropped."""
+        return frame
+
+    @property
+    def keys(self) -> list[str]:
+        """The two coordinates, if it has any."""
+        return []
+
+    @property
+    def period_key(self) -> str | None:
+        """The factor between whose levels a spatial error is independent."""
+        return None
+
+    def periods(self, frame: Frame) -> Array:
+        key = self.period_key
+        return np.zeros(frame.size, dtype=int) if key is None else frame[key].codes
+
+    @property
+    def params(self) -> pd.Series:
+        raise NotImplementedError
+
+    @property
+    def se(self) -> pd.Series:
+        raise NotImplementedError
+
+    @property
+    def _instead(self) -> str:
+        """A term that could take the errors' place."""
+        raise NotImplementedError
+
+    def check(self, observations: Observations, family: Family) -> None:
+        """Refuse data that the errors cannot describe."""
+        if not family.is_linear or family.given_scale or not family.has_likelihood:
+            raise GeogamError(
+                f"{self.name} errors need the Gaussian family with the identity link and no "
+                f"scale=, not {family!r}. Put the term {self._instead} in the formula instead."
+            )
+        if observations.weights.min() == 0:
+            raise GeogamError(
+                f"{self.name} errors need positive weights. Drop the rows of weight zero."
+            )
+
+    def require_room(self, rows: int, columns: int, dense_columns: int) -> None:
+        held = columns if self.is_spatial else dense_columns
+        if rows * held > MAX_MATRIX_ENTRIES:
+            raise GeogamError(
+                f"{self.name} errors need the whole {rows:,} x {held:,} model matrix; the limit is "
+                f"{MAX_MATRIX_ENTRIES:,} entries. Use the term {self._instead} instead."
+            )
+
+    def fit(
+        self, search: Search, independent: Outcome, rows: Observations
+    ) -> tuple[Estimate, Self]:
+        """Continue from a fit with independent errors. The copy holds the estimates."""
+        raise NotImplementedError
+
+    def whitening(self, frame: Frame) -> Matrix:
+        """L⁻¹, as a sparse matrix."""
+        raise NotImplementedError
+
+    def whiten(self, frame: Frame, values: Array) -> Array:
+        """L⁻¹ v."""
+        return self.whitening(frame) @ values
+
+    def draw(self, frame: Frame, count: int, random: np.random.Generator) -> Array:
+        """(rows, count) errors."""
+        raise NotImplementedError
+
+    def shared_variance(self, distances: Array) -> Array:
+        """The covariance of two errors so far apart."""
+        return np.zeros(len(distances))
+
+
+def occam_factor(information: Array, scale_direction: Array) -> float:
+    """The log of what Laplace's method charges for the covariance parameters.
+
+    On their working scales they have normal priors of standard deviation 2 about the estimate, so
+    the charge has no units. The overall scale is free in an independent fit too, and is not
+    charged.
+    """
+    if scale_direction.any():
+        along = information @ scale_direction
+        information = information - np.outer(along, along) / (along @ scale_direction)
+    return -float(np.log1p(_PRIOR_SD**2 * np.linalg.eigvalsh(information).clip(0)).sum()) / 2

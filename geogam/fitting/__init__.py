@@ -1,0 +1,1 @@
+"""From a formula and data to estimates: preparing the rows, and running the engine."""

@@ -1,0 +1,210 @@
+"""Run the engine on a prepared model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from geogam.correlated.base import Correlation
+from geogam.design.blocks import ExplicitDesign, Observations, Rows, RowsInMemory
+from geogam.design.coordinates import Coordinates
+from geogam.design.identify import (
+    identify,
+    parametric_r_factor,
+    parametric_relations,
+    uninformed_column,
+    whiten,
+)
+from geogam.design.layout import Layout
+from geogam.design.limits import require_solvable
+from geogam.design.specs import SmoothSpec
+from geogam.design.terms import give_smoothing_parameters
+from geogam.engine.criteria import Point
+from geogam.engine.estimate import Estimate, finish
+from geogam.engine.gcv import total_edf
+from geogam.engine.likelihood import Likelihood, Survey
+from geogam.engine.newton import Outcome
+from geogam.engine.search import Search
+from geogam.errors import GeogamError
+from geogam.families.base import Family
+from geogam.fitting.problem import Prepared
+from geogam.fitting.resolution import CLEAR_GAIN, finer_meshes, note_resolution
+from geogam.fitting.settings import Settings
+from geogam.formula.evaluate import Value
+from geogam.smooths.base import Trial
+from geogam.utils.arrays import Array
+from geogam.utils.notes import about, collecting_notes
+from geogam.utils.parallel import numerics
+from geogam.utils.progress import progress
+
+
+def _run_roughly(search: Search) -> Outcome[Point]:
+    return search.run(slack=max(0.5, search.likelihood.coordinates.size / 1000))
+
+
+@dataclass
+class _Start:
+    """What a fit on one mesh hands to the next: its family, and ρ in the penalties' own units."""
+
+    family: Family
+    logs: Array
+
+    @classmethod
+    def of(cls, search: Search) -> _Start:
+        return cls(search.family, search.rho + search.likelihood.coordinates.log_scales)
+
+    def rho_for(self, coordinates: Coordinates) -> Array | None:
+        fits = len(self.logs) == len(coordinates.log_scales)
+        return self.logs - coordinates.log_scales if fits else None
+
+
+@dataclass
+class Solution:
+    coordinates: Coordinates
+    estimate: Estimate
+    correlation: Correlation | None
+
+
+@dataclass
+class Fitter:
+    """`open_rows` and `r_factor` stand in for the prepared observations when those are a sample."""
+
+    prepared: Prepared
+    settings: Settings
+    correlation: Correlation | None = None
+    open_rows: Callable[[Layout], Rows] | None = None
+    r_factor: Array | None = None
+    report: Callable[[], object] | None = None
+
+    def fit(self) -> Solution:
+        prepared, errors = self.prepared, self.correlation
+        if errors is not None:
+            errors.check(prepared.observations, self.settings.family)
+        if self.r_factor is None:
+            frame, used = prepared.observations.frame, prepared.observations.weights > 0
+            self.r_factor = parametric_r_factor(
+                prepared.parametric, frame if used.all() else frame.take(used)
+            )
+        with progress("Fitting") as bar, numerics():
+            report = self.report or bar.update
+            self._tune(report)
+            # Correlated errors carry the fine detail themselves.
+            search = self._begin(report) if errors else self._on_best_meshes(report)
+            outcome, coordinates = search.run(), search.likelihood.coordinates
+            if errors is None:
+                solution = Solution(coordinates, finish(search, outcome), None)
+            else:
+                found = errors.fit(search, outcome, prepared.observations)
+                solution = Solution(coordinates, *found)
+            if solution.estimate.family.predictors > 1:
+                _remark_on_predictors(solution, prepared.observations)
+            note_resolution(
+                coordinates, solution.estimate, None if errors else prepared.observations
+            )
+        return solution
+
+    def _on_best_meshes(self, report: Callable[[], object]) -> Search:
+        """Refine the default meshes for as long as they limit the fit and finer ones score better.
+
+        Each is searched only closely enough to decide that. The last is kept even if it scores no
+        better, as it is nearer to the surface that the penalty describes; but not if its fit fails.
+        """
+        prepared, search = self.prepared, self._begin(report)
+        if not prepared.default_meshes():
+            return search
+        outcome = _run_roughly(search)
+        while finer := finer_meshes(prepared, search, outcome):
+            score, start = outcome.point.score, _Start.of(search)
+            del search, outcome  # a large model's rows should not be held twice
+            prepared.swap_meshes(finer)
+            with suppress(GeogamError):
+                search = self._begin(report, start)
+                outcome = _run_roughly(search)
+                if outcome.converged and outcome.point.score < score - CLEAR_GAIN:
+                    continue
+                if outcome.converged:
+                    break
+                del search, outcome
+            prepared.swap_meshes({new: old for old, new in finer.items()})
+            return self._begin(report, start)
+        return search
+
+    def _begin(self, report: Callable[[], object], start: _Start | None = None) -> Search:
+        prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
+        assert self.r_factor is not None
+        # Centring may take one coefficient from each smooth.
+        sizes = [(basis.smooth.size - 1, basis.is_local) for basis, *_ in bases]
+        size, dense = sum(own for own, _ in sizes), sum(own for own, local in sizes if not local)
+        require_solvable(size, dense)
+        if self.correlation is not None:
+            plain = self.r_factor.shape[1]
+            self.correlation.require_room(len(prepared.index), size + plain, dense + plain)
+        kept, whitening = whiten(prepared.parametric, self.r_factor)
+        layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
+        layout.predictors = settings.family.predictors
+        layout.parametric_relations = parametric_relations(self.r_factor, kept, len(prepared.index))
+        used = prepared.observations.weights > 0
+        family = settings.family.adapted(prepared.observations.y[used])
+        rows = (
+            self.open_rows(layout)
+            if self.open_rows
+            else RowsInMemory(layout, prepared.observations)
+        )
+        survey = Survey.of(rows, family)
+        if layout.predictors > 1 and (lost := uninformed_column(layout, survey.gram)) is not None:
+            raise GeogamError(
+                f"The predictor for {family.predictor_names[layout.owners[lost]]!r} cannot be "
+                "identified: the rows that inform it do not determine "
+                f"{prepared.parametric.names[kept[lost]]!r} apart from the baseline. Pool levels "
+                "that have no such rows, drop the term, or make it a random effect."
+            )
+        labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
+        coordinates = identify(
+            layout, labelled, frame, survey.means, survey.gram, survey.weight, settings.select
+        )
+        if settings.sp is not None:
+            give_smoothing_parameters(coordinates.terms, settings.sp)
+        free = int(coordinates.unpenalised.sum())
+        if free >= survey.count + bool(family.known_scale):
+            raise GeogamError(
+                f"The model has {free} or more unpenalised coefficients and only {survey.count} "
+                "rows. Drop terms, or penalise them with select=True or bs='re'."
+            )
+        if not coordinates.size:
+            raise GeogamError("No coefficient can be estimated. Keep the intercept.")
+        likelihood = Likelihood(rows, coordinates, survey)
+        family, rho = (start.family, start.rho_for(coordinates)) if start else (family, None)
+        return Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
+
+    def _tune(self, report: Callable[[], object]) -> None:
+        """Let each smooth settle the options that need whole fits to compare."""
+        frame = self.prepared.observations.frame
+        for spec in self.prepared.specs:
+            for leaf in spec.smooth.leaves:
+                columns = [frame[key] for key in leaf.keys]
+                with about(spec.label):
+                    trial = partial(self._try_options, report, leaf)
+                    chosen = leaf.kind.tune(columns, dict(leaf.options), trial)
+                leaf.options = chosen or leaf.options
+
+    def _try_options(
+        self, report: Callable[[], object], leaf: SmoothSpec, options: dict[str, Value]
+    ) -> Trial:
+        """Fit the whole model with these options for one smooth."""
+        leaf.options = options
+        with collecting_notes():
+            search = self._begin(report)
+            point = search.run().point
+        count = search.likelihood.survey.count
+        gcv = 2 * count * point.mode.at.loss / (count - total_edf(point.mode)) ** 2
+        return Trial(point.score, gcv)
+
+
+def _remark_on_predictors(solution: Solution, rows: Observations) -> None:
+    coordinates, estimate = solution.coordinates, solution.estimate
+    used = rows.take(rows.weights > 0)
+    design = ExplicitDesign(coordinates.layout, used.frame)
+    eta = design.times(coordinates.to_raw(estimate.coef)) + used.offset
+    estimate.family.remark_on_predictors(eta)

@@ -1,0 +1,221 @@
+"""Everything before the fit: read the formula, evaluate it, and choose the rows to use."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from geogam.correlated.base import Correlation
+from geogam.design.blocks import Observations
+from geogam.design.reading import SMOOTH_NAMES, read_terms, share_out_knots
+from geogam.design.specs import TermSpec
+from geogam.errors import GeogamError, listing
+from geogam.families.base import Family
+from geogam.fitting.inputs import Inputs
+from geogam.fitting.problem import Prepared
+from geogam.fitting.recipe import (
+    OFFSET,
+    WEIGHTS,
+    Recipe,
+    column_argument,
+    drop_unused_levels,
+    learn_variables,
+)
+from geogam.fitting.settings import Settings
+from geogam.fitting.site_checks import name_strays, settle_meshes, spatial_keys
+from geogam.formula.evaluate import Evaluator, Memory
+from geogam.formula.parametric import JointParametric, Parametric
+from geogam.formula.parse import Formula, parse_formulas
+from geogam.formula.variables import Frame, gaps
+from geogam.tables.table import Table
+from geogam.utils.arrays import Array
+from geogam.utils.notes import about, note
+
+
+def prepare(
+    formula: str | Sequence[str],
+    table: Table,
+    scope: Mapping[str, object],
+    settings: Settings,
+    weights: object,
+    offset: object,
+    correlation: Correlation | None = None,
+    is_sample: bool = False,
+    knots: Mapping[str, object] | None = None,
+) -> Prepared:
+    """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
+    formulas = _parsed(formula, table, settings.family, weights, offset)
+    evaluate = Evaluator(table, Memory(), scope)
+    specs = _smooth_terms(formulas, evaluate, settings.select, knots)
+    recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, correlation)
+    frame = frame if correlation is None else correlation.marked(frame)
+    frame, positions = _usable_rows(frame, specs, evaluate, is_sample)
+    drop_unused_levels(frame, recipe.variables, levels)
+    # Copies, so that later edits to the user's data cannot reach the fit.
+    frame = replace(frame, columns={key: column.copy() for key, column in frame.columns.items()})
+
+    if settings.family.has_classes:
+        classes = _classes(recipe, frame, settings.family)
+        settings.family = settings.family.for_classes(classes, len(formulas))
+    observations = recipe.observations(frame, settings.family)
+    _require_variation(observations, recipe.response)
+
+    prefixes = ["", *(f"{name}:" for name in settings.family.predictor_names[1:])]
+    for spec in specs:
+        spec.label = prefixes[spec.predictor] + spec.label
+    parts = [
+        Parametric.build(own.intercept, own.parametric, frame, evaluate.memory) for own in formulas
+    ]
+    index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
+    name_strays(specs, frame, index)
+    recipe.inputs = Inputs.sample(evaluate.inputs(), positions)
+    return Prepared(
+        recipe=recipe,
+        specs=specs,
+        parametric=JointParametric(parts, prefixes) if len(parts) > 1 else parts[0],
+        observations=observations,
+        index=index,
+        positions=positions,
+        given_rows=len(table.labels),
+        sites=spatial_keys(specs, correlation, frame, evaluate.memory.systems),
+    )
+
+
+def _parsed(
+    formula: str | Sequence[str], table: Table, family: Family, weights: object, offset: object
+) -> list[Formula]:
+    """One for each linear predictor. A `.` leaves out the columns of weights and offsets."""
+    named = [value for value in (weights, offset) if isinstance(value, str)]
+    columns = [name for name in table.names if name not in named]
+    given = list(formula) if isinstance(formula, list | tuple) else [formula]
+    texts = family.formulas(given)  # type: ignore[arg-type]  # parse_formulas checks each
+    return parse_formulas(texts, SMOOTH_NAMES, columns, family.predictor_names)
+
+
+def _smooth_terms(
+    formulas: list[Formula], evaluate: Evaluator, select: bool, knots: Mapping[str, object] | None
+) -> list[TermSpec]:
+    """Those of all the predictors. An `id=` links terms only within one."""
+    specs = [
+        replace(spec, predictor=place, link=spec.link and f"{place}:{spec.link}")
+        for place, own in enumerate(formulas)
+        for spec in read_terms(own.smooths, evaluate, select)
+    ]
+    share_out_knots(specs, knots)
+    return specs
+
+
+def _learn(
+    formula: str | Sequence[str],
+    formulas: list[Formula],
+    specs: list[TermSpec],
+    evaluate: Evaluator,
+    weights: object,
+    offset: object,
+    correlation: Correlation | None,
+) -> tuple[Recipe, Frame, dict[str, list[Hashable]]]:
+    """Evaluate every variable on every row. Also returns the levels that options have fixed."""
+    response = formulas[0].response
+    terms = [term for own in formulas for term in own.parametric]
+    if (response,) in terms or any(response in spec.smooth.keys for spec in specs):
+        raise GeogamError(f"The response {response} is also a predictor. Remove that term.")
+    weight_key = column_argument(weights, WEIGHTS, evaluate)
+    offset_key = column_argument(offset, OFFSET, evaluate)
+    numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
+    roles, levels = _roles([response, *chain(*terms)], specs, correlation, numeric)
+    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
+    system = next(iter(evaluate.memory.systems.values()), None)
+    for spec in specs:
+        with about(spec.label):
+            spec.smooth.place_knots(variables, system)
+    recipe = Recipe(
+        formula=formula if isinstance(formula, str) else list(formula),
+        memory=evaluate.memory,
+        variables=variables,
+        response=response,
+        weights=weight_key,
+        formula_offsets=formulas[0].offsets,
+        offset_argument=offset_key,
+        unrepeatable=unrepeatable,
+        crs=system,
+        later_offsets=[own.offsets for own in formulas[1:]],
+    )
+    return recipe, frame, levels
+
+
+def _usable_rows(
+    frame: Frame, specs: list[TermSpec], evaluate: Evaluator, quietly: bool
+) -> tuple[Frame, Array]:
+    """The rows that are complete and inside every mesh, and their positions in the data."""
+    dropped: list[tuple[str, bool]] = []
+    positions = _complete_rows(frame, evaluate, dropped)
+    frame = frame if len(positions) == frame.size else frame.take(positions)
+    inside = settle_meshes(specs, frame, evaluate.table, evaluate.memory.systems, dropped)
+    for message, warning in [] if quietly else dropped:
+        note(message, warning)
+    return (frame, positions) if inside.all() else (frame.take(inside), positions[inside])
+
+
+def _classes(recipe: Recipe, frame: Frame, family: Family) -> list[Hashable]:
+    """A response's labels, or its numbers from the family's first."""
+    levels, y = recipe.variables[recipe.response].levels, frame[recipe.response]
+    if levels is None:
+        return list(range(family.first_class or 0, int(min(y.max(), 100)) + 1))
+    if family.first_class:
+        is_alphabetical = levels.inferred_type == "string" and levels.is_monotonic_increasing
+        is_guessed = is_alphabetical and not recipe.variables[recipe.response].ordered
+        note(
+            f"The classes of {recipe.response} are taken in the order {listing(levels, 30)}."
+            + " To choose it, use an ordered categorical or ordered(y, c(...))." * is_guessed,
+            warning=is_guessed,
+        )
+    return levels.tolist()
+
+
+def _roles(
+    plain: list[str], specs: list[TermSpec], correlation: Correlation | None, numeric: list[str]
+) -> tuple[dict[str, str], dict[str, list[Hashable]]]:
+    """What type each expression must have, and the levels of factors whose options fix them."""
+    roles = dict.fromkeys(plain, "any")
+    roles |= {spec.by: "any" for spec in specs if spec.by}
+    roles |= {} if correlation is None else correlation.roles()
+    levels: dict[str, list[Hashable]] = {}
+    for spec in specs:
+        for key, role in zip(spec.smooth.keys, spec.smooth.roles):
+            roles[key] = "number" if roles.get(key) == "number" else role
+        with about(spec.label):
+            levels |= spec.smooth.fixed_levels
+    return roles | dict.fromkeys(numeric, "number"), levels
+
+
+def _complete_rows(frame: Frame, evaluate: Evaluator, dropped: list[tuple[str, bool]]) -> Array:
+    complete = frame.complete()
+    if not complete.all():
+        counts = {key: gaps(column).sum() for key, column in frame.columns.items()}
+        where = ", ".join(f"{key.strip('`')}: {count:,}" for key, count in counts.items() if count)
+        if not complete.any():
+            raise GeogamError(
+                f"Every row has a missing value ({where}). Drop the emptiest variable."
+            )
+        share = f"{(~complete).sum():,} of {frame.size:,}"
+        dropped.append((f"{share} rows were dropped for missing values ({where}).", False))
+        given = np.all([column.notna() for column in evaluate.inputs().values()], axis=0)
+        if made := (given & ~complete).sum():
+            cause = f"the formula gives NaN for them ({where})"
+            dropped.append((f"{made:,} complete rows were dropped because {cause}.", True))
+    return np.flatnonzero(complete)
+
+
+def _require_variation(observations: Observations, name: str) -> None:
+    y = observations.y[observations.weights > 0]
+    if not len(y):
+        raise GeogamError("Every weight is zero. Give some rows a positive weight.")
+    if np.ptp(y) == 0 and (y[0] == 0 or np.ptp(observations.offset) == 0):
+        value = "zero" if y[0] == 0 else f"{y[0]:g}"
+        raise GeogamError(
+            f"The response {name} is {value} in every row, so there is nothing to model. Check "
+            "the data."
+        )

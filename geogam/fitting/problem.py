@@ -1,0 +1,116 @@
+"""A model that is ready to fit: its rows, and the terms from which its bases are built."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from geogam.design.blocks import Observations
+from geogam.design.layout import Basis
+from geogam.design.specs import SmoothSpec, TermSpec
+from geogam.errors import GeogamError, listing
+from geogam.fitting.recipe import Recipe
+from geogam.formula.parametric import AnyParametric
+from geogam.formula.variables import Frame
+from geogam.smooths.base import Smooth
+from geogam.smooths.meshing import DefaultMesh
+from geogam.utils.arrays import Array
+from geogam.utils.notes import about
+
+
+@dataclass
+class Prepared:
+    recipe: Recipe
+    specs: list[TermSpec]
+    parametric: AnyParametric
+    observations: Observations
+    index: pd.Index
+    positions: Array
+    """The row numbers, in the user's data, of the observations."""
+    given_rows: int
+    sites: list[str]
+    """The keys of the model's spatial coordinates, if it has any."""
+
+    def bases(self) -> list[tuple[Basis, TermSpec, str]]:
+        """Build each term's basis and label; a factor `by` gives one for each level."""
+        frame = self.observations.frame
+        made: dict[Hashable, Smooth] = {}
+        found: list[tuple[Basis, TermSpec, str]] = []
+        for spec in self.specs:
+            with about(spec.label):
+                smooth, keys = (
+                    self._smooth(spec, made),
+                    [*spec.smooth.keys, *filter(None, [spec.by])],
+                )
+                summed = frame.points(keys).size > frame.size
+                for level, suffix in self._levels(spec):
+                    label = spec.label + suffix
+                    taken = sum(
+                        re.fullmatch(re.escape(label) + r"(\.\d+)?", other) is not None
+                        for *_, other in found
+                    )
+                    found.append(
+                        (
+                            Basis(smooth, spec.smooth.keys, spec.by, level, summed, spec.predictor),
+                            spec,
+                            label + f".{taken}" * (taken > 0),
+                        )
+                    )
+        return found
+
+    def _smooth(self, spec: TermSpec, made: dict[Hashable, Smooth]) -> Smooth:
+        """As in mgcv, terms with one `id=` get the first one's basis, on their pooled values."""
+        frame = self.observations.frame
+        linked = [own.smooth for own in self.specs if spec.link and own.link == spec.link]
+        if len({tuple(own.keys) for own in linked}) < 2 or spec.smooth.surfaces:
+            return (linked[0] if linked and not spec.smooth.surfaces else spec.smooth).build(
+                frame, made
+            )
+        if ("id", spec.link) not in made:
+            columns = [list(frame.points(own.keys).columns.values()) for own in linked]
+            if any(len(own) != len(columns[0]) for own in columns) or any(
+                isinstance(column, pd.Categorical) for column in chain(*columns)
+            ):
+                return spec.smooth.build(frame, made)
+            pooled = dict(zip(linked[0].keys, map(np.concatenate, zip(*columns))))
+            size = sum(len(own[0]) for own in columns)
+            made["id", spec.link] = linked[0].build(Frame(pooled, size), {})
+        return made["id", spec.link]
+
+    def default_meshes(self) -> dict[DefaultMesh, list[tuple[TermSpec, SmoothSpec]]]:
+        """Each mesh that is fitted to the data, with the terms and the surfaces that use it."""
+        users: dict[DefaultMesh, list[tuple[TermSpec, SmoothSpec]]] = {}
+        for spec in self.specs:
+            for leaf in spec.smooth.surfaces:
+                if leaf.default_mesh is not None:
+                    users.setdefault(leaf.default_mesh, []).append((spec, leaf))
+        return users
+
+    def swap_meshes(self, replacements: Mapping[DefaultMesh, DefaultMesh]) -> None:
+        for old, users in self.default_meshes().items():
+            for _, leaf in users:
+                leaf.use_mesh(replacements.get(old, old))
+
+    def _levels(self, spec: TermSpec) -> Sequence[tuple[int | None, str]]:
+        if spec.by is None:
+            return [(None, "")]
+        variable, name = self.recipe.variables[spec.by], spec.by.replace("`", "")
+        if variable.levels is None:
+            return [(None, "" if spec.varying else f":{name}")]
+        if spec.varying:
+            raise GeogamError(
+                f"{name} is a factor. Use by={name} for one smooth a level, or an indicator such "
+                f"as I({name} == {listing(variable.levels[-1:])})."
+            )
+        if len(variable.levels) > 200:
+            raise GeogamError(
+                f"by= has {len(variable.levels):,} levels; the limit is 200. Use bs='fs'."
+            )
+        return [(code, f":{name}{level}") for code, level in enumerate(variable.levels)][
+            variable.ordered :
+        ]

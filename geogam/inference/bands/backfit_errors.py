@@ -1,0 +1,134 @@
+"""The backfitted estimate's covariance when the other terms are uncertain too.
+
+The estimate is L(f̂ + r), for the local-linear weights L, the term's spline f̂ and the working
+residuals r. As an estimate of L f, its error has the covariance
+
+    L (φW⁻¹ − X V X′) L′ + (L X_j) V_jj (L X_j)′:
+
+the noise that the fit has not absorbed, and the spline's posterior error, which carries any
+confounding with other terms. That is right on average over the other terms' priors, given their
+smoothing parameters. `Errors.at` adds what a particular truth and the smoothing by L leave over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, stats
+
+from geogam.inference.bands.backfit import Backfit
+from geogam.inference.uncertainty.confounding import shifts_from
+from geogam.model.posterior import Covariance
+from geogam.utils.arrays import Array, Matrix, covariance_root, row_dots
+
+_HARMLESS_BIAS = 0.5
+"""In standard errors. The plug-in bandwidth expects about this much."""
+
+
+@dataclass
+class Errors:
+    """The covariance at some points: N N′ − A V A′ + R R′."""
+
+    noise: Matrix
+    absorbed: Array
+    image: Array
+    """A V."""
+    root: Array
+    bias: Array
+    """The smoothing bias if the spline were the truth, in standard errors."""
+
+    @cached_property
+    def local_variance(self) -> Array:
+        """The variance if the other terms were known."""
+        return (self.noise**2).sum(axis=1)
+
+    @cached_property
+    def se(self) -> Array:
+        left = np.maximum(self.local_variance - row_dots(self.absorbed, self.image), 0)
+        return np.sqrt(left + row_dots(self.root, self.root))
+
+    def standardised_root(self) -> Array:
+        """A root of the errors' correlation matrix."""
+        noise = self.noise.toarray()
+        total = noise @ noise.T - self.absorbed @ self.image.T + self.root @ self.root.T
+        values, vectors = np.linalg.eigh(total / np.outer(self.se, self.se))
+        # The symmetric root does not depend on the signs or the order of the eigenvectors.
+        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
+@dataclass
+class ErrorModel:
+    local: Backfit
+    covariance: Covariance
+    bandwidth: float
+    confounding: float = 0.0
+    """The share of the variance that is there because the other terms are not known."""
+
+    @classmethod
+    def of(
+        cls, local: Backfit, covariance: Covariance, bandwidth: float, fixed: bool
+    ) -> ErrorModel:
+        """Unless it is `fixed`, narrow the bandwidth until the bias is within the real error.
+
+        The plug-in rule counts rows as independent evidence, and so can be far out where x has
+        few distinct values or the other terms leave little information on it.
+        """
+        model = cls(local, covariance, bandwidth)
+        errors = model.at(model.grid)
+        for _ in range(0 if fixed else 6):
+            if np.abs(errors.bias).max() < 1 or model.bandwidth < 0.0125 or local.widened > 0.9:
+                break
+            model = replace(model, bandwidth=0.8 * model.bandwidth)
+            errors = model.at(model.grid)
+        return replace(model, confounding=max(1 - np.mean(errors.local_variance / errors.se**2), 0))
+
+    @property
+    def grid(self) -> Array:
+        """Points over the whole range, several to a bandwidth."""
+        count = int(np.clip(6 / self.bandwidth, 100, 400))
+        return self.local.low + self.local.span * np.linspace(0, 1, count)
+
+    @cached_property
+    def _spline_root(self) -> Array:
+        own = self.local.model.numbers(self.local.term)
+        return covariance_root(self.covariance.block(own, own))
+
+    @cached_property
+    def _shifts(self) -> Array:
+        model, own = self.local.model, self.local.term
+        fixed = [term for term in model.terms if term is not own and not term.basis.smooth.random]
+        return shifts_from(model, fixed)
+
+    def at(self, x: Array) -> Errors:
+        local, model = self.local, self.local.model
+        weights, own = local.weights(x, self.bandwidth), model.numbers(local.term)
+        absorbed, basis = local.absorbed(weights), local.basis((x - local.low) / local.span)
+        smoothed = weights @ (local.information[:, None] * local.rows_basis)
+        noise = weights @ sparse.diags_array(np.sqrt(model.estimate.scale * local.information))
+        # As far as other terms absorb the residuals, those cannot show the detail of f that L
+        # smooths away, and the posterior error that counts is the spline's own.
+        root = [
+            np.sqrt(1 - self.confounding) * smoothed @ self._spline_root,
+            np.sqrt(self.confounding) * basis @ self._spline_root,
+            absorbed @ self._shifts - smoothed @ self._shifts[own],
+        ]
+        bias = (smoothed - basis) @ model.estimate.coef[own]
+        errors = Errors(
+            noise, absorbed, model.covariance.times(absorbed.T).T, np.hstack(root), bias
+        )
+        excess = np.sign(bias) * np.sqrt(np.maximum(bias**2 - (_HARMLESS_BIAS * errors.se) ** 2, 0))
+        return replace(errors, root=np.column_stack([errors.root, excess]), bias=bias / errors.se)
+
+
+def tube_bound(root: Array, largest: float, df: float) -> float:
+    """Hotelling's upper bound on the chance that a standardised error exceeds `largest` somewhere.
+
+    The rows of `root` trace a curve on the unit sphere. The bound is nearly exact far in the tail,
+    which draws cannot reach.
+    """
+    length = np.arccos(np.clip(row_dots(root[:-1], root[1:]), -1, 1)).sum()
+    density = np.exp(-df / 2 * np.log1p(largest**2 / df))
+    return float(2 * stats.t.sf(largest, df) + length / np.pi * density)

@@ -1,0 +1,173 @@
+"""Simultaneous confidence bands, and the p-values they give for a term being zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from geogam.errors import GeogamError
+from geogam.inference.bands import backfit
+from geogam.inference.bands.backfit_errors import ErrorModel, tube_bound
+from geogam.inference.effects.contrasts import Contrast
+from geogam.inference.uncertainty.confounding import shifts_from_surfaces
+from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
+from geogam.utils.arguments import number_between, one_of, seed_sequence, whole_number
+from geogam.utils.arrays import Array, chunks
+from geogam.utils.notes import warn
+
+_MOST_POINTS = 3000
+
+
+@dataclass
+class BandOptions:
+    level: float = 0.95
+    method: str | None = None
+    """None takes "sbl" where it applies."""
+    n_sim: int = 10_000
+    seed: int | None = 0
+    bandwidth: float | None = None
+    null: float = 0.0
+
+    def __post_init__(self) -> None:
+        number_between("level", self.level, 0, 1)
+        one_of("method", self.method, (None, "sbl", "asymptotic", "simulation"))
+        self.n_sim = whole_number("n_sim", self.n_sim, 100, 10_000_000)
+
+
+def band(
+    contrast: Contrast,
+    covariance: Covariance,
+    options: BandOptions,
+    working: backfit.WorkingRows | None = None,
+) -> pd.DataFrame:
+    """`attrs` holds the `method`, `critical` multiple, `p_value` and any `bandwidth` and `note`."""
+    model, term = contrast.model, contrast.term
+    if not contrast.usable.any():
+        raise GeogamError(f"{term.label}: none of the points is complete and inside the domain.")
+    reason = backfit.unsuitable(model, term)
+    if contrast.deriv or contrast.other or contrast.about_mean:
+        reason = "the band is for a derivative or a difference"
+    insists = options.method in ("sbl", "asymptotic")
+    if insists and reason:
+        raise GeogamError(
+            f"{term.label}: method={options.method!r} does not apply, because {reason}. "
+            "Use 'simulation'."
+        )
+    if options.method == "simulation" or reason:
+        return _simulated(contrast, covariance, options)
+    local = backfit.Backfit(model, term, working or backfit.WorkingRows.of(model))
+    shortage = local.shortage()
+    if shortage is None:
+        return _backfitted(contrast, local, covariance, options)
+    table = _simulated(contrast, covariance, options)
+    table.attrs["note"] = f"{shortage}, so the band is by simulation"
+    if insists:
+        warn(f"{term.label}: {table.attrs['note']}.")
+    return table
+
+
+def regions(
+    contrast: Contrast, covariance: Covariance, level: float, null: str | float
+) -> pd.DataFrame:
+    """A simulated band, with the `sign` of the term against a null value."""
+    is_named = isinstance(null, str) and one_of("null", null, ("zero", "constant"))
+    value = 0.0 if is_named else number_between("null", null, -np.inf)
+    table = band(contrast, covariance, BandOptions(level, "simulation", 5000, null=value))
+    sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
+    return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
+
+
+def _largest_deviations(root: Array, options: BandOptions, df: float | None = None) -> Array:
+    """Draws of max |R z|, over an estimate of the scale if that has `df` degrees of freedom."""
+    random, root = np.random.default_rng(seed_sequence(options.seed)), root.astype(np.float32)
+    sizes = ((part.stop - part.start, root.shape[1]) for part in chunks(options.n_sim, 1000))
+    draws = (random.standard_normal(size, np.float32) @ root.T for size in sizes)
+    largest = np.concatenate([np.abs(draw).max(axis=1, initial=0) for draw in draws])
+    return largest if df is None else largest / np.sqrt(random.chisquare(df, len(largest)) / df)
+
+
+def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions) -> pd.DataFrame:
+    """Scale the standard errors by a quantile of the largest standardised posterior deviation."""
+    fit, se = contrast.moments(covariance)
+    taken_up = contrast.moved_by(shifts_from_surfaces(contrast.model, contrast.term))
+    se = np.sqrt(se**2 + np.sum(taken_up**2, axis=1))
+    root = contrast.root(covariance, _MOST_POINTS, taken_up)
+    lengths = np.linalg.norm(root, axis=1)
+    floor = 1e-7 * lengths.max(initial=0)
+    largest = _largest_deviations(root[lengths > floor] / lengths[lengths > floor, None], options)
+    observed = np.max(np.abs(fit - options.null)[se > floor] / se[se > floor], initial=0)
+    critical = float(np.quantile(largest, options.level))
+    table = contrast.table(fit, se, critical)
+    table.attrs = {
+        "method": "simulation",
+        "critical": critical,
+        "p_value": (1 + int((largest >= observed).sum())) / (1 + options.n_sim),
+    }
+    return table
+
+
+def _backfitted(
+    contrast: Contrast, local: backfit.Backfit, covariance: Covariance, options: BandOptions
+) -> pd.DataFrame:
+    bandwidth = local.plug_in_bandwidth()
+    if options.bandwidth is not None:
+        bandwidth = number_between("bandwidth", options.bandwidth, 0, 0.9 * local.span) / local.span
+    errors = None
+    if options.method != "asymptotic":
+        errors = ErrorModel.of(local, covariance, bandwidth, options.bandwidth is not None)
+        bandwidth = errors.bandwidth
+    x = contrast.frame[contrast.term.basis.keys[0]]
+    # The band says nothing beyond the rows that the term applies to.
+    rows = np.flatnonzero(np.abs((x - local.low) / local.span - 0.5) <= 0.5 + 1e-9)
+    fit, se = np.full((2, len(x)), np.nan)
+    for some in (rows[part] for part in chunks(len(rows), 200)) if len(rows) else []:
+        fit[some], se[some] = local.estimate(x[some], bandwidth)
+        if errors:
+            se[some] = errors.at(x[some]).se
+    observed = float(np.max(np.abs(fit - options.null)[rows] / se[rows], initial=0))
+    if errors is None:
+        critical = backfit.critical_value(bandwidth, options.level)
+        p_value = backfit.band_p_value(bandwidth, observed)
+    else:
+        critical, p_value = _calibrated(errors, options, observed)
+    table = contrast.table(fit, se, critical)
+    table.attrs = {
+        "method": options.method or "sbl",
+        "critical": critical,
+        "p_value": p_value,
+        "bandwidth": bandwidth * local.span,
+    }
+    if local.widened:
+        table.attrs["note"] = "local windows were widened where values are sparse or tied"
+    return table
+
+
+def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tuple[float, float]:
+    """The critical value over the term's whole range, and the p-value of the `observed` largest."""
+    model, root = errors.local.model, errors.at(errors.grid).standardised_root()
+    df = model.residual_df if model.estimate.scale_estimated else 1e9
+    largest = _largest_deviations(root, options, df)
+    beyond = int((largest >= observed).sum())
+    p_value = (1 + beyond) / (1 + options.n_sim)
+    if beyond < 10:
+        p_value = min(tube_bound(root, observed, df), 10 / options.n_sim)
+    return float(np.quantile(largest, options.level)), p_value
+
+
+def band_tests(model: FittedModel) -> pd.DataFrame:
+    """Each smooth's band p-value, the method that gave it, and any remark."""
+    working = backfit.WorkingRows.of(model) if model.estimate.family.is_convex else None
+    options, rows = BandOptions(), []
+    for term in model.terms:
+        if not term.size:
+            rows.append((np.nan, "", None))
+            continue
+        own = replace(options, n_sim=2000) if term.size > 100 else options
+        found = band(Contrast.read(model, term.label, None), model.covariance, own, working).attrs
+        rows.append((found["p_value"], found["method"], found.get("note")))
+    return pd.DataFrame(
+        rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]
+    )

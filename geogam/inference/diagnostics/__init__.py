@@ -1,0 +1,1 @@
+"""Residuals, and checks of a fit by them."""

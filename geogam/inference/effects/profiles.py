@@ -1,0 +1,126 @@
+"""Tables of the whole model's prediction, or a parametric term's effect, along some columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from geogam.errors import GeogamError, listing, suggestion
+from geogam.fitting.inputs import MOST_ROWS, Inputs
+from geogam.formula.scope import columns_in
+from geogam.formula.variables import Frame, gaps
+from geogam.inference.effects.grids import crossed
+from geogam.model.posterior import Covariance
+from geogam.model.state import FittedModel
+from geogam.prediction.intervals import interval_table, normal_quantile
+from geogam.tables.table import Table
+from geogam.utils.arrays import Array, evenly_thinned, row_dots
+
+
+def inputs_of(model: FittedModel) -> Inputs:
+    """Before format 3, a file has only the columns that the formula used as they were."""
+    if model.recipe.inputs is not None:
+        return model.recipe.inputs
+    frame, variables = model.observations.frame, model.recipe.variables
+    rows = evenly_thinned(np.arange(frame.size), MOST_ROWS)
+    keys = {
+        key.strip("`"): key for key in variables if key.strip("`") in model.recipe.memory.inputs
+    }
+    columns = {name: frame[key][rows] for name, key in keys.items()}
+    return Inputs(
+        Frame(columns, len(rows)), {name: variables[key] for name, key in keys.items()}, rows
+    )
+
+
+def columns_behind(model: FittedModel, keys: Sequence[str]) -> list[str]:
+    return columns_in(*keys).among(model.recipe.memory.inputs)
+
+
+def is_discrete(model: FittedModel, name: str) -> bool:
+    """Whether a column has only levels, or periods, as far as the model goes."""
+    factors = [key for key, variable in model.recipe.variables.items() if variable.kind == "factor"]
+    variable = inputs_of(model).variables[name]
+    return (
+        variable.kind in ("factor", "truth")
+        or name in columns_behind(model, factors)
+        and variable.kind == "number"
+    )
+
+
+def require_column(model: FittedModel, name: object) -> str:
+    known = list(inputs_of(model).variables)
+    if name not in known:
+        raise GeogamError(
+            f"{name!r} is not a column that the model uses; those are {listing(known, 20)}."
+            + suggestion(name, known)
+        )
+    return str(name)
+
+
+def along(model: FittedModel, name: str, count: int) -> Frame:
+    """A column's levels, or even steps over its range."""
+    column = inputs_of(model).frame[require_column(model, name)]
+    if column.ndim > 1:
+        raise GeogamError(f"{name} is a matrix or points, and cannot be one axis. Use plot().")
+    column = column[~gaps(column)]
+    if isinstance(column, pd.Categorical):
+        values = column.unique().sort_values()
+    else:
+        values = (
+            np.unique(column)
+            if is_discrete(model, name)
+            else np.linspace(column.min(), column.max(), count)
+        )
+    return Frame({name: values}, len(values))
+
+
+def typical_rows(model: FittedModel, grid: Frame, at: Mapping[str, object]) -> Table:
+    """A row for each of the `grid`'s, with the other columns `at` given or typical values."""
+    inputs, columns = inputs_of(model), {}
+    for name in at:
+        if np.ndim(at[require_column(model, name)]):  # type: ignore[arg-type]
+            raise GeogamError(f"at= holds {name} at one value. For several, give by={name!r}.")
+    for name in inputs.variables:
+        values = (
+            grid[name] if name in grid.columns else inputs.typical(name)[np.zeros(grid.size, int)]
+        )
+        columns[name] = (
+            [at[name]] * grid.size
+            if name in at and name not in grid.columns
+            else inputs.as_given(name, values)
+        )
+    return Table.read(columns)
+
+
+def parametric_effect(
+    model: FittedModel, keys: tuple[str, ...], label: str, covariance: Covariance, level: float
+) -> tuple[pd.DataFrame, Array] | None:
+    """A term's effect on a grid of its columns, and its value on each of the sampled rows.
+
+    Effects of factors are from the baseline, and others from their average. None for a term of
+    more than one continuous column, or more than two in all.
+    """
+    inputs, names = inputs_of(model), columns_behind(model, keys)
+    if not names or any(
+        name not in inputs.variables or inputs.frame[name].ndim > 1 for name in names
+    ):
+        return None
+    names.sort(key=lambda name: is_discrete(model, name))
+    if len(names) > 2 or not all(is_discrete(model, name) for name in names[1:]):
+        return None
+    grid = reduce(crossed, (along(model, name, 100) for name in names))
+    frame = model.recipe.frame(typical_rows(model, grid, {}), model.parametric.example.columns)
+    columns, kept = model.parametric.slices[label], model.layout.kept
+    live = (kept >= columns.start) & (kept < columns.stop)
+    own = model.parametric.matrix(frame)[:, kept[live]]
+    fitted = model.parametric.matrix(model.observations.frame.take(inputs.rows))[:, kept[live]]
+    centre = fitted.mean(axis=0) * (len(names) == 1 and not is_discrete(model, names[0]))
+    mapping, own = model.parametric_map[live], own - centre
+    coef = mapping @ model.estimate.coef
+    se = np.sqrt(row_dots(own @ (mapping @ covariance.times(mapping.T)), own))
+    shown = {name: inputs.variables[name].display(grid[name]) for name in names}
+    table = pd.DataFrame(interval_table(own @ coef, se, normal_quantile(level)))
+    return pd.concat([pd.DataFrame(shown), table], axis=1), (fitted - centre) @ coef

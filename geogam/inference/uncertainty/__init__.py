@@ -1,0 +1,1 @@
+"""The uncertainty in the smoothing parameters, and what it adds to that of the coefficients."""

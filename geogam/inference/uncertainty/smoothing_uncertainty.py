@@ -1,0 +1,84 @@
+"""What estimating the smoothing parameters adds to the covariance and to the AIC (Wood et al.
+2016).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from geogam.algebra.parts import times
+from geogam.model.state import FittedModel
+from geogam.utils.arrays import Array, covariance_root
+
+_SECOND_ORDER_WORK = 3e9
+
+
+def inverse_curvature(hessian: Array, prior_precision: float = 0.0) -> Array:
+    """The approximate covariance of the free log smoothing parameters and the family's shape."""
+    values, vectors = np.linalg.eigh(hessian)
+    precision = values.clip(0) + prior_precision
+    return (vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T
+
+
+def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
+    count = int(model.estimate.free.sum())
+    return inverse_curvature(model.curvature.hessian, prior_precision)[:count, :count]
+
+
+def correction_root(model: FittedModel) -> Array:
+    """U such that U U' is J V_ρ J', plus the term from the posterior's own dependence on ρ where
+    that is affordable.
+    """
+    estimate, every = model.estimate, np.arange(model.coordinates.size)
+    slopes = model.curvature.coef_slopes
+    extra = slopes @ covariance_root(
+        inverse_curvature(model.curvature.hessian)[: slopes.shape[1], : slopes.shape[1]]
+    )
+    moving = model.pooling.sum(axis=1) > 0
+    parts = [part for part, moves in zip(model.penalty.first, moving) if moves]
+    if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
+        return extra
+    # b = b̂ + L z with L L' = V. With H = R'R and L = R⁻¹, dL = -L Φ(L' S_j L), where Φ keeps the
+    # upper triangle and half the diagonal.
+    plain = _plain_coordinates(model)
+    covariance = np.linalg.solve(
+        plain, np.linalg.solve(plain, model.covariance.block(every, every)).T
+    )
+    root = plain @ covariance_root(covariance[::-1, ::-1] / estimate.scale)[::-1, ::-1]
+    halves = []
+    for own, part in parts:
+        turned = root[own].T @ times(part, root[own])
+        halves.append(np.triu(turned) - np.diag(np.diag(turned)) / 2)
+    spread = model.pooling[moving] @ covariance_root(rho_covariance(model, 0.1))
+    mixtures = np.tensordot(spread.T, halves, 1)
+    return np.hstack([extra, *(np.sqrt(estimate.scale) * root @ mixture for mixture in mixtures)])
+
+
+def _plain_coordinates(model: FittedModel) -> Array:
+    """Our coefficients in terms of each basis's own, with centring absorbed by one reflection.
+
+    A Cholesky factor depends on the coordinates, and these are the ones that mgcv's AIC uses.
+    """
+    plain = np.eye(model.coordinates.size)
+    for term, own in zip(model.terms, model.coordinates.columns):
+        if term.held or sparse.issparse(term.wiggly):
+            continue
+        columns = np.hstack([term.flat, term.wiggly])
+        lost = len(columns) - term.size
+        if lost < 2 and term.size:
+            constraint = np.linalg.qr(columns, mode="complete")[0][:, -1:]
+            allowed = (
+                np.linalg.qr(constraint, mode="complete")[0][:, 1:] if lost else np.eye(term.size)
+            )
+            plain[own, own] = np.linalg.lstsq(columns, allowed)[0]
+    return plain
+
+
+def corrected_edf(model: FittedModel, ceiling: float) -> float:
+    """The degrees of freedom for the AIC; `ceiling` is tr(2F - F²)."""
+    estimate = model.estimate
+    if model.settings.method == "GCV":
+        return estimate.edf
+    root = correction_root(model)
+    return min(estimate.edf + float(np.vdot(root, estimate.gram @ root)) / estimate.scale, ceiling)

@@ -1,0 +1,101 @@
+"""Smoothing parameters as variance components, and as each term's own parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geogam.errors import GeogamError
+from geogam.inference.uncertainty.smoothing_uncertainty import rho_covariance
+from geogam.model.state import FittedModel
+from geogam.prediction.intervals import normal_quantile
+from geogam.smooths.forms import ROLES
+from geogam.utils.arrays import Array, row_dots
+
+_STEP = 1e-6
+
+
+@dataclass
+class _LogScale:
+    """log φ as the likelihood estimates it: its slopes in ρ, and its variance given ρ."""
+
+    value: float
+    slopes: Array
+    variance: float
+
+    @classmethod
+    def of(cls, model: FittedModel) -> _LogScale:
+        estimate, method = model.estimate, model.settings.method
+        if not estimate.scale_estimated or model.correlation is not None or method == "GCV":
+            return cls(np.log(estimate.scale), np.zeros(len(estimate.rho)), 0.0)
+        roughness = estimate.coef @ model.penalty.slopes_times(estimate.coef)
+        freedom = estimate.count - model.coordinates.unpenalised.sum() * (method == "REML")
+        total = estimate.deviance + roughness @ model.coordinates.scaling
+        scale = total / freedom if estimate.family.normal_constant else estimate.scale
+        return cls(np.log(scale), roughness / total, 2 / freedom)
+
+    def standard_errors(self, model: FittedModel, in_rho: Array, in_scale: Array) -> Array:
+        """The delta method, for quantities with these derivatives in ρ and in log φ."""
+        slopes = (in_rho + np.outer(in_scale, self.slopes)) @ model.pooling
+        variances = row_dots(slopes @ rho_covariance(model, 1e-8), slopes)
+        return np.sqrt(variances + in_scale**2 * self.variance)
+
+
+def _reach(level: float, spread: Array) -> Array:
+    """The factor from an estimate to its limits, given the standard error of its log."""
+    return np.exp(np.where(spread < 15, normal_quantile(level) * spread, np.inf))
+
+
+def variance_components(model: FittedModel, level: float) -> pd.DataFrame:
+    """σ² = φ / λ for each penalty, with intervals for σ from normality of log σ."""
+    if model.settings.method == "GCV":
+        raise GeogamError(
+            "Variance components come from a likelihood. Fit with method='REML' or 'ML'."
+        )
+    scale, logs = _LogScale.of(model), model.estimate.rho + model.coordinates.log_scales
+    labels = [label for term in model.terms for label in term.sp_labels]
+    variances = np.exp(scale.value - np.r_[logs, 0])
+    halves = np.full(len(variances), 0.5)
+    reach = _reach(level, scale.standard_errors(model, -np.eye(len(halves), len(logs)) / 2, halves))
+    sd = np.sqrt(variances)
+    table = pd.DataFrame(
+        {"variance": variances, "sd": sd, "lower": sd / reach, "upper": sd * reach},
+        [*labels, "residual"],
+    )
+    return table[np.r_[model.coordinates.scaling & model.coordinates.leads, scale.variance > 0]]
+
+
+def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """Limits come from normality of each one's log, of the angle itself, or of artanh ρ."""
+    scale = _LogScale.of(model)
+
+    def described(point: Array) -> dict[tuple[str, str], float]:
+        found: dict[tuple[str, str], float] = {}
+        for term, own in zip(model.terms, model.coordinates.sp_slices):
+            logs = {role: iter(point[own][np.array(term.roles, str) == role]) for role in ROLES}
+            named = term.basis.smooth.hyperparameters(logs, np.exp(point[-1]))
+            if term.is_centred_by_period:  # the period effects hold the levels
+                named.pop("level_sd", None)
+            found |= {(term.label, name): value for name, value in named.items()}
+        return found
+
+    point = np.r_[model.estimate.rho + model.coordinates.log_scales, scale.value]
+    named = described(point)
+    index = pd.MultiIndex.from_tuples(list(named), names=["term", "parameter"])
+    kinds, values = index.get_level_values(1), np.array(list(named.values()))
+    is_rho = kinds == "rho"
+    is_angle, slopes = kinds == "angle", np.zeros((len(values), len(point)))
+    for j, step in enumerate(_STEP * np.eye(len(point))):
+        moved = np.array(list(described(point + step).values()))
+        change = np.where(is_angle, (moved - values + 90) % 180 - 90, np.log(moved / values))
+        slopes[:, j] = np.where(is_rho, np.arctanh(moved) - np.arctanh(values), change) / _STEP
+    spread = scale.standard_errors(model, slopes[:, :-1], slopes[:, -1])
+    spread[spread == 0] = np.nan
+    reach, turn = _reach(level, spread), np.minimum(normal_quantile(level) * spread, 90)
+    lower = np.where(is_angle, values - turn, np.maximum(values / reach, kinds == "ratio"))
+    upper = np.where(is_angle, values + turn, values * reach)
+    correlations = np.tanh(np.arctanh(values) + np.outer([-1, 1], np.log(reach)))
+    limits = np.where(np.isnan(spread), np.nan, np.where(is_rho, correlations, [lower, upper]))
+    return pd.DataFrame({"estimate": values, "lower": limits[0], "upper": limits[1]}, index)

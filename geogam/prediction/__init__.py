@@ -1,0 +1,1 @@
+"""Predictions, draws and totals for new rows, and cross-validation."""

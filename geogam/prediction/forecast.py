@@ -1,0 +1,190 @@
+"""Extend a space-time field to periods that were not fitted.
+
+Given the fitted periods' coefficients b, those of the others are A b plus an innovation with the
+covariance φ S⁻¹ ⊗ C, where A and C condition the periods' covariance. That is exactly what fitting
+with the empty periods would give.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from geogam.algebra.frontal import SparseFactor
+from geogam.algebra.parts import entries_of
+from geogam.design.coordinates import Coordinates
+from geogam.design.layout import Layout
+from geogam.design.separable import SeparablePenalty
+from geogam.design.splitting import in_every_period
+from geogam.design.terms import Term
+from geogam.errors import GeogamError
+from geogam.formula.variables import Frame, gaps
+from geogam.kernels import periods
+from geogam.model.posterior import Covariance, FactoredCovariance
+from geogam.model.state import FittedModel
+from geogam.smooths.base import plain
+from geogam.smooths.spacetime import MAX_PERIODS, SpaceTime
+from geogam.utils.arrays import Array, Matrix, covariance_root
+
+
+@dataclass
+class _Innovation:
+    """The covariance `spatial` ⊗ `temporal` of the coefficients `own`."""
+
+    own: slice
+    spatial: Covariance
+    temporal: Array
+
+
+@dataclass
+class Forecast:
+    """`model` has every period that is wanted. Its coefficients are `mapping` times the fitted
+    ones.
+    """
+
+    model: FittedModel
+    mapping: Matrix | None = None
+    innovations: list[_Innovation] = field(default_factory=list)
+
+    @classmethod
+    def covering(cls, model: FittedModel, terms: list[Term], frame: Frame) -> Forecast:
+        """The model, with any times in `frame` that some terms lack added to them."""
+        grown = {term: times for term in terms if len(times := _missing_times(term, frame))}
+        if not grown:
+            return cls(model)
+        parts = {term: _extended(model, term, times) for term, times in grown.items()}
+        new_terms = [parts[term][0] if term in parts else term for term in model.terms]
+        layout = replace(model.layout, bases=[term.basis for term in new_terms])
+        layout.smooth_relations = [_moved(r, model.layout, layout) for r in layout.smooth_relations]
+        old, new = model.coordinates, Coordinates(layout, new_terms)
+        blocks = [(old.parametric, old.parametric, sparse.eye_array(old.parametric.stop))]
+        innovations = []
+        for term, before, after in zip(model.terms, old.columns, new.columns):
+            block = sparse.eye_array(term.size)
+            if term in parts:
+                _, weights, spatial, temporal = parts[term]
+                block = sparse.kron(
+                    sparse.eye_array(spatial.size), sparse.csr_array(weights), "csr"
+                )
+                innovations.append(_Innovation(after, spatial, temporal))
+            blocks.append((after, before, block))
+        mapping = _assembled(blocks, (new.size, old.size))
+        estimate = replace(model.estimate, coef=mapping @ model.estimate.coef)
+        return cls(
+            replace(model, layout=layout, terms=new_terms, estimate=estimate), mapping, innovations
+        )
+
+    def covariance(self, fitted: Covariance) -> Covariance:
+        """That of `model`'s coefficients, from that of the fitted ones."""
+        return fitted if self.mapping is None else _Extended(fitted, self.mapping, self.innovations)
+
+
+def _missing_times(term: Term, frame: Frame) -> Array:
+    smooth = term.basis.smooth
+    if not isinstance(smooth, SpaceTime):
+        return np.zeros(0)
+    column = frame.points(term.basis.keys[2:])[term.basis.keys[2]]
+    times = np.unique(plain(column[~gaps(column)]))
+    times = times[smooth.periods.locate(times) < 0]
+    if len(times) > MAX_PERIODS:
+        raise GeogamError(
+            f"{term.label}: the rows have {len(times):,} times that were not fitted; the limit is "
+            f"{MAX_PERIODS}. Round them to periods, or predict fewer at once."
+        )
+    return times
+
+
+def _extended(
+    model: FittedModel, term: Term, added: Array
+) -> tuple[Term, Array, Covariance, Array]:
+    """The term with more periods; A; φ S⁻¹; and C."""
+    smooth, penalty = term.basis.smooth, term.penalty
+    assert isinstance(smooth, SpaceTime) and isinstance(penalty, SeparablePenalty)
+    rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
+    old, count = smooth.periods, smooth.periods.size
+    times = np.sort(np.r_[old.times, added])
+    fitted, correlation = np.isin(times, old.times), old.correlation(rho[penalty.space.count :])
+    prior = periods.covariance(old.over, old.steps, correlation, times, old.times[0])
+    weights = np.linalg.solve(prior[np.ix_(fitted, fitted)], prior[fitted]).T
+    weights[np.abs(weights) < 1e-10] = 0  # only the periods on either side count
+    left = (prior - weights @ prior[fitted]) * np.outer(~fitted, ~fitted)
+
+    factor = penalty.space.factoriser.with_ridge(
+        penalty.space.at(rho[: penalty.space.count]).matrix, []
+    )
+    assert isinstance(factor, SparseFactor)
+    spatial = FactoredCovariance(factor, model.estimate.scale, np.zeros((factor.size, 0)))
+    basis = replace(term.basis, smooth=replace(smooth, periods=replace(old, times=times)))
+    flat, wiggly = in_every_period(
+        term.flat[::count, ::count], term.wiggly[::count][:, ::count], len(times)
+    )
+    wiggly = wiggly if basis.is_local else wiggly.toarray()
+    longer = replace(penalty, periods=replace(old, times=times))
+    grown = replace(term, basis=basis, flat=flat, wiggly=wiggly, penalty=longer, held=flat.shape[1])
+    if term.is_centred_by_period:  # a period with no rows has no mean to take out
+        means = np.zeros((len(times), grown.size))
+        means[np.ix_(fitted, np.tile(fitted, term.size // count))] = term.centring
+        absorber = term.absorbers(len(model.layout.kept)) @ np.eye(len(times))[fitted]
+        grown = replace(grown, means=means, absorber=absorber)
+    return grown, weights, spatial, left
+
+
+def _moved(relation: Array, old: Layout, new: Layout) -> Array:
+    """A relation among unpenalised columns, of which a field has none, on the new raw columns."""
+    moved = np.pad(relation[: len(old.kept)], (0, new.width - len(old.kept)))
+    for before, after in zip(old.slices, new.slices):
+        if before.stop - before.start == after.stop - after.start:
+            moved[after] = relation[before]
+    return moved
+
+
+def _assembled(blocks: list[tuple[slice, slice, Matrix]], shape: tuple[int, int]) -> Matrix:
+    placed = [
+        (i + rows.start, j + columns.start, v)
+        for rows, columns, block in blocks
+        for i, j, v in [entries_of(block)]
+    ]
+    i, j, values = map(np.concatenate, zip(*placed))
+    return sparse.csr_array((values[values != 0], (i[values != 0], j[values != 0])), shape)
+
+
+@dataclass(eq=False)
+class _Extended(Covariance):
+    """E V E′ plus the innovations, for a `mapping` E with at most two entries a row."""
+
+    fitted: Covariance
+    mapping: Matrix
+    innovations: list[_Innovation]
+
+    def __post_init__(self) -> None:
+        self.size = self.mapping.shape[0]
+
+    def times(self, values: Array) -> Array:
+        product = self.mapping @ self.fitted.times(self.mapping.T @ values)
+        for part in self.innovations:
+            by_period = values[part.own].reshape(part.spatial.size, len(part.temporal), -1)
+            mixed = (part.temporal @ by_period).reshape(part.spatial.size, -1)
+            product[part.own] += part.spatial.times(mixed).reshape(product[part.own].shape)
+        return product
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        pair, left, weight = entries_of(self.mapping[rows])
+        term, right, other = entries_of(self.mapping[columns[pair]])
+        products = weight[term] * other * self.fitted.entries(left[term], right)
+        values = np.bincount(pair[term], products, len(rows)).astype(float)
+        for part in self.innovations:
+            at = np.array([rows, columns]) - part.own.start
+            inside = np.flatnonzero(((at >= 0) & (at < part.own.stop - part.own.start)).all(axis=0))
+            functions, times = np.divmod(at[:, inside], len(part.temporal))
+            values[inside] += part.spatial.entries(*functions) * part.temporal[*times]
+        return values
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        draws = self.mapping @ self.fitted.draw(random, count)
+        for part in self.innovations:
+            fields = part.spatial.draw(random, len(part.temporal) * count)
+            by_period = fields.reshape(part.spatial.size, len(part.temporal), count)
+            draws[part.own] += (covariance_root(part.temporal) @ by_period).reshape(-1, count)
+        return draws

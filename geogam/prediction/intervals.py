@@ -1,0 +1,99 @@
+"""Intervals for functions of the linear predictors: means, parameters and quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special, stats
+
+from geogam.utils.arguments import number_between
+from geogam.utils.arrays import Array, central_differences, chunks
+
+Function = Callable[[Array], Array]
+PARTS = ("fit", "se", "lower", "upper")
+_DRAWS = 512
+SCALES: Mapping[str, tuple[Function, Function, Function]] = {
+    "identity": (np.asarray, np.asarray, np.ones_like),
+    "log": (np.log, np.exp, np.asarray),
+    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
+}
+"""Each with its inverse, and the inverse's slope at a value."""
+
+
+def normal_quantile(level: float) -> float:
+    return float(stats.norm.ppf((1 + number_between("level", level, 0, 1)) / 2))
+
+
+def interval_table(fit: Array, se: Array, multiple: float) -> dict[str, Array]:
+    return {"fit": fit, "se": se, "lower": fit - multiple * se, "upper": fit + multiple * se}
+
+
+def limits_on_scale(fit: Array, se: Array, level: float, scale: str) -> dict[str, Array]:
+    """Limits that are symmetric in the value, its log or its logit."""
+    forward, inverse, slope = SCALES[scale]
+    reach = normal_quantile(level) * se / np.maximum(slope(fit), 1e-300)
+    lower, upper = (inverse(forward(fit) + sign * reach) for sign in (-1, 1))
+    return {"fit": fit, "se": se, "lower": lower, "upper": upper}
+
+
+@cache
+def _even_deviates(count: int) -> Array:
+    """(count, draws) normal deviates that fill their space more evenly than random ones."""
+    return special.ndtri(stats.qmc.Sobol(count, seed=0).random(_DRAWS)).T
+
+
+@dataclass
+class Predictors:
+    """Some rows' linear predictors, normal with the mean `eta` and the `covariance`.
+
+    One predictor is (n,) for both, and several are (K, n) and (K, K, n).
+    """
+
+    eta: Array
+    covariance: Array
+
+    @property
+    def _matrices(self) -> Array:
+        return self.covariance[None, None] if self.eta.ndim == 1 else self.covariance
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.einsum("kkn->kn", self._matrices)).reshape(self.eta.shape)
+
+    def gradient(self, function: Function) -> Array:
+        """A function's derivatives in each predictor, by central differences, shaped as `eta`."""
+        steps = 1e-4 * self.se + 1e-9 * np.abs(self.eta) + 1e-300
+        return central_differences(function, self.eta, steps)
+
+    def by_delta_method(self, function: Function, level: float, scale: str) -> dict[str, Array]:
+        gradient = np.atleast_2d(self.gradient(function))
+        variance = np.einsum("jn,jkn,kn->n", gradient, self._matrices, gradient)
+        return limits_on_scale(function(self.eta), np.sqrt(variance.clip(0)), level, scale)
+
+    def draws(self, rows: slice) -> Array:
+        """Some rows of `eta` with a last axis of draws."""
+        matrices, se = self._matrices[..., rows], np.atleast_2d(self.se)[:, rows] + 1e-150
+        values, vectors = np.linalg.eigh(np.moveaxis(matrices / se / se[:, None], -1, 0))
+        roots = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.transpose(0, 2, 1)
+        changes = np.moveaxis(roots @ _even_deviates(len(se)), 1, 0) * se[..., None]
+        return self.eta[..., rows, None] + (changes[0] if self.eta.ndim == 1 else changes)
+
+    def by_drawing(self, function: Function, level: float) -> dict[str, Array]:
+        """For a function that is skewed, or has steps."""
+        found = np.empty((3, self.eta.shape[-1]))
+        tail = (1 - number_between("level", level, 0, 1)) / 2
+        for rows in chunks(found.shape[1], 1000) if found.size else []:
+            values = function(self.draws(rows))
+            found[0, rows] = values.std(axis=-1)
+            found[1:, rows] = np.quantile(values, [tail, 1 - tail], axis=-1, method="inverted_cdf")
+        return dict(zip(PARTS, [function(self.eta), *found]))
+
+
+def side_by_side(
+    tables: Mapping[Hashable, Mapping[str, Array]],
+) -> dict[tuple[str, Hashable], Array]:
+    """Several interval tables as one, with columns such as ("se", name)."""
+    return {(part, name): table[part] for part in PARTS for name, table in tables.items()}

@@ -1,0 +1,208 @@
+"""Read the rows to predict. Incomplete ones, and those outside a mesh, keep their place as NaN."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from geogam.design.terms import Term
+from geogam.errors import GeogamError
+from geogam.fitting.recipe import OFFSET
+from geogam.formula.evaluate import Evaluator
+from geogam.formula.variables import Frame
+from geogam.model.linear_predictor import LinearPredictor
+from geogam.model.state import FittedModel
+from geogam.prediction.estimable import determined_rows
+from geogam.prediction.forecast import Forecast
+from geogam.prediction.nearest import at_nearest_points
+from geogam.smooths.meshing import outside_message, rows_inside
+from geogam.tables.columns import as_numbers
+from geogam.tables.table import Table
+from geogam.utils.arguments import one_of
+from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
+
+_Name = TypeVar("_Name", bound=Hashable)
+
+
+def usable_rows(
+    model: FittedModel, terms: Sequence[Term], frame: Frame, remedy: str | None = None
+) -> Array:
+    """The complete rows inside the terms' meshes.
+
+    Rows outside are counted in a warning that ends with the `remedy`, if one is given.
+    """
+    usable = frame.complete()
+    complete = frame if usable.all() else frame.take(usable)
+    inside, checked = np.ones(complete.size, dtype=bool), []
+    for term in terms if complete.size else []:
+        basis = term.basis
+        if basis.source in checked:
+            continue
+        checked.append(basis.source)
+        repeating = list(compress(basis.keys, basis.smooth.periodic()))
+        unbounded = [
+            key
+            for place, key in enumerate(basis.keys)
+            if key not in repeating and basis.smooth.grid_values(place) is None
+        ]
+        for first, mesh in basis.smooth.meshes():
+            pair = basis.keys[first : first + 2]
+            found = rows_inside(mesh, complete, pair)
+            if remedy is not None and not found.all():
+                where = outside_message(
+                    mesh, *complete.points(pair).columns.values(), (~found).sum()
+                )  # type: ignore[call-arg]
+                warn(
+                    f"{term.label}: {(~found).sum():,} of {len(found):,} rows are outside the mesh "
+                    f"and get NaN. {where}{remedy}"
+                )
+            inside &= found
+            unbounded = [key for key in unbounded if key not in pair]
+        _warn_if_far(model, term, unbounded, complete)
+    usable[usable] = inside
+    return usable
+
+
+def _warn_if_far(model: FittedModel, term: Term, keys: list[str], frame: Frame) -> None:
+    keys = [key for key in keys if model.recipe.variables[key].kind != "factor"]
+    old, new = (
+        np.array([[f[k].min(), f[k].max()] for k in keys]).reshape(-1, 2)
+        for f in (model.observations.frame, frame)
+    )
+    if ((new - old) * [-1, 1] > np.diff(old) / 4).any() and not term.basis.smooth.random:
+        boxes = [" x ".join(f"[{low:.7g}, {high:.7g}]" for low, high in box) for box in (new, old)]
+        warn(
+            f"{term.label} is extrapolated far beyond its data: the new rows span {boxes[0]}; the "
+            f"fitted rows, {boxes[1]}. Check the units and the order of the variables."
+        )
+
+
+@dataclass
+class Request:
+    """The arguments that `predict`, `draws` and `total` share."""
+
+    offset: object = None
+    exclude: str | Sequence[str] = ()
+    outside: str | None = None
+    new_levels: str | None = None
+    with_offset: bool = True
+    kriging: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("outside", self.outside, (None, "nearest"))
+        one_of("new_levels", self.new_levels, (None, "error", "zero"))
+
+    def live(self, model: FittedModel) -> list[bool]:
+        """Which smooths are not excluded."""
+        labels = [self.exclude] if isinstance(self.exclude, str) else self.exclude
+        left_out = [model.term(label) for label in labels]
+        return [term not in left_out for term in model.terms]
+
+
+@dataclass
+class NewRows:
+    """The rows that can be predicted, and where they stand among all that were given."""
+
+    frame: Frame
+    index: pd.Index
+    usable: Array
+    offset: Array
+    model: FittedModel
+    """The model, extended to new periods and reading surfaces at their nearest points, as asked."""
+    terms: list[Term]
+    """Those of its smooths that count."""
+    forecast: Forecast
+
+    @classmethod
+    def read(cls, model: FittedModel, table: Table | None, request: Request) -> NewRows:
+        live = request.live(model)
+        terms = list(compress(model.terms, live))
+        if table is None:
+            return cls._fitted(model, terms, request)
+        frame, offset = _evaluate(model, terms, table, request)
+        forecast = Forecast.covering(model, terms, frame)
+        model = forecast.model
+        if request.outside:
+            model, frame = at_nearest_points(model, list(compress(model.terms, live)), frame)
+        terms = list(compress(model.terms, live))
+        whole = replace(frame, columns={**frame.columns, OFFSET: offset.T})
+        usable = usable_rows(model, terms, whole, " outside='nearest' fills such rows.")
+        usable[usable] = determined_rows(
+            model, terms, frame if usable.all() else frame.take(usable)
+        )
+        if request.kriging and model.correlation and (key := model.correlation.period_key):
+            # A period that was not fitted is allowed: it has the mean, and the full variance.
+            frame.columns.update(model.recipe.frame(table, [key], {key: "missing"}).columns)
+        frame = frame if usable.all() else frame.take(usable)
+        return cls(frame, table.labels, usable, offset[..., usable], model, terms, forecast)
+
+    @classmethod
+    def _fitted(cls, model: FittedModel, terms: list[Term], request: Request) -> NewRows:
+        if request.offset is not None or model.sampled:
+            raise GeogamError("Pass the rows to predict; offset= and large bam() fits need them.")
+        rows = model.observations
+        usable = rows.weights > 0
+        usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
+        frame, offset = rows.frame.take(usable), rows.offset[..., usable]
+        return cls(frame, model.index, usable, offset, model, terms, Forecast(model))
+
+    @property
+    def predictor(self) -> LinearPredictor:
+        return LinearPredictor.of(self.model, self.terms, self.frame)
+
+    def spread(self, values: Array) -> Array:
+        if self.usable.all():
+            return values
+        whole = np.full((len(self.usable), *values.shape[1:]), np.nan)
+        whole[self.usable] = values
+        return whole
+
+    def table(self, columns: Mapping[_Name, Array]) -> pd.DataFrame:
+        return pd.DataFrame(
+            {name: self.spread(values) for name, values in columns.items()}, self.index
+        )
+
+
+def _evaluate(
+    model: FittedModel, terms: list[Term], table: Table, request: Request
+) -> tuple[Frame, Array]:
+    """The variables that the prediction needs, and the total offset."""
+    recipe, offsets = model.recipe, []
+    if request.with_offset:
+        offsets = recipe.offsets if request.offset is None else recipe.formula_offsets
+    if OFFSET in offsets:
+        raise GeogamError(
+            "The model was fitted with an array as its offset, so the new rows need one too. "
+            "Pass offset= (0 for none), or put offset(column) in the formula."
+        )
+    sites = model.correlation.keys if request.kriging and model.correlation else []
+    strict = [*model.parametric.example.columns, *(t.basis.by for t in terms if t.basis.by)]
+    lenient: list[str] = []
+    for term in terms:
+        may_vanish = request.new_levels == "zero" and term.basis.smooth.vanishes_for_new_levels
+        (lenient if may_vanish else strict).extend(term.basis.keys)
+    unseen = {key: "new" for key in lenient if key not in strict}
+    later = [key for keys in recipe.later_offsets for key in keys if request.with_offset]
+    frame = recipe.frame(
+        table, dict.fromkeys([*strict, *lenient, *offsets, *later, *sites]), unseen
+    )
+    given = per_row(model, request.offset, table, "offset", 0.0)
+    first = sum((frame[key] for key in offsets), given)
+    return frame, recipe.offset(frame, first) if request.with_offset else first
+
+
+def per_row(model: FittedModel, value: object, table: Table, name: str, default: float) -> Array:
+    """A number, an expression in the new data, or one value for each row."""
+    if isinstance(value, str):
+        memory = replace(model.recipe.memory, inputs=[], learned={}, zones={}, systems={})
+        value = table[value] if value in table else Evaluator(table, memory, None)(value)
+        value = value.array if isinstance(value, pd.Series) else value
+    if not pd.api.types.is_list_like(value):
+        return np.full(len(table.labels), default if value is None else value, dtype=float)
+    return as_numbers(table.aligned(value, f"{name}="), f"{name}=")
