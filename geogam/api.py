@@ -192,8 +192,7 @@ def bam(
         prepared, solution, stream = fit_streaming(
             formula, source, scope, settings, weights, offset, knots
         )
-    model = FittedModel.assemble(prepared, settings, solution, notes, stream is not None)
-    return GAM(model, stream)
+    return GAM(FittedModel.assemble(prepared, settings, solution, notes, stream))
 
 
 def cross_validate(

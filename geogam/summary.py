@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
+from geogam.families.abilities import HasScale
+from geogam.families.link_family import LinkFamily
 from geogam.inference.bands import simultaneous
 from geogam.inference.diagnostics.moran import Autocorrelation
 from geogam.inference.diagnostics.moran_statistic import MoranResult
@@ -185,7 +187,9 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
 
     explained = 1 - estimate.deviance / estimate.null_deviance
     goodness = f"deviance explained = {explained:.1%}"
-    if family.predictors > 1:  # Cox and Snell's R², which for a constant sd is the usual one
+    if not isinstance(
+        family, LinkFamily
+    ):  # Cox and Snell's R², which for a constant sd is the usual one
         explained = -np.expm1((estimate.deviance - estimate.null_deviance) / estimate.count)
         goodness = f"likelihood-ratio R² = {explained:.3f}"
     elif not family.has_classes:
@@ -198,7 +202,7 @@ def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool
     footing = [
         f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, {goodness}",
         f"{criterion} score = {estimate.score:.6g}"
-        + f", scale = {estimate.scale:.5g}" * (family.predictors == 1)
+        + f", scale = {estimate.scale:.5g}" * isinstance(family, HasScale)
         + f", AIC = {aic:.1f}" * family.has_likelihood,
         *_mesh_sizes(model),
         f"Converged in {steps} iteration{'s' * (steps != 1)}."

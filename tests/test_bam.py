@@ -90,6 +90,11 @@ def test_only_a_sample_is_kept_but_every_row_is_fitted(
         and "1 of 1,502 rows were dropped for missing values." in fit.notes
     )
     assert_allclose(fit.residuals(), reference.residuals(), atol=1e-6)
+    assert_allclose(fit.predict(se=True), reference.predict(se=True), rtol=1e-5)
+    assert_allclose(fit.draws(n=3), fit.draws(far.loc[fit.fitted.index], n=3))
+    assert fit.simulate(2).index.equals(reference.fitted.index)
+    with pytest.raises(GeogamError, match="kept only a sample. Pass the rows"):
+        fit.total()
     fit.save(tmp_path / "fit")
     assert str(load(tmp_path / "fit").summary()) == str(fit.summary())
     with pytest.raises(GeogamError, match="no longer has its data"):

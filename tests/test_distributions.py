@@ -121,7 +121,7 @@ def test_parametric_fits_are_pscls(case):
     assert_allclose(fit.aic, case["aic"], atol=1e-3)
     assert_allclose(fit.predict(ROWS), case["mean"], rtol=1e-5)
     eta = fit.predict(ROWS, "link").to_numpy().T
-    assert_allclose(np.exp(-fit.family.loss(np.zeros(len(ROWS)), eta)), case["zero"], rtol=1e-5)
+    assert_allclose(np.exp(-fit.family.loss_at(np.zeros(len(ROWS)), eta)), case["zero"], rtol=1e-5)
     if case["theta"]:
         assert_allclose(fit.predict(ROWS, "parameters")["theta"], case["theta"], rtol=1e-5)
 
@@ -176,10 +176,10 @@ EACH_FAMILY = pytest.mark.parametrize(
 def test_the_density_is_scipys_and_its_derivatives_are_right(family, density):
     random = np.random.default_rng(1)
     eta = random.uniform(-1, 1, (family.predictors, 200))
-    y = family.quantile(random.uniform(0.02, 0.98, 200), eta, 1, 1)
-    assert_allclose(-family.loss(y, eta), density(y, *family.parameters_at(eta).values()))
+    y = family.law_at(eta, 1, 1).quantile(random.uniform(0.02, 0.98, 200))
+    assert_allclose(-family.loss_at(y, eta), density(y, *family.parameters_at(eta).values()))
     assert_each_is_the_slope_of_the_last(
-        lambda at: [family.loss(y, at), *family.slopes(y, at, at, 3)], eta, rtol=1e-4
+        lambda at: family.derivatives(y, at, 0, 1, 2, 3), eta, rtol=1e-4
     )
 
 
@@ -188,12 +188,15 @@ def test_moments_quantiles_and_draws_belong_to_that_density(family, density):
     count = 20_000
     eta = np.array([0.7, -0.4, -0.6])[: family.predictors, None].repeat(count, axis=1)
     shares = (np.arange(count) + 0.5) / count
-    y = family.quantile(shares, eta, 1, 1)
-    below, above = family.cdf(y, eta, 1, 1)
+    law = family.law_at(eta, 1, 1)
+    y = law.quantile(shares)
+    below, above = law.cdf(y)
     assert ((below < shares + 1e-9) & (shares < above + 1e-9)).all()
-    assert_allclose([y.mean(), y.var()], [family.mean(eta)[0], family.variance(eta)[0]], rtol=0.02)
-    assert_allclose(family.slopes(y, eta, eta, 1)[0].mean(axis=1), 0, atol=0.01)
-    draws = family.sample(np.random.default_rng(0), eta, 1, 1)
+    assert_allclose(
+        [y.mean(), y.var()], [family.mean_at(eta)[0], family.variance_at(eta)[0]], rtol=0.02
+    )
+    assert_allclose(family.derivatives(y, eta, 1)[0].mean(axis=1), 0, atol=0.01)
+    draws = law.sample(np.random.default_rng(0))
     assert stats.ks_2samp(draws, y).pvalue > 0.01
 
 

@@ -227,7 +227,7 @@ class _Whitened:
         self.head = root @ head
         self.local = None if local is None else sparse.csr_array(root @ local)
         self.residual = root @ (
-            rows.y - rows.offset - design.times(old.coordinates.to_raw(search.near.coef))
+            rows.y - (rows.offset + design.times(old.coordinates.to_raw(search.near.coef)))[0]
         )
         survey = old.survey
         if self.local is not None:

@@ -254,7 +254,7 @@ def _fit(
     coordinates = search.likelihood.coordinates
     plain, root = finish(search, independent), np.sqrt(observations.weights)
     matrix = coordinates.matrix(coordinates.layout.design(observations.frame)[0]) * root[:, None]
-    residual = (observations.y - observations.offset) * root - matrix @ search.near.coef
+    residual = (observations.y - observations.offset[0]) * root - matrix @ search.near.coef
     unit = plain.scale if search.method == "GCV" else float(np.exp(independent.point.log_scale))
     problem = CorrelatedProblem(search, matrix, residual, designs, errors.fixed, unit)
     outcome = problem.solve(errors.estimate)

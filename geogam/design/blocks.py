@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from geogam.algebra.parts import entries_of
+from geogam.design.joint import Design
 from geogam.design.layout import Cells, Layout, joint_cells
-from geogam.design.matrix import DenseDesign
 from geogam.formula.variables import Frame
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
@@ -35,11 +35,11 @@ class Observations:
     y: Array
     weights: Array
     offset: Array
-    """With several linear predictors, a row for each."""
+    """A row for each linear predictor."""
 
     def take(self, rows: Array | slice) -> Observations:
         return Observations(
-            self.frame.take(rows), self.y[rows], self.weights[rows], self.offset[..., rows]
+            self.frame.take(rows), self.y[rows], self.weights[rows], self.offset[:, rows]
         )
 
 
@@ -55,11 +55,11 @@ class Block:
     cells: Cells
 
     @cached_property
-    def built(self) -> tuple[DenseDesign, Array]:
+    def built(self) -> tuple[Design, Array]:
         return self.layout.design(self.frame, self.cells)
 
     @property
-    def design(self) -> DenseDesign:
+    def design(self) -> Design:
         return self.built[0]
 
     def predictor(self, raw: Array) -> Array:
@@ -137,14 +137,9 @@ class ExplicitDesign:
         return head, self._local
 
     def times(self, raw: Array) -> Array:
-        """X b, for a vector or for each column; with several predictors, one such for each."""
-        if self._layout.predictors > 1:
-            return np.stack([self._times((raw.T * mask).T) for mask in self._masks])
-        return self._times(raw)
-
-    @property
-    def _masks(self) -> Array:
-        return self._layout.owners == np.arange(self._layout.predictors)[:, None]
+        """X b for each predictor, (K, n); from columns of coefficients, (K, n, columns)."""
+        owners, count = self._layout.owners, self._layout.predictors
+        return np.stack([self._times((raw.T * (owners == k)).T) for k in range(count)])
 
     def _times(self, raw: Array) -> Array:
         width, values = self._layout.dense_width, np.empty((self._frame.size, *raw.shape[1:]))
@@ -152,15 +147,13 @@ class ExplicitDesign:
             values[rows] = block @ raw[:width]
         return values if self._local is None else values + self._local @ raw[width:]
 
-    def premultiplied(self, left: Matrix, scaling: Array | None = None) -> tuple[Array, Matrix]:
+    def premultiplied(self, left: Matrix, scaling: Array) -> tuple[Array, Matrix]:
         """M D X for a sparse M: its dense columns, and its local ones or None.
 
-        `scaling` is the diagonal of D, with a row for each predictor's columns if there are
-        several.
+        `scaling` is the diagonal of D, with a row for each predictor's columns.
         """
         left, width = sparse.csc_array(left), self._layout.dense_width
-        scaling = np.ones((1, left.shape[1])) if scaling is None else np.atleast_2d(scaling)
-        owners = self._layout.owners % len(scaling)
+        owners = self._layout.owners
         head = np.zeros((left.shape[0], width))
         for rows, block in self.blocks():
             factors = scaling[:, rows] if len(scaling) == 1 else scaling[:, rows][owners[:width]]

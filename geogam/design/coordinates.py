@@ -15,8 +15,9 @@ from scipy import sparse
 
 from geogam.algebra.parts import entries_of
 from geogam.algebra.pattern import Pattern
+from geogam.design.joint import Design
 from geogam.design.layout import Layout
-from geogam.design.matrix import DenseDesign, RawSquare
+from geogam.design.matrix import RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
 from geogam.smooths.forms import BENDING, CORRELATION, TENSION, UNSCALED
@@ -184,7 +185,7 @@ class Coordinates:
             [self.dense.T @ head, *(p.matrix.T @ local[p.raw] for p in self.pieces)]
         )
 
-    def matrix(self, design: DenseDesign) -> Array:
+    def matrix(self, design: Design) -> Array:
         """X T, in full."""
         head, local = design.explicit()
         return np.hstack(

@@ -1,4 +1,4 @@
-"""The design of a block of rows when each column belongs to one of several linear predictors.
+"""The design of a block of rows, as the engine sees it: with an axis for the K linear predictors.
 
 With X_k for predictor k's columns, η_k = X_k b_k, and the Gram matrix has the blocks X_j′ W_jk X_k.
 It is built a predictor's columns at a time, and costs about what one weighted product would.
@@ -12,12 +12,41 @@ from geogam.design.matrix import DenseDesign, LocalDesign, RawSquare
 from geogam.utils.arrays import Array, Matrix
 
 
-class JointDesign(DenseDesign):
+class Design:
+    """The operations, for a single predictor."""
+
+    def __init__(self, design: DenseDesign) -> None:
+        self.design = design
+
+    def times(self, coef: Array) -> Array:
+        """X b, (K, n)."""
+        return self.design.times(coef)[None]
+
+    def transposed_times(self, values: Array) -> Array:
+        """X′v, from (K, n)."""
+        return self.design.transposed_times(values[0])
+
+    def gram(self, weights: Array) -> RawSquare:
+        """X′WX, from (K, K, n) or from just its diagonal, (K, n)."""
+        return self.design.gram(weights.reshape(-1))
+
+    def leverages(self, covariance: RawSquare) -> Array:
+        """(K, K, n): each row's x_j′ V_jk x_k."""
+        return self.design.leverages(covariance)[None, None]
+
+    def pattern(self) -> Matrix:
+        return self.design.pattern()
+
+    def explicit(self) -> tuple[Array, Matrix]:
+        return self.design.explicit()
+
+
+class JointDesign(Design):
     """`design` has all the columns side by side, and `owners` gives each raw column's predictor."""
 
     def __init__(self, design: DenseDesign, owners: Array, count: int) -> None:
-        super().__init__(design.matrix)
-        self.design, self.count = design, count
+        super().__init__(design)
+        self.matrix, self.count = design.matrix, count
         self.masks = owners == np.arange(count)[:, None]
         self.dense_owners = owners[: self.matrix.shape[1]]
         self.local = design if isinstance(design, LocalDesign) else None
@@ -25,15 +54,12 @@ class JointDesign(DenseDesign):
             self.slot_owners = owners[self.matrix.shape[1] + self.local.table[0]]
 
     def times(self, coef: Array) -> Array:
-        """(K, n)."""
         return np.stack([self.design.times(coef * mask) for mask in self.masks])
 
     def transposed_times(self, values: Array) -> Array:
-        """From (K, n)."""
         return np.sum([self.design.transposed_times(v) * m for v, m in zip(values, self.masks)], 0)
 
     def gram(self, weights: Array) -> RawSquare:
-        """From (K, K, n), or from just its diagonal, (K, n)."""
         weights = weights if weights.ndim == 3 else np.eye(self.count)[..., None] * weights
         local, width = self.local, self.matrix.shape[1]
         if local is not None:
@@ -56,7 +82,6 @@ class JointDesign(DenseDesign):
         return local.assembled(square, cross, products)
 
     def leverages(self, covariance: RawSquare) -> Array:
-        """(K, K, n): each row's x_j′ V_jk x_k."""
         local, found = self.local, np.zeros((self.count, self.count, len(self.matrix)))
         for k in range(self.count):
             own = self.dense_owners == k
@@ -77,9 +102,3 @@ class JointDesign(DenseDesign):
             found[:, k] += mixed
             found[k, :] += mixed
         return found[..., local.tiling.slots]
-
-    def pattern(self) -> Matrix:
-        return self.design.pattern()
-
-    def explicit(self) -> tuple[Array, Matrix]:
-        return self.design.explicit()

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geogam.design.joint import JointDesign
+from geogam.design.joint import Design, JointDesign
 from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import NEW_LEVEL, Column, Frame
@@ -182,11 +182,12 @@ class Layout:
         local = {basis.source: basis for basis in self.bases if basis.is_local}
         return {key: basis.smooth.locate(*basis.columns(frame)) for key, basis in local.items()}
 
-    def design(self, frame: Frame, cells: Cells | None = None) -> tuple[DenseDesign, Array]:
+    def design(self, frame: Frame, cells: Cells | None = None) -> tuple[Design, Array]:
         """The design, and the column sums of each basis before `by` multiplies it."""
         design, sums = self._side_by_side(frame, self.cells(frame) if cells is None else cells)
-        is_joint = self.predictors > 1
-        return JointDesign(design, self.owners, self.predictors) if is_joint else design, sums
+        if self.predictors == 1:
+            return Design(design), sums
+        return JointDesign(design, self.owners, self.predictors), sums
 
     def _side_by_side(self, frame: Frame, cells: Cells) -> tuple[DenseDesign, Array]:
         sums = np.zeros(self.width)

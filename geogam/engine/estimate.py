@@ -18,7 +18,9 @@ from geogam.engine.newton import Outcome, difference_hessian
 from geogam.engine.pirls import Mode, with_fisher_weights
 from geogam.engine.search import Search
 from geogam.errors import listing
+from geogam.families.abilities import HasBoundedMean, HasScale
 from geogam.families.base import Family
+from geogam.families.link_family import takes_trials
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import note, warn
@@ -134,9 +136,9 @@ def _scales(
     family, survey = point.mode.at.family, search.likelihood.survey
     scale = search.scale or pearson_scale / (1 + max(-0.9, mean_skew))
     likeliest = search.scale or (scale if search.method == "GCV" else np.exp(point.log_scale))
-    if family.reports_likeliest_scale:
+    if isinstance(family, HasScale) and family.reports_likeliest_scale:
         scale = likeliest
-    elif search.scale is None and family.is_normal:
+    elif isinstance(family, HasScale) and family.is_normal and search.scale is None:
         likeliest = 2 * point.mode.at.loss / survey.count
     return max(scale, 1e-26 * survey.loss / survey.count), likeliest
 
@@ -144,7 +146,7 @@ def _scales(
 def _log_likelihood(likelihood: Likelihood, mode: Mode, scale: float) -> float:
     """The saturated log-likelihood less loss/φ; or, if weights count rows, the sum over those."""
     family = mode.at.family
-    if family.weights_count_rows:
+    if isinstance(family, HasScale) and family.weights_count_rows:
         raw = likelihood.coordinates.to_raw(mode.at.coef)
         work = partial(passes.log_likelihood, raw=raw, family=family, scale=scale)
         return float(likelihood.rows.total(work)[0])
@@ -192,7 +194,7 @@ def _rests_on_limits(likelihood: Likelihood, mode: Mode, converged: bool) -> boo
     end of their range. Rounding can stop such a fit before its steps show that it is drifting.
     """
     family, survey = mode.at.family, likelihood.survey
-    if not family.can_separate:
+    if not (isinstance(family, HasBoundedMean) and family.can_separate):
         return False
     raw = likelihood.coordinates.to_raw(mode.at.coef)
     work = partial(passes.at_the_limit, raw=raw, family=family, floor=1e-6 * abs(survey.average))
@@ -211,7 +213,7 @@ def _verdict(
     remedy = "Simplify the model, or try another link or method."
     if not outcome.point.mode.converged:
         converged, reason = False, "the coefficients did not settle, or a mean reached its limit"
-    is_classified = (family.is_binary or family.has_classes) and family.scale_known
+    is_classified = (takes_trials(family) or family.has_classes) and family.scale_known
     if drifting.any() or (is_classified and mean_deviance < 1e-3):
         converged = False
         reason = (
@@ -234,7 +236,7 @@ def _null_deviance(likelihood: Likelihood, family: Family) -> float:
     """The deviance with only an intercept and the offset, by Fisher scoring with step halving."""
     survey, rows = likelihood.survey, likelihood.rows
     intercept = family.constant_predictor(survey.average)
-    step, deviance = np.zeros(()), np.inf
+    step, deviance = np.zeros_like(intercept), np.inf
     is_settled = family.is_convex and not survey.has_offset
     for _ in range(60):
         work = partial(passes.constant_fit, family=family, intercept=intercept - step)
@@ -245,8 +247,7 @@ def _null_deviance(likelihood: Likelihood, family: Family) -> float:
         intercept, deviance = intercept - step, found
         if is_settled or not np.isfinite(found):
             break
-        step = np.linalg.solve(np.atleast_2d(information), np.atleast_1d(slope))
-        step = step.reshape(intercept.shape)
+        step = np.linalg.solve(information, slope)
         if not np.vdot(step, slope) > 1e-12 * abs(deviance):
             break
     return float(deviance)

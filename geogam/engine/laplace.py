@@ -17,6 +17,7 @@ from geogam.engine.criteria import Criterion, Point, part_traces, second_traces
 from geogam.engine.likelihood import Sensitivities
 from geogam.engine.pirls import Mode
 from geogam.engine.stencil import STEP, Stencil
+from geogam.families.abilities import HasScale
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
 
@@ -133,7 +134,7 @@ class Restricted(Criterion):
         log_mean_deviance = float(np.log(2 * penalised_loss / count))
         if log_scale is None:
             log_scale = log_mean_deviance
-        if family.has_ragged_scale:
+        if isinstance(family, HasScale) and family.has_ragged_scale:
             trials = np.r_[log_scale, log_mean_deviance + _SCAN]
             log_scale = trials[profile(trials).argmin()]
         log_scale = _descend_in_one_dimension(profile, log_scale)

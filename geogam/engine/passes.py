@@ -1,7 +1,7 @@
 """What one block of rows contributes to each sum that the engine needs.
 
-With K linear predictors, η and the loss's derivatives have a leading axis of length K for each
-order, and the design takes them so. These are plain functions, so they can run in a thread or on a
+η is (K, n) for K linear predictors, and the loss's derivatives have a leading axis of length K for
+each order. These are plain functions, so they can run in a thread or on a
 Dask worker. Derivatives in a family's shape parameters are central differences, taken row by row.
 
 Here X has the raw columns, `raw` is their coefficients, w is the prior weights, and ℓ is one row's
@@ -15,13 +15,9 @@ import numpy as np
 from geogam.design.blocks import Block
 from geogam.design.matrix import RawSquare
 from geogam.engine.stencil import Stencil
+from geogam.families.abilities import HasBoundedMean, HasScale
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
-
-
-def _eta_and_mu(block: Block, raw: Array, family: Family) -> tuple[Array, Array]:
-    eta = block.predictor(raw)
-    return eta, family.link_function.inverse(eta)
 
 
 def response_sums(block: Block) -> tuple[int, float, float, float, float]:
@@ -39,10 +35,10 @@ def first_look(
     These are X′WX, ΣW, X′Wz, z′Wz/2, the columns' sums and their pattern, as `Survey` keeps them.
     """
     design, column_sums = block.built
-    target, information, level = family.first_problem(block.y, block.weights, average)
+    target, information = family.first_problem(block.y, block.weights, average)
     weights = block.weights * information
     target = target - block.offset
-    level = level - block.offset
+    level = family.constant_predictor(average)[:, None] - block.offset
     right = np.stack([design.transposed_times(weights * values) for values in (target, level)])
     loss = np.vdot(weights, target**2) / 2
     return design.gram(weights), weights.sum(), right, loss, column_sums, design.pattern()
@@ -55,19 +51,17 @@ def expansion(
 
     W is wℓ″ for the "observed" `curvature`, and the Fisher weights for the "expected".
     """
-    eta, mu = _eta_and_mu(block, raw, family)
-    if not family.admits(eta, mu):
-        return np.inf, None, None
-    loss = np.float64(block.weights @ family.loss(block.y, mu))
+    eta, orders = block.predictor(raw), range(3 if curvature == "observed" else 2)
+    losses, gradient, *hessian = family.derivatives(block.y, eta, *orders)
+    loss = np.float64(block.weights @ losses)
     if not np.isfinite(loss):
         return np.inf, None, None
-    slopes = family.slopes(block.y, eta, mu, 2 if curvature == "observed" else 1)
     gram = None
     if curvature == "observed":
-        gram = block.design.gram(block.weights * slopes[1])
+        gram = block.design.gram(block.weights * hessian[0])
     elif curvature is not None:
-        gram = block.design.gram(block.weights * family.definite_weights(block.y, eta, mu))
-    return loss, block.design.transposed_times(block.weights * slopes[0]), gram
+        gram = block.design.gram(block.weights * family.definite_weights_at(block.y, eta))
+    return loss, block.design.transposed_times(block.weights * gradient), gram
 
 
 def sensitivities(
@@ -78,37 +72,37 @@ def sensitivities(
     With h = diag(X M X′), tr(M X′WX) is Σ h W. Its gradient in the coefficients is therefore
     X′(h ∂W/∂η), and no p × p derivative of X′WX is needed.
     """
-    eta, mu = _eta_and_mu(block, raw, family)
+    eta = block.predictor(raw)
     leverages = block.weights * block.design.leverages(matrix)
     if curvature == "observed":
-        weight_slopes = family.slopes(block.y, eta, mu, 3)[2]
+        (weight_slopes,) = family.derivatives(block.y, eta, 3)
     else:
-        weight_slopes = family.definite_weights_slope(block.y, eta, mu)
-    if eta.ndim == 1:
-        by_row = leverages * weight_slopes
-    else:
-        by_row = np.einsum("jkn,jkln->ln", leverages, weight_slopes)
+        weight_slopes = family.definite_weights_slope_at(block.y, eta)
+    by_row = np.einsum("jkn,jkln->ln", leverages, weight_slopes)
     trace_gradient = block.design.transposed_times(by_row)
     if not len(family.shapes):
         return trace_gradient, None, None, None
-    return trace_gradient, *_shape_differences(block, family, eta, mu, leverages, curvature)
+    return trace_gradient, *_shape_differences(block, family, eta, leverages, curvature)
 
 
 def _shape_differences(
-    block: Block, family: Family, eta: Array, mu: Array, leverages: Array, curvature: str
+    block: Block, family: Family, eta: Array, leverages: Array, curvature: str
 ) -> tuple[Array, Array, Array]:
     """X′(w ∂ℓ′/∂θ), a column for each shape θ; the rise in the loss at each point of the stencil;
     and tr(M X′WX) at its axial points. `leverages` is w diag(X M X′).
     """
-    y, weights = block.y, block.weights
-    stencil, loss = Stencil(family), family.loss(y, mu)
-    rises = np.array([weights @ (side.loss(y, mu) - loss) for side in stencil.families])
-    slopes = np.array([side.slopes(y, eta, mu, 2) for side in stencil.axial])
+    y, weights, stencil = block.y, block.weights, Stencil(family)
+    centre = family.loss_at(y, eta)
+    losses, gradients, hessians = zip(
+        *(side.derivatives(y, eta, 0, 1, 2) for side in stencil.axial)
+    )
+    diagonal = [side.loss_at(y, eta) for side in stencil.families[len(losses) :]]
+    rises = np.array([weights @ (loss - centre) for loss in (*losses, *diagonal)])
     if curvature == "expected":
-        slopes[:, 1] = [side.definite_weights(y, eta, mu) for side in stencil.axial]
-    mixed = stencil.gradient(slopes[:, 0])
-    gradients = np.column_stack([block.design.transposed_times(weights * one) for one in mixed])
-    return gradients, rises, slopes[:, 1] @ leverages
+        hessians = tuple(side.definite_weights_at(y, eta) for side in stencil.axial)
+    mixed = stencil.gradient(np.array(gradients))
+    columns = np.column_stack([block.design.transposed_times(weights * one) for one in mixed])
+    return columns, rises, np.array([np.vdot(hessian, leverages) for hessian in hessians])
 
 
 def saturated(block: Block, family: Family, log_scales: list[float], shapes: bool) -> tuple[Array]:
@@ -128,30 +122,30 @@ def goodness(
     They are the deviance; Pearson's Σwr²/v; Fletcher's skewness sum Σ r v′/v; the sum and the sum
     of squares of r√w; and for each predictor, the rows that `raw_step` is taking to infinity.
     """
-    eta, mu = _eta_and_mu(block, raw, family)
-    residual = block.y - family.mean(mu)
-    precision = 1 / family.variance(mu)
+    eta = block.predictor(raw)
+    residual = block.y - family.mean_at(eta)
+    precision = 1 / family.variance_at(eta)
     weighted = np.sqrt(block.weights) * residual
     drifting = np.zeros(family.predictors)
     if raw_step is not None and not family.is_linear:
-        drifting += family.drifting(block.y, eta, mu, block.design.times(raw_step)).sum(axis=-1)
+        drifting += family.drifting_at(block.y, eta, block.design.times(raw_step)).sum(axis=-1)
     skew = 0.0
-    if not family.known_scale:
-        skew = np.float64(family.variance_slopes(mu)[0] * residual @ precision)
-    deviance = np.float64(block.weights @ family.deviance(block.y, mu))
+    if isinstance(family, HasScale) and not family.known_scale:
+        skew = np.float64(family.variance_slope_at(eta) * residual @ precision)
+    deviance = np.float64(block.weights @ family.deviance_at(block.y, eta))
     pearson = np.float64(weighted**2 @ precision)
     residual_sums = np.array([weighted.sum(), weighted @ weighted])
     return deviance, pearson, skew, residual_sums, drifting
 
 
 def at_the_limit(
-    block: Block, raw: Array, family: Family, floor: float, with_gram: bool
+    block: Block, raw: Array, family: HasBoundedMean, floor: float, with_gram: bool
 ) -> tuple[int, RawSquare | None]:
     """How many rows have a response and a mean within `floor` of one end of their range; and X'X
     for the other rows.
     """
-    there = family.at_the_limit(block.y, _eta_and_mu(block, raw, family)[1], floor)
-    return int(there.sum()), block.design.gram(1.0 - there) if with_gram else None
+    there = family.is_limited_at(block.y, block.predictor(raw), floor)
+    return int(there.sum()), block.design.gram(1.0 - there[None]) if with_gram else None
 
 
 def constant_fit(
@@ -160,14 +154,12 @@ def constant_fit(
     """The deviance of a model with only an intercept and the offset, with its score and
     information.
     """
-    eta = intercept[..., None] + block.offset
-    mu = family.link_function.inverse(eta)
-    if not family.admits(eta, mu):
+    eta, weights = intercept[:, None] + block.offset, block.weights
+    losses, gradient = family.derivatives(block.y, eta, 0, 1)
+    if np.isinf(losses).all():
         return np.nan, np.nan, np.nan
-    weights = block.weights
-    slope = family.slopes(block.y, eta, mu, 1)[0] @ weights
-    information = family.definite_weights(block.y, eta, mu) @ weights
-    return np.float64(weights @ family.deviance(block.y, mu)), slope, information
+    slope, information = gradient @ weights, family.definite_weights_at(block.y, eta) @ weights
+    return np.float64(weights @ family.deviance_at(block.y, eta)), slope, information
 
 
 def spread(block: Block, average: float) -> tuple[Array]:
@@ -176,7 +168,7 @@ def spread(block: Block, average: float) -> tuple[Array]:
     return (np.array([weighted.sum(), weighted @ weighted]),)
 
 
-def log_likelihood(block: Block, raw: Array, family: Family, scale: float) -> tuple[float]:
+def log_likelihood(block: Block, raw: Array, family: HasScale, scale: float) -> tuple[float]:
     """The log-likelihood when each row stands for w like it."""
-    _, mu = _eta_and_mu(block, raw, family)
-    return (np.float64(block.weights @ family.row_log_likelihoods(block.y, mu, scale)),)
+    rows = family.log_likelihoods_at(block.y, block.predictor(raw), scale)
+    return (np.float64(block.weights @ rows),)

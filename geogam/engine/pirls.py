@@ -54,7 +54,7 @@ def _factored(
     likelihood: Likelihood, at: Expansion, penalty: TotalPenalty
 ) -> tuple[Expansion, Factor]:
     """Where the observed Hessian is not positive definite, use the expected one."""
-    if at.curvature != "expected" and at.family.link != at.family.canonical:
+    if at.curvature != "expected" and not at.family.is_canonical:
         try:
             return at, likelihood.factoriser(at.gram, penalty.blocks)
         except np.linalg.LinAlgError:

@@ -19,7 +19,9 @@ from geogam.engine.singular import NearlySingular, Wary, is_nearly_singular
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.engine.typical import typical_rho
 from geogam.errors import GeogamError
+from geogam.families.abilities import HasPearsonShape
 from geogam.families.base import Family
+from geogam.families.link_family import LinkFamily, takes_trials
 from geogam.utils.arrays import Array
 
 CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": PredictionError}
@@ -125,12 +127,12 @@ class Search:
             at = self.likelihood.expand(trial, self.family, "expected", self.near)
             if np.isfinite(at.loss):
                 # Under a canonical link the expected Hessian is the observed one.
-                canonical = self.family.link == self.family.canonical
-                self.near = replace(at, curvature="observed" if canonical else None)
+                self.near = replace(at, curvature="observed" if self.family.is_canonical else None)
                 return
+        safest = "logit" if takes_trials(self.family) else "log"
         raise GeogamError(
             f"No starting values give valid means under the {self.family.link} link. Keep the "
-            f"intercept, or use the {self.family.safest_link} link."
+            f"intercept, or use the {safest} link."
         )
 
     def _iterate_working_model(self) -> None:
@@ -181,7 +183,7 @@ class Search:
             negligible = 5e-11 * point.mode.factor.size**2 + 2e-9 * count
             slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
         if self.trusts_laplace:
-            wary = Wary(criterion, point) if self.family.predictors > 1 else criterion
+            wary = criterion if isinstance(self.family, LinkFamily) else Wary(criterion, point)
             try:
                 outcome = minimise(
                     wary, point, lower, upper, tolerance, noise, self.report, slack, paused
@@ -246,7 +248,11 @@ class Search:
         Otherwise it also looks for lower valleys, if it may `restart`.
         """
         has_shapes = bool(len(self.family.shapes))
-        by_pearson = has_shapes and (self.method == "GCV" or self.family.shape_by_pearson)
+        by_pearson = (
+            has_shapes
+            and isinstance(self.family, HasPearsonShape)
+            and (self.method == "GCV" or self.family.shape_by_pearson)
+        )
         coordinates = self.likelihood.coordinates
         targets = [place for place, term in enumerate(coordinates.terms) if term.df is not None]
         for place in targets:

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import gammaln, xlogy
 
 from geogam.errors import GeogamError
-from geogam.families.base import Family, y_log_ratio
+from geogam.families.link_family import LinkFamily, y_log_ratio
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
@@ -25,7 +25,7 @@ def poisson_saturated(y: Array) -> Array:
 
 
 @stored("gaussian")
-class Gaussian(Family):
+class Gaussian(LinkFamily):
     """Normal responses, with one variance φ.
 
     Parameters
@@ -78,7 +78,7 @@ class Gaussian(Family):
         return (np.maximum(y, 0) + average) / 2
 
 
-class Counts(Family):
+class Counts(LinkFamily):
     """What the families for counts share."""
 
     links = COUNT_LINKS
@@ -164,7 +164,7 @@ class Poisson(QuasiPoisson):
 
 
 @stored("quasi-binomial")
-class QuasiBinomial(Family):
+class QuasiBinomial(LinkFamily):
     """Proportions with variance φμ(1 − μ) over the number of trials, and no full distribution.
 
     Parameters
@@ -253,7 +253,7 @@ def _trials(weights: Array) -> Array:
     return weights.round().astype(int)
 
 
-class _Positive(Family):
+class _Positive(LinkFamily):
     weights_count_rows = True
 
     def check_response(self, y: Array, name: str) -> None:

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from geogam.families.base import Family, y_log_ratio
+from geogam.families.abilities import HasPearsonShape
 from geogam.families.exponential import PROPORTION_LINKS, Counts, poisson_saturated, stirling_error
+from geogam.families.link_family import LinkFamily, y_log_ratio
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array, chunks
@@ -18,7 +19,7 @@ from geogam.utils.notes import note, warn
 
 
 @dataclass(init=False, repr=False)
-class _WithTheta(Family):
+class _WithTheta(LinkFamily):
     """A family whose positive θ is fixed by the user or estimated on the log scale."""
 
     theta: float | None
@@ -32,7 +33,7 @@ class _WithTheta(Family):
         self.estimated = theta is None
         self.theta = None if theta is None else number_between("theta", theta, 0)
 
-    def parameters(self) -> dict[str, tuple[float, bool]]:
+    def _parameters(self) -> dict[str, tuple[float, bool]]:
         return {} if self.theta is None else {"theta": (self.theta, self.estimated)}
 
     @property
@@ -40,18 +41,18 @@ class _WithTheta(Family):
         return 3.0 if self.theta is None else self.theta
 
     @property
-    def shapes(self) -> Array:
-        return np.log([self._theta] * self.estimated)
+    def shape(self) -> float | None:
+        return float(np.log(self._theta)) if self.estimated else None
 
-    def with_shapes(self, shapes: Array) -> Self:
+    def with_shape(self, shape: float) -> Self:
         family = copy.copy(self)
-        family.theta = float(np.exp(shapes[0]))
+        family.theta = float(np.exp(shape))
         return family
 
 
 @stored("negative binomial")
 @dataclass(init=False, repr=False)
-class NegBin(Counts, _WithTheta):
+class NegBin(Counts, _WithTheta, HasPearsonShape):
     """Counts with variance μ + μ²/θ.
 
     Parameters
@@ -80,7 +81,6 @@ class NegBin(Counts, _WithTheta):
     estimate: str
 
     name = "negative binomial"
-    has_pearson_shape = True
 
     def __init__(
         self, theta: float | None = None, link: str | None = None, estimate: str = "likelihood"
@@ -211,7 +211,7 @@ class Beta(_WithTheta):
 
 @stored("tweedie")
 @dataclass(init=False, repr=False)
-class Tweedie(Family):
+class Tweedie(LinkFamily):
     """Amounts with exact zeros, and variance φμ^power.
 
     Parameters
@@ -247,7 +247,7 @@ class Tweedie(Family):
         self.estimated = power is None
         self.power = None if power is None else number_between("power", power, 1, 2)
 
-    def parameters(self) -> dict[str, tuple[float, bool]]:
+    def _parameters(self) -> dict[str, tuple[float, bool]]:
         return {} if self.power is None else {"power": (self.power, self.estimated)}
 
     @property
@@ -263,12 +263,12 @@ class Tweedie(Family):
         return 1.5 if self.power is None else self.power
 
     @property
-    def shapes(self) -> Array:
-        return special.logit([(self._power - 1.01) / 0.98] * self.estimated)
+    def shape(self) -> float | None:
+        return float(special.logit((self._power - 1.01) / 0.98)) if self.estimated else None
 
-    def with_shapes(self, shapes: Array) -> Self:
+    def with_shape(self, shape: float) -> Self:
         family = copy.copy(self)
-        family.power = float(1.01 + 0.98 * special.expit(shapes[0]))
+        family.power = float(1.01 + 0.98 * special.expit(shape))
         return family
 
     @property

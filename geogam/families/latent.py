@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from geogam.errors import GeogamError, listing
-from geogam.families.base import Family
+from geogam.families.abilities import HasClasses
+from geogam.families.link_family import LinkFamily
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, whole_number
 from geogam.utils.arrays import Array
@@ -19,7 +20,7 @@ from geogam.utils.arrays import Array
 
 @stored("scaled t")
 @dataclass(init=False, repr=False)
-class ScaledT(Family):
+class ScaledT(LinkFamily):
     """Heavy-tailed responses: (y − μ)/σ has Student's t distribution with ν degrees of freedom.
 
     Parameters
@@ -71,7 +72,7 @@ class ScaledT(Family):
         self.min_df = number_between("min_df", min_df, 2 - 1e-12)
         self.free, self.unit = [nu is None, sigma is None], 1.0
 
-    def parameters(self) -> dict[str, tuple[float, bool]]:
+    def _parameters(self) -> dict[str, tuple[float, bool]]:
         pairs = zip(("nu", "sigma"), (self.nu, self.sigma), self.free)
         return {name: (value, free) for name, value, free in pairs if value is not None}
 
@@ -146,7 +147,7 @@ class ScaledT(Family):
 
 @stored("ordered categorical")
 @dataclass(init=False, repr=False)
-class OrderedCategorical(Family):
+class OrderedCategorical(LinkFamily, HasClasses):
     """Ordered classes, which record where μ plus a logistic error falls among some cut points.
 
     P(y ≤ k) = 1 / (1 + exp(μ − cuts[k − 1])). The first cut is −1, as in mgcv's `ocat`, and the
@@ -184,7 +185,8 @@ class OrderedCategorical(Family):
     mean_range = (-np.inf, np.inf)
     shape_bounds = (-12.0, 6.0)
     is_convex = False
-    first_class = 1
+    first_number = 1
+    is_ordered = True
 
     def __init__(self, classes: int | None = None, cuts: list[float] | None = None) -> None:
         super().__init__(None)
@@ -257,8 +259,8 @@ class OrderedCategorical(Family):
         """The classes are along a last axis."""
         return np.diff(special.expit(self._edges - mu[..., None]))
 
-    def parameters_at(self, mu: Array) -> dict[Hashable, Array]:
-        shares = np.moveaxis(self._probabilities(mu), -1, 0)
+    def parameters_at(self, eta: Array) -> dict[Hashable, Array]:
+        shares = np.moveaxis(self._probabilities(eta[0]), -1, 0)
         return dict(
             zip(
                 self.labels if len(self.labels) == len(shares) else range(1, len(shares) + 1),
@@ -266,16 +268,30 @@ class OrderedCategorical(Family):
             )
         )
 
-    def definite_weights_slope(self, y: Array, eta: Array, mu: Array) -> Array:
-        return self._loss_slopes(y, mu, 3)[2]
+    @property
+    def needs_every_class(self) -> bool:
+        return self.estimated
 
-    def mean(self, mu: Array) -> Array:
+    @property
+    def needs_fisher_weights(self) -> bool:
+        """As in mgcv, the observed weights serve."""
+        return False
+
+    def definite_weights_slope_at(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta, 3)[0]
+
+    def _support(self, weights: Array) -> tuple[float, float, float]:
+        return 1, len(self._edges) - 1, 1
+
+    def _expectation(self, mu: Array) -> Array:
         """The expected number of the class."""
         return 1 + special.expit(mu[..., None] - self._edges[1:-1]).sum(axis=-1)
 
     def variance(self, mu: Array) -> Array:
         shares = self._probabilities(mu)
-        return (shares * (np.arange(shares.shape[-1]) + 1 - self.mean(mu)[..., None]) ** 2).sum(-1)
+        return (
+            shares * (np.arange(shares.shape[-1]) + 1 - self._expectation(mu)[..., None]) ** 2
+        ).sum(-1)
 
     def loss(self, y: Array, mu: Array) -> Array:
         """F(b) − F(a) is F(b) F(−a) (1 − e^(a − b)), which loses no digits."""
@@ -303,7 +319,7 @@ class OrderedCategorical(Family):
         edges = np.clip(self._edges, self._edges[1] - 2, self._edges[-2] + 2)
         return ((edges[:-1] + edges[1:]) / 2)[y.astype(int) - 1]
 
-    def residual_sign(self, y: Array, mu: Array) -> Array:
+    def _residual_sign(self, y: Array, mu: Array) -> Array:
         return np.sign(self.start(y, y, 0) - mu)
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:

@@ -10,8 +10,10 @@ import numpy as np
 from scipy import special, stats
 
 from geogam.families import jets
-from geogam.families.distribution import Distribution, Law
+from geogam.families.abilities import HasParameterLimits
+from geogam.families.distribution import Distribution
 from geogam.families.jets import Jet
+from geogam.families.laws import Frozen
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array
@@ -30,7 +32,7 @@ def gamma_log_density(y: Array, log_mean: Jet, log_scale: Jet) -> Jet:
 
 @stored("gaussian location-scale")
 @dataclass(init=False, repr=False)
-class GaussianLS(Distribution):
+class GaussianLS(Distribution, HasParameterLimits):
     """Normal responses, with formulas for the `mean` and for log(`sd` − `min_sd`).
 
     Parameters
@@ -64,7 +66,7 @@ class GaussianLS(Distribution):
         family.floor = 1e-9 * float(y.std()) if self.min_sd is None else self.min_sd
         return family
 
-    def remark_on_predictors(self, eta: Array) -> None:
+    def remark_at(self, eta: Array) -> None:
         if rows := np.count_nonzero(np.exp(eta[1]) < 2 * self.floor):
             warn(
                 f"On {rows:,} rows the sd is held up by its floor of {self.floor:.3g}. Lower "
@@ -81,20 +83,20 @@ class GaussianLS(Distribution):
         mean, sd = self.natural(*eta)
         return normal_log_density(y, mean, jets.log(sd))
 
-    def definite_weights(self, y: Array, eta: Array, mu: Array) -> Array:
+    def definite_weights_at(self, y: Array, eta: Array) -> Array:
         """The expected Hessian."""
         free, weights = np.exp(eta[1]), np.zeros((2, *eta.shape))
         weights[0, 0] = (free + self.floor) ** -2
         weights[1, 1] = 2 * (free / (free + self.floor)) ** 2
         return weights
 
-    def law(self, *parameters: Array) -> Law:
+    def law(self, *parameters: Array) -> Frozen:
         return stats.norm(*parameters)
 
 
 @stored("gamma location-scale")
 @dataclass(init=False, repr=False)
-class GammaLS(Distribution):
+class GammaLS(Distribution, HasParameterLimits):
     """Positive responses with variance scale × mean², and formulas for log `mean` and log `scale`.
 
     Parameters
@@ -115,18 +117,21 @@ class GammaLS(Distribution):
     name = "Gamma location-scale"
     parameter_names = ("mean", "scale")
     link_names = ("log", "log")
-    is_positive = True
 
     def __init__(self, min_scale: float = float(np.exp(-7))) -> None:
         super().__init__()
         self.min_scale = number_between("min_scale", min_scale, 0, 1)
 
-    def remark_on_predictors(self, eta: Array) -> None:
+    def remark_at(self, eta: Array) -> None:
         if rows := np.count_nonzero(eta[1] < np.log(self.min_scale) + 1):
             warn(
                 f"On {rows:,} rows the scale is held up by its floor of {self.min_scale:.3g}. "
                 "Lower GammaLS(min_scale=)."
             )
+
+    @property
+    def has_positive_mean(self) -> bool:
+        return True
 
     def check_response(self, y: Array, name: str) -> None:
         self._refuse(y <= 0, y, name, "values above zero", "Hurdle(Gamma()) allows zeros.")
@@ -143,13 +148,13 @@ class GammaLS(Distribution):
     def log_density(self, y: Array, *eta: Jet) -> Jet:
         return gamma_log_density(y, eta[0], self._log_scale(eta[1]))
 
-    def law(self, *parameters: Array) -> Law:
+    def law(self, *parameters: Array) -> Frozen:
         mean, scale = parameters
         return stats.gamma(1 / scale, scale=mean * scale)
 
 
 @stored("generalised extreme value")
-class GEV(Distribution):
+class GEV(Distribution, HasParameterLimits):
     """Maxima, such as each year's heaviest rain: P(Y ≤ y) = exp(−(1 + ξ(y − μ)/σ)^(−1/ξ)).
 
     The formulas are for the `location` μ, the log of the `scale` σ, and the `shape` ξ, which a
@@ -172,7 +177,7 @@ class GEV(Distribution):
         scale = y.std() * np.sqrt(6) / np.pi
         return y.mean() - np.euler_gamma * scale, np.log(scale), np.log(2)
 
-    def remark_on_predictors(self, eta: Array) -> None:
+    def remark_at(self, eta: Array) -> None:
         if rows := np.count_nonzero(np.abs(eta[2]) > 8):
             warn(
                 f"On {rows:,} rows the shape has reached its limit of −1 or ½, and intervals mean "
@@ -188,7 +193,7 @@ class GEV(Distribution):
         density = -eta[1] - (1 + shape) * gumbel - jets.exp(-gumbel)
         return jets.where(shape.value * z.value <= -1, -np.inf, density)
 
-    def law(self, *parameters: Array) -> Law:
+    def law(self, *parameters: Array) -> Frozen:
         return _ExtremeLaw(*parameters)
 
 

@@ -12,8 +12,10 @@ from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
-from geogam.families.distribution import Distribution, Law
+from geogam.families.abilities import HasClasses
+from geogam.families.distribution import Distribution
 from geogam.families.jets import Jet
+from geogam.families.laws import Frozen
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array
 
@@ -22,7 +24,7 @@ MAX_CLASSES = 12
 
 @stored("multinomial")
 @dataclass(init=False, repr=False)
-class Multinomial(Distribution):
+class Multinomial(Distribution, HasClasses):
     """Classes, with a formula for the log odds of each against the first.
 
     The response is labels, or whole numbers from 0. `predict` gives each class's probability.
@@ -41,7 +43,8 @@ class Multinomial(Distribution):
     classes: list[Hashable]
 
     name = "multinomial"
-    first_class = 0
+    first_number = 0
+    is_ordered = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -92,16 +95,14 @@ class Multinomial(Distribution):
         total = sum((jets.exp(own - top) for own in eta[1:]), jets.exp(eta[0] - top) + np.exp(-top))
         return sum((own * (y == k) for k, own in enumerate(eta, 1)), -jets.log(total) - top)
 
-    def probabilities(self, mu: Array) -> Array:
-        return special.softmax(np.concatenate([np.zeros_like(mu[:1]), mu]), axis=0)
-
-    def parameters_at(self, mu: Array) -> dict[Hashable, Array]:
-        return dict(zip(self.classes, self.probabilities(mu)))
+    def parameters_at(self, eta: Array) -> dict[Hashable, Array]:
+        log_odds = np.concatenate([np.zeros_like(eta[:1]), eta])
+        return dict(zip(self.classes, special.softmax(log_odds, axis=0)))
 
     def informative_count(self, y: Array) -> float:
         return float(np.bincount(y.astype(int)).min())
 
-    def law(self, *parameters: Array) -> Law:
+    def law(self, *parameters: Array) -> Frozen:
         return _ClassNumbers(np.stack(parameters, axis=-1))
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geogam.families.base import Family
 from geogam.families.exponential import (
     Gamma,
     Gaussian,
@@ -14,12 +13,13 @@ from geogam.families.exponential import (
     QuasiBinomial,
     QuasiPoisson,
 )
+from geogam.families.link_family import LinkFamily
 from geogam.families.links import LINKS
 from geogam.storage.registry import stored
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array
 
-_MODELS: dict[str, Family] = {
+_MODELS: dict[str, LinkFamily] = {
     "constant": Gaussian(),
     "mu(1-mu)": QuasiBinomial(),
     "mu": QuasiPoisson(),
@@ -31,7 +31,7 @@ _MODELS: dict[str, Family] = {
 
 @stored("quasi")
 @dataclass(init=False, repr=False)
-class Quasi(Family):
+class Quasi(LinkFamily):
     """A mean and a variance proportional to a function of it, with no full distribution.
 
     Parameters
@@ -63,7 +63,7 @@ class Quasi(Family):
         return f"variance={self.variance_name!r}, "
 
     @property
-    def _model(self) -> Family:
+    def _model(self) -> LinkFamily:
         return _MODELS[self.variance_name]
 
     @property

@@ -11,12 +11,15 @@ from scipy import special, stats
 
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
+from geogam.families.abilities import HasParameterLimits
 from geogam.families.base import Family
 from geogam.families.counts import CountLaw
-from geogam.families.distribution import Distribution, Law
+from geogam.families.distribution import Distribution
 from geogam.families.exponential import Gamma, Poisson
 from geogam.families.extended import NegBin
 from geogam.families.jets import Jet
+from geogam.families.laws import Frozen
+from geogam.families.link_family import LinkFamily
 from geogam.families.location_scale import gamma_log_density, normal_log_density
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array
@@ -104,20 +107,19 @@ class _WithZeros:
 
 
 @dataclass(init=False, repr=False)
-class _TwoPart(Distribution):
+class _TwoPart(Distribution, HasParameterLimits):
     """The predictors are log μ, a logit for the zeros, and the log of any spread parameter."""
 
     amounts: str
     theta: float | None
 
     second: ClassVar[str]
-    is_positive = True
 
     def __init__(self, family: Family | type[Family] | str, allowed: Sequence[str]) -> None:
         super().__init__()
         key = "".join(filter(str.isalpha, family.lower())) if isinstance(family, str) else family
         name = _NAMES.get(key if isinstance(key, str | type) else type(key))
-        is_plain = not isinstance(family, Family) or family.link in ("log", family.links[0])
+        is_plain = not isinstance(family, LinkFamily) or family.link in ("log", family.links[0])
         if name not in allowed or not is_plain:
             raise GeogamError(
                 f"{type(self).__name__}() takes one of {listing(allowed)}, with the log link, not "
@@ -149,7 +151,7 @@ class _TwoPart(Distribution):
         fixed = "" if self.theta is None else f", θ = {self.theta:.4g} (fixed)"
         return super().description().replace(";", f" {self.amounts}{fixed};", 1)
 
-    def remark_on_predictors(self, eta: Array) -> None:
+    def remark_at(self, eta: Array) -> None:
         theta = self.parameters_at(eta).get("theta", np.ones(1))
         if np.median(theta) > _THETA_LIMIT:
             warn(
@@ -167,6 +169,10 @@ class _TwoPart(Distribution):
         if "theta" not in self.parameter_names:
             return loss
         return loss + (jets.exp(eta[2]) + jets.exp(-eta[2])) * _THETA_WALL
+
+    @property
+    def has_positive_mean(self) -> bool:
+        return True
 
     def check_response(self, y: Array, name: str) -> None:
         self._refuse(y < 0, y, name, "values of zero or more", "Correct them or mark them missing.")
@@ -240,7 +246,7 @@ class Hurdle(_TwoPart):
             positive -= jets.log1mexp(self._of_amounts(0 * y, eta))
         return jets.where(y > 0, positive - jets.softplus(-eta[1]), -jets.softplus(eta[1]))
 
-    def law(self, *parameters: Array) -> Law:
+    def law(self, *parameters: Array) -> Frozen:
         law = self._law_of_amounts(parameters)
         return _WithZeros(law, parameters[1] / law.sf(np.zeros(())))
 
@@ -280,5 +286,5 @@ class ZeroInflated(_TwoPart):
         either = eta[1] + jets.softplus(count - eta[1])
         return jets.where(y > 0, count, either) - jets.softplus(eta[1])
 
-    def law(self, *parameters: Array) -> Law:
+    def law(self, *parameters: Array) -> Frozen:
         return _WithZeros(self._law_of_amounts(parameters), 1 - parameters[1])

@@ -28,7 +28,9 @@ from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError
+from geogam.families.abilities import HasParameterLimits
 from geogam.families.base import Family
+from geogam.families.link_family import LinkFamily
 from geogam.fitting.problem import Prepared
 from geogam.fitting.resolution import CLEAR_GAIN, finer_meshes, note_resolution
 from geogam.fitting.settings import Settings
@@ -98,8 +100,7 @@ class Fitter:
             else:
                 found = errors.fit(search, outcome, prepared.observations)
                 solution = Solution(coordinates, *found)
-            if solution.estimate.family.predictors > 1:
-                _remark_on_predictors(solution, prepared.observations)
+            _remark_on_limits(solution, prepared.observations)
             note_resolution(
                 coordinates, solution.estimate, None if errors else prepared.observations
             )
@@ -153,7 +154,10 @@ class Fitter:
             else RowsInMemory(layout, prepared.observations)
         )
         survey = Survey.of(rows, family)
-        if layout.predictors > 1 and (lost := uninformed_column(layout, survey.gram)) is not None:
+        if (
+            not isinstance(family, LinkFamily)
+            and (lost := uninformed_column(layout, survey.gram)) is not None
+        ):
             raise GeogamError(
                 f"The predictor for {family.predictor_names[layout.owners[lost]]!r} cannot be "
                 "identified: the rows that inform it do not determine "
@@ -202,9 +206,9 @@ class Fitter:
         return Trial(point.score, gcv)
 
 
-def _remark_on_predictors(solution: Solution, rows: Observations) -> None:
-    coordinates, estimate = solution.coordinates, solution.estimate
-    used = rows.take(rows.weights > 0)
-    design = ExplicitDesign(coordinates.layout, used.frame)
-    eta = design.times(coordinates.to_raw(estimate.coef)) + used.offset
-    estimate.family.remark_on_predictors(eta)
+def _remark_on_limits(solution: Solution, rows: Observations) -> None:
+    coordinates, family = solution.coordinates, solution.estimate.family
+    if isinstance(family, HasParameterLimits):
+        used = rows.take(rows.weights > 0)
+        design = ExplicitDesign(coordinates.layout, used.frame)
+        family.remark_at(design.times(coordinates.to_raw(solution.estimate.coef)) + used.offset)

@@ -13,6 +13,7 @@ from geogam.design.blocks import Observations
 from geogam.design.reading import SMOOTH_NAMES, read_terms, share_out_knots
 from geogam.design.specs import TermSpec
 from geogam.errors import GeogamError, listing
+from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
 from geogam.fitting.inputs import Inputs
 from geogam.fitting.problem import Prepared
@@ -57,7 +58,7 @@ def prepare(
     # Copies, so that later edits to the user's data cannot reach the fit.
     frame = replace(frame, columns={key: column.copy() for key, column in frame.columns.items()})
 
-    if settings.family.has_classes:
+    if isinstance(settings.family, HasClasses):
         classes = _classes(recipe, frame, settings.family)
         settings.family = settings.family.for_classes(classes, len(formulas))
     observations = recipe.observations(frame, settings.family)
@@ -159,12 +160,12 @@ def _usable_rows(
     return (frame, positions) if inside.all() else (frame.take(inside), positions[inside])
 
 
-def _classes(recipe: Recipe, frame: Frame, family: Family) -> list[Hashable]:
+def _classes(recipe: Recipe, frame: Frame, family: HasClasses) -> list[Hashable]:
     """A response's labels, or its numbers from the family's first."""
     levels, y = recipe.variables[recipe.response].levels, frame[recipe.response]
     if levels is None:
-        return list(range(family.first_class or 0, int(min(y.max(), 100)) + 1))
-    if family.first_class:
+        return list(range(family.first_number, int(min(y.max(), 100)) + 1))
+    if family.is_ordered:
         is_alphabetical = levels.inferred_type == "string" and levels.is_monotonic_increasing
         is_guessed = is_alphabetical and not recipe.variables[recipe.response].ordered
         note(

@@ -10,7 +10,9 @@ import pandas as pd
 
 from geogam.design.blocks import Observations
 from geogam.errors import GeogamError, listing
+from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
+from geogam.families.link_family import takes_trials
 from geogam.fitting.inputs import Inputs
 from geogam.formula.evaluate import Evaluator, Memory, Value
 from geogam.formula.scope import columns_in
@@ -78,15 +80,15 @@ class Recipe:
     def observations(self, frame: Frame, family: Family) -> Observations:
         """Take the response, weights and offset out of a complete frame."""
         y, weights = frame[self.response], np.ones(frame.size)
-        binomial = family.is_binary
+        binomial = takes_trials(family)
         if self.weights is not None:
             weights = frame[self.weights]
             if weights.ndim > 1 or (weights < 0).any():
                 raise GeogamError(
                     f"The weights must be zero or more; the least is {weights.min():g}."
                 )
-        if isinstance(y, pd.Categorical) and family.first_class is not None:
-            y = y.codes + float(family.first_class)
+        if isinstance(y, pd.Categorical) and isinstance(family, HasClasses):
+            y = y.codes + float(family.first_number)
         elif isinstance(y, pd.Categorical):
             if not binomial or len(y.categories) > 2:
                 raise GeogamError(
@@ -113,7 +115,7 @@ class Recipe:
             for keys in (self.offsets if first is None else [], *self.later_offsets)
         ]
         sums[0] = sums[0] if first is None else first
-        return np.array(sums) if self.later_offsets else sums[0]
+        return np.array(sums)
 
 
 def refuse_infinities(frame: Frame, index: pd.Index) -> None:

@@ -65,9 +65,8 @@ class _Residuals:
     def _pearson(self) -> Array:
         rows, design = self._rows, self.coordinates.layout.design(self._rows.frame)[0]
         eta = design.times(self.coordinates.to_raw(self.coef)) + rows.offset
-        mu = self.family.link_function.inverse(eta)
-        residuals, information = self.family.working(rows.y, eta, mu)
-        return np.atleast_2d(residuals * np.sqrt(rows.weights * information))
+        residuals, information = self.family.working_at(rows.y, eta)
+        return residuals * np.sqrt(rows.weights * information)
 
     def _neighbours(self, keys: tuple[str, ...]) -> Array:
         """A row at each site beside a row at the nearest other site, each pair once."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from geogam.design.specs import smoothing_parameters
 from geogam.errors import GeogamError
+from geogam.families.abilities import HasPearsonShape
 from geogam.families.base import Family
 from geogam.families.exponential import Binomial, Poisson, QuasiBinomial, QuasiPoisson
+from geogam.families.link_family import LinkFamily
 from geogam.families.names import as_family
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, one_of
@@ -19,7 +21,7 @@ from geogam.utils.notes import note
 
 _OTHER_NAMES = {"GCV.CP": "GCV", "UBRE": "GCV", "FREML": "REML"}
 _NEAR_RELATIVES = {"P-REML": "REML", "P-ML": "ML", "GACV.CP": "GCV"}
-_WITH_A_SCALE: dict[type, type[Family]] = {Poisson: QuasiPoisson, Binomial: QuasiBinomial}
+_WITH_A_SCALE: dict[type, type[LinkFamily]] = {Poisson: QuasiPoisson, Binomial: QuasiBinomial}
 
 
 @stored("settings")
@@ -49,7 +51,7 @@ class Settings:
         )
         if (
             name == "GCV"
-            and not chosen.has_pearson_shape
+            and not isinstance(chosen, HasPearsonShape)
             and (len(chosen.shapes) or not chosen.is_convex)
         ):
             raise GeogamError(

@@ -12,7 +12,6 @@ import pandas as pd
 from geogam.correlated.base import Correlation
 from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.fitting.streaming import Stream
 from geogam.inference.hypotheses import comparison
 from geogam.inference.uncertainty.covariance_choices import covariance_of
 from geogam.inference.uncertainty.variance_components import hyperparameters
@@ -41,12 +40,12 @@ def numerical(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 class Attributes:
-    def __init__(self, model: FittedModel, stream: Stream | None = None) -> None:
-        self._model, self._stream = model, stream
+    def __init__(self, model: FittedModel) -> None:
+        self._model = model
         self._covariances: dict[str, Covariance] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {"_model": self._model, "_stream": None, "_covariances": {}}
+        return {"_model": self._model, "_covariances": {}}
 
     @property
     def formula(self) -> str | list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geogam.errors import GeogamError
+from geogam.families.link_family import LinkFamily
 from geogam.inference.diagnostics import checks, dependence, moran
 from geogam.inference.diagnostics.correlogram import correlogram
 from geogam.inference.diagnostics.moran_statistic import MoranResult
@@ -224,7 +225,7 @@ class CheckMethods(Attributes):
         >>> list(fit.variogram())
         ['distance', 'semivariance', 'pairs', 'model']
         """
-        kind = type or ("pearson" if self.family.predictors == 1 else "quantile")
+        kind = type or ("pearson" if isinstance(self.family, LinkFamily) else "quantile")
         return dependence.variogram(self._model, bins, kind, coords)
 
     @numerical

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from geogam.design.blocks import Observations
-from geogam.errors import GeogamError
 from geogam.inference.diagnostics import residuals
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
-from geogam.model.moments import moments
 from geogam.prediction import totals
-from geogam.prediction.estimable import determined_rows
 from geogam.prediction.new_rows import Request
-from geogam.prediction.predict import Prediction
+from geogam.prediction.predict import Prediction, fitted_values
 from geogam.utils.arguments import one_of, seed_sequence, whole_number
-from geogam.utils.arrays import Array
 
 if TYPE_CHECKING:
     pass
@@ -215,26 +210,12 @@ class PredictionMethods(Attributes):
         >>> fit.simulate(3).shape
         (100, 3)
         """
-        if self._model.sampled:
-            raise GeogamError(
-                "simulate() needs every row, and bam() kept only a sample. Use gam()."
-            )
         n_sim = whole_number("n_sim", n_sim, 1, max(1, 500_000_000 // self.nobs))
-        draws = residuals.simulate(self._model, n_sim, np.random.default_rng(seed_sequence(seed)))
-        return pd.DataFrame(draws, self._model.index, [f"sim_{j + 1}" for j in range(n_sim)])
-
-    def _streamed(self, function: Callable[[Observations, Array], Array]) -> pd.Series:
-        """Apply a function of the rows and their linear predictor to a source too large to keep."""
-        model = self._model
-        if self._stream is None:
-            raise GeogamError(
-                "This bam() fit no longer has its data. Use predict() on the rows you need."
-            )
-        parts = []
-        for rows, index in self._stream.observations():
-            eta = moments(model.coordinates, rows.frame, model.estimate.coef)[0] + rows.offset
-            parts.append(pd.Series(function(rows, eta), index))
-        return pd.concat(parts)
+        random = np.random.default_rng(seed_sequence(seed))
+        names = [f"sim_{j + 1}" for j in range(n_sim)]
+        return self._model.by_row(
+            lambda part: pd.DataFrame(residuals.simulate(part, n_sim, random), part.index, names)
+        )
 
     @property
     @numerical
@@ -253,17 +234,7 @@ class PredictionMethods(Attributes):
         >>> round(float(fit.fitted.mean()), 1)
         22.5
         """
-        family = self.family
-        if self._model.sampled and not family.has_unordered_classes:
-            mean = family.mean if family.predictors > 1 else family.link_function.inverse
-            return self._streamed(lambda rows, eta: mean(eta)).rename("fitted")
-        if family.predictors > 1:
-            found = self.predict()
-            return found if family.has_classes else found.rename("fitted")
-        model, unused = self._model, self._model.observations.weights == 0
-        mu, frame = model.mu.copy(), model.observations.frame.take(unused)
-        mu[unused] = np.where(determined_rows(model, model.terms, frame), mu[unused], np.nan)
-        return pd.Series(mu, model.index, name="fitted")
+        return self._model.by_row(fitted_values)
 
     @numerical
     def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
@@ -290,15 +261,9 @@ class PredictionMethods(Attributes):
         1
         """
         one_of("type", type, residuals.KINDS)
-        if not self._model.sampled:
-            values = residuals.residuals(self._model, type, seed)
-            return pd.Series(values, self._model.index, name="residual")
-        random, family = residuals.jitter_stream(seed), self.family
-
-        def of_block(rows: Observations, eta: Array) -> Array:
-            if type == "quantile":
-                return residuals.quantile_residuals(family, rows, eta, self.scale, random)
-            unit = np.sqrt(self.scale) if type == "whitened" else 1
-            return residuals.plain_residuals(family, rows, eta, type) / unit
-
-        return self._streamed(of_block).rename("residual")
+        random = residuals.jitter_stream(seed)
+        return self._model.by_row(
+            lambda part: pd.Series(
+                residuals.residuals(part, type, random), part.index, name="residual"
+            )
+        )

@@ -54,7 +54,7 @@ class LinearPredictor:
     def times(self, coefs: Array) -> Array:
         """X B, for columns of coefficients."""
         if not self.frame.size:
-            return np.zeros((0, coefs.shape[1]))
+            return np.zeros((self.coordinates.layout.predictors, 0, coefs.shape[1]))
         design = ExplicitDesign(self.coordinates.layout, self.frame)
         values = design.times(self.coordinates.to_raw(coefs[self.numbers]))
         for weights, functional in self.extras:
@@ -73,7 +73,7 @@ class LinearPredictor:
             raw = head if local is None else np.hstack([head, dense(local)])
             columns[self.numbers] = self.coordinates.from_raw(raw.T)
         for weights, functional in self.extras:
-            columns += np.outer(functional, left @ np.atleast_2d(weights * scaling).sum(axis=0))
+            columns += np.outer(functional, left @ (weights * scaling).sum(axis=0))
         return columns
 
     def average(self, predictor: int) -> Array:

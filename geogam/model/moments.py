@@ -23,11 +23,11 @@ def moments(
 ) -> tuple[Array, Array]:
     """X b and diag(X V X') for rows inside every mesh, a block at a time.
 
-    With K predictors they are (K, n) and (K, K, n). If `coordinates` has only some of a model's
+    They are (K, n) and (K, K, n), for K predictors. If `coordinates` has only some of a model's
     coefficients, `numbers` says which.
     """
     count = coordinates.layout.predictors
-    values, variances = (np.zeros((*[count] * (axes * (count > 1)), frame.size)) for axes in (1, 2))
+    values, variances = np.zeros((count, frame.size)), np.zeros((count, count, frame.size))
     at = np.arange(coordinates.size) if numbers is None else numbers
     raw = coordinates.to_raw(coef[at])
     edge = None if covariance is None else covariance.block(at, at[coordinates.border])
@@ -49,7 +49,7 @@ def moments(
 
 def _without_negatives(variances: Array) -> Array:
     """Rounding can leave a variance just below zero."""
-    own = variances if variances.ndim == 1 else np.einsum("kkn->kn", variances)
+    own = np.einsum("kkn->kn", variances)
     np.maximum(own, 0, out=own)
     return variances
 
@@ -62,7 +62,7 @@ def partial_moments(
     covariance: Covariance | None,
     extras: list[tuple[Array, Array]],
 ) -> tuple[Array, Array]:
-    """`moments` of X b + Σ w (m·b), where each extra pair (w, m) has a weight for each row.
+    """`moments` of X b + Σ w (m·b), where each extra pair (w, m) has weights shaped as X b.
 
     This is how a sparse term's mean, which involves all its coefficients, is added or removed.
     """
@@ -73,10 +73,5 @@ def partial_moments(
             shared = covariance.times(functional)
             across = 2 * moments(coordinates, frame, shared, None, numbers)[0]
             across = across + sum(w * (m @ shared) for w, m in extras)
-            both = (
-                weights[:, None] * across + across[:, None] * weights
-                if weights.ndim > 1
-                else 2 * weights * across
-            )
-            variances += both / 2
+            variances += (weights[:, None] * across + across[:, None] * weights) / 2
     return values, _without_negatives(variances)

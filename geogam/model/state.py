@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +24,7 @@ from geogam.fitting.fitter import Solution
 from geogam.fitting.problem import Prepared
 from geogam.fitting.recipe import Recipe
 from geogam.fitting.settings import Settings
+from geogam.fitting.streaming import Stream
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
@@ -31,11 +35,17 @@ from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
 from geogam.utils.arrays import Array, Matrix, dense
 
+_Rowwise = TypeVar("_Rowwise", bound="pd.Series | pd.DataFrame")
 
-@stored("fitted model")
+
+@stored("fitted model", unsaved=["source"])
 @dataclass(eq=False, repr=False)
 class FittedModel:
-    """`observations` are the rows used in the fit, or a sample of them if `sampled`."""
+    """`observations` are the rows used in the fit, or a sample of them if `sampled`.
+
+    A sample will do for a figure or a check. Anything that needs every row goes through
+    `by_row` or `require_all_rows`, and so need not know whether the rows were sampled.
+    """
 
     recipe: Recipe
     settings: Settings
@@ -50,6 +60,11 @@ class FittedModel:
     sites: list[str]
     notes: list[str]
     sampled: bool
+    source: Stream | None = None
+    """Reads every row again, if they were sampled. A file or a pickle does not keep it."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"source": None}
 
     @classmethod
     def assemble(
@@ -58,7 +73,7 @@ class FittedModel:
         settings: Settings,
         solution: Solution,
         notes: list[str],
-        sampled: bool = False,
+        source: Stream | None = None,
     ) -> FittedModel:
         coordinates = solution.coordinates
         return cls(
@@ -74,7 +89,8 @@ class FittedModel:
             prepared.given_rows,
             prepared.sites,
             notes,
-            sampled,
+            source is not None,
+            source,
         )
 
     @cached_property
@@ -105,12 +121,39 @@ class FittedModel:
             return Curvature(self.estimate.hessian, self.estimate.coef_slopes)
         return exact_curvature(self.coordinates, self.estimate, self.observations, self.settings)
 
-    def rows(self, what: str) -> RowLabels:
-        """The observations among the data's rows, to which `what` is to be matched."""
+    def require_all_rows(self, purpose: str, remedy: str = "Use gam().") -> None:
+        """Refuse what needs every row at once, if only a sample was kept."""
         if self.sampled:
             raise GeogamError(
-                f"{what} cannot be matched to a bam() fit that kept only a sample of its rows."
+                f"{purpose} needs every row at once, and bam() kept only a sample. {remedy}"
             )
+
+    def by_row(self, function: Callable[[FittedModel], _Rowwise]) -> _Rowwise:
+        """Apply a function that gives a result for each observation to all the fitted rows.
+
+        If they were sampled, it sees the model with one block of the source at a time.
+        """
+        if not self.sampled:
+            return function(self)
+        if self.source is None:
+            raise GeogamError(
+                "This bam() fit no longer has its data. Use predict() on the rows you need."
+            )
+        blocks = self.source.observations()
+        return pd.concat([function(self.with_rows(rows, index)) for rows, index in blocks])
+
+    def with_rows(self, rows: Observations, index: pd.Index) -> FittedModel:
+        """The same estimates, and what has been worked out from them, beside other rows."""
+        other = copy.copy(self)
+        other.observations, other.index, other.sampled = rows, index, False
+        other.positions, other.given_rows = np.arange(len(index)), len(index)
+        for name in ("eta", "means"):
+            vars(other).pop(name, None)
+        return other
+
+    def rows(self, what: str) -> RowLabels:
+        """The observations among the data's rows, to which `what` is to be matched."""
+        self.require_all_rows(f"Matching {what}", "Leave it out, or use gam().")
         return RowLabels(self.index, self.positions, self.given_rows)
 
     def numbers(self, term: Term) -> Array:
@@ -119,13 +162,13 @@ class FittedModel:
 
     @cached_property
     def eta(self) -> Array:
-        """The linear predictor of the observations."""
+        """The linear predictors of the observations, (K, n)."""
         rows = self.observations
         return moments(self.coordinates, rows.frame, self.estimate.coef)[0] + rows.offset
 
     @cached_property
-    def mu(self) -> Array:
-        return self.estimate.family.link_function.inverse(self.eta)
+    def means(self) -> Array:
+        return self.estimate.family.mean_at(self.eta)
 
     @property
     def parametric(self) -> AnyParametric:
@@ -225,11 +268,12 @@ class FittedModel:
         shares, means = term.centring_shares(frame).T, term.centring
         if shift is not None:
             shares, means = np.ones((1, frame.size)), shift[None]
-        extras = [(-w, self.padded(term, mean)) for w, mean in zip(shares, means) if w.any()]
+        extras = [(-w[None], self.padded(term, mean)) for w, mean in zip(shares, means) if w.any()]
         alone = _alone(self.layout, term)
-        return partial_moments(
+        values, variances = partial_moments(
             alone, self.numbers(term), frame, self.estimate.coef, covariance, extras
         )
+        return values[0], variances[0, 0]
 
     def padded(self, term: Term, values: Array) -> Array:
         """Values for a term's coefficients, with zeros for all the others."""

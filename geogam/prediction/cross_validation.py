@@ -14,6 +14,7 @@ from geogam.correlated.base import Correlation
 from geogam.design.blocks import Observations
 from geogam.design.specs import SmoothSpec
 from geogam.errors import GeogamError
+from geogam.families.abilities import has_unordered_classes
 from geogam.fitting.fitter import Fitter
 from geogam.fitting.problem import Prepared
 from geogam.fitting.settings import Settings
@@ -130,12 +131,12 @@ def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> A
     return known
 
 
-def _log_density(model: FittedModel, rows: Observations, mu: Array) -> float:
+def _log_density(model: FittedModel, rows: Observations, eta: Array) -> float:
     family, scale, used = model.estimate.family, model.estimate.scale, rows.weights > 0
     if not (family.has_likelihood and used.any()):
         return 0.0 if family.has_likelihood else np.nan
     y, weights = rows.y[used], rows.weights[used]
-    loss = float(weights @ family.loss(y, mu[..., used]))
+    loss = float(weights @ family.loss_at(y, eta[:, used]))
     return family.saturated(y, weights, scale) - loss / scale
 
 
@@ -166,9 +167,9 @@ def run_folds(
                 if correlation and correlation.is_spatial and np.ptp(data.weights) == 0:
                     eta = kriged(model, data.frame.take(rows), eta, None)[0]
                 family, held = model.estimate.family, data.take(rows)
-                mu = family.link_function.inverse(eta + held.offset)
-                predictions[rows] = family.mean(mu)
-                surprise -= np.nan if correlation else _log_density(model, held, mu)
+                eta = eta + held.offset
+                predictions[rows] = family.mean_at(eta)
+                surprise -= np.nan if correlation else _log_density(model, held, eta)
             failed += [str(label)] * (not model.estimate.converged)
             bar.update()
     if failed:
@@ -192,7 +193,7 @@ def run_folds(
     )
     by_fold = (errors["loss"] / errors["weight"]).set_axis(labels).rename("mspe")
     mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
-    if settings.family.has_unordered_classes:
+    if has_unordered_classes(settings.family):
         mspe, by_fold, predictions = np.nan, by_fold * np.nan, predictions * np.nan
     count = weights.sum() if settings.family.weights_repeat_rows else np.count_nonzero(weights)
     log_score = float(surprise / count) if weights.any() else np.nan

@@ -38,9 +38,7 @@ def determined_rows(model: FittedModel, terms: list[Term], frame: Frame) -> Arra
         if len(with_smooths):
             design = layout.design(rows)[0]
             breaches += [
-                own / _TOLERANCES["smooth"]
-                for one in with_smooths
-                for own in np.atleast_2d(design.times(one))
+                own / _TOLERANCES["smooth"] for one in with_smooths for own in design.times(one)
             ]
         determined[part] = np.abs(breaches).max(axis=0) < 1
     if not determined.all():

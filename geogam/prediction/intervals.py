@@ -49,19 +49,15 @@ def _even_deviates(count: int) -> Array:
 class Predictors:
     """Some rows' linear predictors, normal with the mean `eta` and the `covariance`.
 
-    One predictor is (n,) for both, and several are (K, n) and (K, K, n).
+    They are (K, n) and (K, K, n).
     """
 
     eta: Array
     covariance: Array
 
     @property
-    def _matrices(self) -> Array:
-        return self.covariance[None, None] if self.eta.ndim == 1 else self.covariance
-
-    @property
     def se(self) -> Array:
-        return np.sqrt(np.einsum("kkn->kn", self._matrices)).reshape(self.eta.shape)
+        return np.sqrt(np.einsum("kkn->kn", self.covariance))
 
     def gradient(self, function: Function) -> Array:
         """A function's derivatives in each predictor, by central differences, shaped as `eta`."""
@@ -69,17 +65,17 @@ class Predictors:
         return central_differences(function, self.eta, steps)
 
     def by_delta_method(self, function: Function, level: float, scale: str) -> dict[str, Array]:
-        gradient = np.atleast_2d(self.gradient(function))
-        variance = np.einsum("jn,jkn,kn->n", gradient, self._matrices, gradient)
+        gradient = self.gradient(function)
+        variance = np.einsum("jn,jkn,kn->n", gradient, self.covariance, gradient)
         return limits_on_scale(function(self.eta), np.sqrt(variance.clip(0)), level, scale)
 
     def draws(self, rows: slice) -> Array:
         """Some rows of `eta` with a last axis of draws."""
-        matrices, se = self._matrices[..., rows], np.atleast_2d(self.se)[:, rows] + 1e-150
+        matrices, se = self.covariance[..., rows], self.se[:, rows] + 1e-150
         values, vectors = np.linalg.eigh(np.moveaxis(matrices / se / se[:, None], -1, 0))
         roots = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.transpose(0, 2, 1)
         changes = np.moveaxis(roots @ _even_deviates(len(se)), 1, 0) * se[..., None]
-        return self.eta[..., rows, None] + (changes[0] if self.eta.ndim == 1 else changes)
+        return self.eta[..., rows, None] + changes
 
     def by_drawing(self, function: Function, level: float) -> dict[str, Array]:
         """For a function that is skewed, or has steps."""

@@ -17,7 +17,7 @@ from geogam.utils.arrays import Array, chunks, row_dots
 
 
 def kriged(
-    model: FittedModel, frame: Frame, mean: Array, covariance: Covariance | None
+    model: FittedModel, frame: Frame, eta: Array, covariance: Covariance | None
 ) -> tuple[Array, Array, float]:
     """Universal kriging of the mean plus the spatial error; also returns the nugget."""
     errors, rows, coordinates = model.correlation, model.observations, model.coordinates
@@ -32,8 +32,8 @@ def kriged(
         errors.periods(frame),
         errors.periods(rows.frame),
     )
-    mean, unit = mean.copy(), 1 / rows.weights[0]
-    variance = moments(coordinates, frame, model.estimate.coef, covariance)[1] + sigma2 * unit
+    mean, unit = eta[0].copy(), 1 / rows.weights[0]
+    variance = moments(coordinates, frame, model.estimate.coef, covariance)[1][0, 0] + sigma2 * unit
     for design in errors.designs(rows.frame) if sigma2 > 0 and range_ > 0 else []:
         factor = linalg.cho_factor(design.covariance(errors.values))
         for known in design.rows.T:
@@ -46,10 +46,10 @@ def kriged(
                 apart = distances(sites[at], design.sites, errors.distance)
                 shared = sigma2 * matern_correlation(apart / range_, nu)
                 shares = linalg.cho_solve(factor, shared.T).T
-                mean[at] += shares @ (rows.y - model.mu)[known]
+                mean[at] += shares @ (rows.y - model.means)[known]
                 if covariance is not None:
                     left = coordinates.matrix(model.layout.design(frame.take(at))[0]) - shares @ old
                     variance[at] = (sigma2 - row_dots(shares, shared)) * unit + row_dots(
                         covariance.times(left.T).T, left
                     )
-    return mean, np.maximum(variance, 0), nugget
+    return mean[None], np.maximum(variance, 0)[None, None], nugget

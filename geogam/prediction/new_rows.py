@@ -144,8 +144,9 @@ class NewRows:
 
     @classmethod
     def _fitted(cls, model: FittedModel, terms: list[Term], request: Request) -> NewRows:
-        if request.offset is not None or model.sampled:
-            raise GeogamError("Pass the rows to predict; offset= and large bam() fits need them.")
+        if request.offset is not None:
+            raise GeogamError("offset= is for new rows. Pass the rows to predict.")
+        model.require_all_rows("With no rows given, this", "Pass the rows.")
         rows = model.observations
         usable = rows.weights > 0
         usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
@@ -194,7 +195,7 @@ def _evaluate(
     )
     given = per_row(model, request.offset, table, "offset", 0.0)
     first = sum((frame[key] for key in offsets), given)
-    return frame, recipe.offset(frame, first) if request.with_offset else first
+    return frame, recipe.offset(frame, first) if request.with_offset else first[None]
 
 
 def per_row(model: FittedModel, value: object, table: Table, name: str, default: float) -> Array:

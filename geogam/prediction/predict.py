@@ -12,10 +12,14 @@ from scipy import stats
 
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
+from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
+from geogam.families.laws import Law
+from geogam.families.link_family import LinkFamily, MeanLaw
 from geogam.formula.variables import Frame
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
+from geogam.prediction.estimable import determined_rows
 from geogam.prediction.intervals import Predictors, interval_table, normal_quantile, side_by_side
 from geogam.prediction.kriged_errors import kriged
 from geogam.prediction.new_rows import NewRows, Request, per_row
@@ -43,6 +47,13 @@ class Prediction:
 
     def run(self, model: FittedModel, new: object, request: Request) -> pd.Series | pd.DataFrame:
         self._check(model, request)
+        if new is not None:
+            return self._run(model, new, request)
+        if pd.api.types.is_list_like(self.weights):
+            model.require_all_rows("Matching weights=", "Pass the rows, or name a column.")
+        return model.by_row(lambda part: self._run(part, None, request))
+
+    def _run(self, model: FittedModel, new: object, request: Request) -> pd.Series | pd.DataFrame:
         table = None if new is None else model.recipe.read(new, request.offset, self.weights)
         rows = NewRows.read(model, table, replace(request, with_offset=self.kind in KINDS[:4]))
         covariance = self.covariance and rows.forecast.covariance(self.covariance)
@@ -84,7 +95,7 @@ class Prediction:
         if (self.q is None) == (self.kind == "quantile"):
             raise GeogamError("type='quantile' and q= go together, as in q=[0.05, 0.95].")
         is_ranked = self.kind == "quantile" or self.interval == "prediction"
-        if is_ranked and model.estimate.family.has_unordered_classes:
+        if is_ranked and has_unordered_classes(model.estimate.family):
             raise GeogamError("Unordered classes have no quantiles. Use their probabilities.")
         is_spatial = model.correlation is not None and model.correlation.is_spatial
         if request.kriging and (not is_spatial or self.kind in ("terms", "lpmatrix")):
@@ -104,20 +115,21 @@ class Prediction:
         return rows.table(side_by_side(tables))
 
     def _one_number(self, family: Family, at: Predictors) -> dict[str, Array]:
-        """The linear predictor or the mean."""
-        if self.kind != "link" and (family.predictors > 1 or family.has_classes):
-            return at.by_delta_method(
-                family.mean, self.level, "log" if family.is_positive else "identity"
-            )
-        table = interval_table(at.eta, at.se, self._multiple)
-        return table if self.kind == "link" else on_response_scale(family, table)
+        """The one linear predictor, or the mean."""
+        on_link_scale = interval_table(at.eta[0], at.se[0], self._multiple)
+        if self.kind == "link":
+            return on_link_scale
+        if isinstance(family, LinkFamily) and not family.has_classes:
+            return on_response_scale(family, on_link_scale)
+        scale = "log" if family.has_positive_mean else "identity"
+        return at.by_delta_method(family.mean_at, self.level, scale)
 
     def _parameters(self, model: FittedModel, at: Predictors) -> Tables:
         """A class's probability has limits that are symmetric in its logit, with any cuts taken as
         known. Another parameter's are those of its own predictor.
         """
         family = model.estimate.family
-        if family.predictors == 1 and not family.has_classes:
+        if isinstance(family, LinkFamily) and not family.has_classes:
             return {"mean": self._one_number(family, at)}
 
         def parameter(name: Hashable, eta: Array) -> Array:
@@ -136,11 +148,11 @@ class Prediction:
         for q in np.ravel(np.asarray(self.q, dtype=object)):
 
             def quantile(eta: Array, q: float = number_between("q", q, 0, 1)) -> Array:
-                return family.quantile(np.array(q), family.link_function.inverse(eta), sizes, scale)
+                return family.law_at(eta, sizes, scale).quantile(np.array(q))
 
             if self.covariance is None:
                 tables[q] = {"fit": quantile(at.eta)}
-            elif family.predictors > 1:
+            elif not isinstance(family, LinkFamily):
                 tables[q] = at.by_drawing(quantile, self.level)
             else:
                 ends = [quantile(at.eta + sign * self._multiple * at.se) for sign in (-1, 1)]
@@ -158,7 +170,8 @@ class Prediction:
         fitted = model.observations.weights
         if table is None and self.weights is None:
             return fitted
-        if self.weights is None and np.any(fitted != 1) and model.estimate.family.predictors == 1:
+        is_weighted = np.any(fitted != 1) and isinstance(model.estimate.family, LinkFamily)
+        if self.weights is None and is_weighted:
             raise GeogamError(
                 "The model has weights or numbers of trials, so a prediction interval or a "
                 "quantile needs the new rows' too. Pass weights=."
@@ -171,7 +184,21 @@ class Prediction:
         return sizes
 
 
-def on_response_scale(family: Family, table: Mapping[str, Array]) -> dict[str, Array]:
+def fitted_values(model: FittedModel) -> pd.Series | pd.DataFrame:
+    """μ for a family with a link, which for ordered classes is the latent mean. Otherwise the
+    response's mean, or each class's probability.
+    """
+    family, rows = model.estimate.family, model.observations
+    if not isinstance(family, LinkFamily):
+        found = Prediction("response").run(model, None, Request())
+        return found if family.has_classes else found.rename("fitted")
+    mu, unused = family.mu_at(model.eta).copy(), rows.weights == 0
+    is_determined = determined_rows(model, model.terms, rows.frame.take(unused))
+    mu[unused] = np.where(is_determined, mu[unused], np.nan)
+    return pd.Series(mu, model.index, name="fitted")
+
+
+def on_response_scale(family: LinkFamily, table: Mapping[str, Array]) -> dict[str, Array]:
     """The limits go through the inverse link, and the standard error through its slope."""
     link, eta = family.link_function, table["fit"]
     ends = [
@@ -184,6 +211,9 @@ def on_response_scale(family: Family, table: Mapping[str, Array]) -> dict[str, A
 
 
 def feasible(family: Family, eta: Array) -> Array:
+    """η, with NaN wherever its link gives no valid mean."""
+    if not isinstance(family, LinkFamily):
+        return eta
     mu, (low, high) = family.link_function.inverse(eta), family.mean_range
     invalid = (mu < low) | (mu > high) | ((eta <= 0) & family.link_function.positive)
     if invalid.any():
@@ -243,21 +273,22 @@ def _prediction_limits(
     """Exact for Gaussian models; otherwise quantiles of seeded draws from the predictive law."""
     family, shares = model.estimate.family, [(1 - level) / 2, (1 + level) / 2]
     if family.is_linear:
-        reach = stats.t.ppf(shares[1], model.residual_df) * np.sqrt(at.covariance + noise / weights)
-        return at.eta - reach, at.eta + reach
+        reach = stats.t.ppf(shares[1], model.residual_df) * np.sqrt(at.se[0] ** 2 + noise / weights)
+        return at.eta[0] - reach, at.eta[0] + reach
     random, limits = np.random.default_rng(0), np.full((2, len(weights)), np.nan)
     deviates = stats.norm.ppf((np.arange(_NEW_RESPONSES) + 0.5) / _NEW_RESPONSES)
     for part in chunks(len(weights), 500) if len(weights) else []:
-        if family.predictors > 1:
-            mu = np.tile(at.draws(part), 4)
+        law: Law
+        if isinstance(family, LinkFamily):
+            mu = _possible_means(family, at.eta[0, part, None], at.se[0, part, None] * deviates)
+            law = MeanLaw(family, mu, weights[part, None], noise)
         else:
-            mu = _possible_means(family, at.eta[part, None], at.se[part, None] * deviates)
-        draws = family.sample(random, mu, weights[part, None], noise)
-        limits[:, part] = np.quantile(draws, shares, axis=1, method="inverted_cdf")
+            law = family.law_at(np.tile(at.draws(part), 4), weights[part, None], noise)
+        limits[:, part] = np.quantile(law.sample(random), shares, axis=1, method="inverted_cdf")
     return limits[0], limits[1]
 
 
-def _possible_means(family: Family, eta: Array, changes: Array) -> Array:
+def _possible_means(family: LinkFamily, eta: Array, changes: Array) -> Array:
     link, (low, high) = family.link_function, family.mean_range
     mu = link.inverse(
         np.maximum(eta + changes, 1e-8 * np.abs(eta)) if link.positive else eta + changes

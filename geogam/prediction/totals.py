@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from geogam.errors import GeogamError, listing
+from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
 from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
@@ -28,11 +29,9 @@ def _quantity(family: Family, kind: Hashable) -> Function:
     """The function of the linear predictors that `type=` names: the mean, the one predictor, or a
     parameter or class.
     """
-    parameters = family.parameters_at(
-        np.ones((family.predictors, 0) if family.predictors > 1 else 0)
-    )
+    parameters = family.parameters_at(np.ones((family.predictors, 0)))
     kinds = [
-        *["response"] * (not family.has_unordered_classes),
+        *["response"] * (not has_unordered_classes(family)),
         *["link"] * (family.predictors == 1),
         *parameters,
     ]
@@ -40,9 +39,9 @@ def _quantity(family: Family, kind: Hashable) -> Function:
 
     def quantity(eta: Array) -> Array:
         if kind == "link":
-            return eta
-        mu = family.link_function.inverse(feasible(family, eta))
-        return family.mean(mu) if kind == "response" else family.parameters_at(mu)[kind]
+            return eta[0]
+        eta = feasible(family, eta)
+        return family.mean_at(eta) if kind == "response" else family.parameters_at(eta)[kind]
 
     return quantity
 
@@ -58,16 +57,25 @@ def draws(
 ) -> pd.DataFrame:
     """g⁻¹(X b + offset) for b from the normal approximation to the posterior."""
     family = model.estimate.family
-    if kind == "response" and family.has_unordered_classes:
-        seed = secrets.randbits(64) if seed is None else seed  # the classes must share it
+    seed = secrets.randbits(64) if seed is None else seed  # classes and blocks must share it
+    if kind == "response" and has_unordered_classes(family):
         each = partial(draws, model, new, count, covariance=covariance, seed=seed, request=request)
         names = family.parameters_at(np.ones((family.predictors, 0)))
         return pd.concat({name: each(kind=name) for name in names}, names=["class"])
     quantity = _quantity(family, kind)
-    rows = NewRows.read(
-        model, None if new is None else model.recipe.read(new, request.offset), request
-    )
-    count = whole_number("n", count, 1, max(1, MAX_MATRIX_ENTRIES // max(len(rows.index), 1)))
+    table = None if new is None else model.recipe.read(new, request.offset)
+    size = model.estimate.count if table is None else len(table.labels)
+    count = whole_number("n", count, 1, max(1, MAX_MATRIX_ENTRIES // max(size, 1)))
+
+    def drawn(part: FittedModel) -> pd.DataFrame:
+        return _drawn(NewRows.read(part, table, request), quantity, covariance, count, seed)
+
+    return model.by_row(drawn) if table is None else drawn(model)
+
+
+def _drawn(
+    rows: NewRows, quantity: Function, covariance: Covariance, count: int, seed: int
+) -> pd.DataFrame:
     covariance, predictor = rows.forecast.covariance(covariance), rows.predictor
     random = np.random.default_rng(seed_sequence(seed))
     values = np.empty((rows.frame.size, count))
@@ -97,11 +105,11 @@ def total(
     areas, (group, labels) = per_row(model, area, table, "area", 1.0), _groups(table, by, names)
     eta = feasible(family, rows.predictor.moments(None)[0] + rows.offset)
     sums = _Sums(rows, rows.forecast.covariance(covariance), areas, group, labels)
-    is_positive = family.is_positive or family.has_classes or family.mean_range[0] >= 0
+    is_positive = family.has_positive_mean or family.has_classes
     scale = "log" if is_positive and areas.min(initial=0) >= 0 else "identity"
     if not family.has_classes:
-        return sums.table(*family.mean_and_slopes(eta), level, scale)
-    at = Predictors(eta, np.ones((*eta.shape[:-1], *eta.shape)))
+        return sums.table(family.mean_at(eta), family.mean_slopes_at(eta), level, scale)
+    at = Predictors(eta, np.ones((len(eta), *eta.shape)))
     tables = {
         name: sums.table(shares, at.gradient(_quantity(family, name)), level, scale)
         for name, shares in family.parameters_at(eta).items()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from geogam.errors import GeogamError, listing
-from geogam.storage.schemas import SCHEMAS, Field
+from geogam.storage.schemas import FORMAT_VERSION, SCHEMAS, Field
 
 _Class = TypeVar("_Class", bound=type)
 _RECORDS: dict[str, tuple[type, list[Field]]] = {}
@@ -56,5 +56,7 @@ def put_together(name: str, values: Mapping[str, object], version: int) -> objec
     instance: object = object.__new__(cls)
     for field in fields:
         value = values[field.key] if field.since <= version else copy.deepcopy(field.before)
+        if field.upgrade is not None and version < FORMAT_VERSION:
+            value = field.upgrade(value)
         object.__setattr__(instance, field.attribute or field.key, value)
     return instance

@@ -7,10 +7,12 @@ and give the new entry `since=` and the value that it has in older files.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-FORMAT_VERSION = 3
+import numpy as np
+
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Field:
     """Its value in files of earlier versions."""
     attribute: str | None = None
     """Its name in the class, if that is not `key`."""
+    upgrade: Callable[..., object] | None = None
+    """Takes its value in an earlier version to the present form, and leaves that form alone."""
 
 
 Schema = Sequence[str | Field]
@@ -117,7 +121,7 @@ SCHEMAS: dict[str, Schema] = {
         Field("smooth_relations", 2, []),
         Field("predictors", 3, 1),
     ],
-    "observations": ["frame", "y", "weights", "offset"],
+    "observations": ["frame", "y", "weights", Field("offset", upgrade=np.atleast_2d)],
     "diagonal penalty": ["parts"],
     "matrix penalty": ["matrix"],
     "sum penalty": ["parts", "weighting"],

@@ -30,13 +30,9 @@ def row_dots(left: Array, right: Array) -> Array:
 
 
 def central_differences(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
-    """A row-wise function's derivatives in each variable. `at` and `steps` are (n,) for one
-    variable and (K, n) for several, and so is the result.
-    """
-    steps = np.atleast_2d(steps)
-    moves = (np.eye(len(steps))[..., None] * steps).reshape(len(steps), *at.shape)
-    rises = np.array([function(at + move) - function(at - move) for move in moves])
-    return (rises / (2 * steps)).reshape(at.shape)
+    """A row-wise function's derivatives in each of K variables; all three arrays are (K, n)."""
+    moves = np.eye(len(steps))[..., None] * steps
+    return np.array([function(at + move) - function(at - move) for move in moves]) / (2 * steps)
 
 
 def evenly_thinned(values: Array, limit: int) -> Array:

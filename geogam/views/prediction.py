@@ -163,6 +163,6 @@ class PredictionViews:
         if table.columns.nlevels == 1:
             return {self.quantity: table["fit"]}
         patterns = {"quantile": "{0} quantile of {1}", "link": "{1} for {0}"}
-        has_classes = self.model.estimate.family.has_classes
-        pattern = patterns.get(self.wanted.kind, "probability of {0}" if has_classes else "{0}")
+        is_classified = self.model.estimate.family.has_classes
+        pattern = patterns.get(self.wanted.kind, "probability of {0}" if is_classified else "{0}")
         return {pattern.format(name, self.quantity): own for name, own in table["fit"].items()}

@@ -16,7 +16,7 @@ from geogam.views.aspect import aspect_of
 def check_panels(model: FittedModel) -> list[Panel]:
     rows, kind = checks.some_rows(model), f"{checking_kind(model)} residual"
     values, quantiles = residuals(model, checking_kind(model))[rows], checks.quantile_table(model)
-    eta = np.atleast_2d(model.eta)[0, rows]
+    eta = model.eta[0, rows]
     last: Panel
     if model.sites:
         sites = np.column_stack([model.observations.frame[key][rows] for key in model.sites])
@@ -25,7 +25,7 @@ def check_panels(model: FittedModel) -> list[Panel]:
         outlines, aspect = [m.outline for m in meshes], aspect_of(model, model.sites, sites, True)
         last = diagnostics.DotMap(x, y, "Residual map", sites, values, outlines, aspect)
     else:
-        means, observed = model.estimate.family.mean(model.mu[..., rows]), model.observations.y
+        means, observed = model.means[rows], model.observations.y
         last = diagnostics.Scatter(
             "fitted", "response", "Response against the fit", means, observed[rows]
         )

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 from scipy import sparse
 
 from geogam.design.blocks import ExplicitDesign
 from geogam.design.terms import Term
+from geogam.families.base import Family
+from geogam.families.link_family import LinkFamily
 from geogam.formula.variables import Frame
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, Matrix, dense
@@ -28,6 +31,11 @@ _BANDWIDTHS = (0.01, 0.3)
 """Beyond 0.3 the band's critical value would start to rise with the bandwidth."""
 
 
+def has_local_fits(family: Family) -> TypeGuard[LinkFamily]:
+    """Whether local scoring finds one optimum: the family has one mean, and a convex loss."""
+    return isinstance(family, LinkFamily) and family.is_convex
+
+
 def unsuitable(model: FittedModel, term: Term) -> str | None:
     """Why the estimator does not apply to a kind of term or fit, or None if it does."""
     keys, smooth = term.basis.keys, term.basis.smooth
@@ -37,7 +45,7 @@ def unsuitable(model: FittedModel, term: Term) -> str | None:
         return "it is summed over a matrix"
     if any(smooth.periodic()):
         return "it is cyclic"
-    if not model.estimate.family.is_convex:
+    if not has_local_fits(model.estimate.family):
         return f"the family is {model.estimate.family.name}"
     if model.correlation is not None:
         return "the errors are correlated"
@@ -53,14 +61,17 @@ class WorkingRows:
     """Each row's score and Fisher information for its linear predictor."""
 
     model: FittedModel
+    family: LinkFamily
     score: Array
     information: Array
 
     @classmethod
     def of(cls, model: FittedModel) -> WorkingRows:
         rows, family = model.observations, model.estimate.family
-        score = -rows.weights * family.slopes(rows.y, model.eta, model.mu, 1)[0]
-        return cls(model, score, rows.weights * family.information(model.eta, model.mu))
+        assert has_local_fits(family)
+        score = -rows.weights * family.derivatives(rows.y, model.eta, 1)[0][0]
+        information = rows.weights * family.definite_weights_at(rows.y, model.eta)[0, 0]
+        return cls(model, family, score, information)
 
     @cached_property
     def design(self) -> ExplicitDesign:
@@ -130,10 +141,10 @@ class Backfit:
         """What these data lack for local fits, if anything."""
         if len(self.distinct) < _MIN_DISTINCT:
             return f"{len(self.distinct)} distinct values are too few for local fits"
-        model, family = self.model, self.model.estimate.family
+        model, family = self.model, self.working.family
         if family.discrete:
             # A fifth of the rows with under two events between them have no normal approximation.
-            events = model.observations.weights[self.rows] * family.variance(model.mu[self.rows])
+            events = model.observations.weights[self.rows] * family.variance(model.means[self.rows])
             order = np.argsort(model.observations.frame[self.term.basis.keys[0]][self.rows])
             if min(events[part].sum() for part in np.array_split(order, 5)) < 2:
                 return "events are too rare for local fits"
@@ -157,7 +168,7 @@ class Backfit:
         values = self.by * self.working.information[self.rows]
         shape = len(self.u), len(self.working.score)
         members = sparse.csc_array((values, (self.groups, self.rows)), shape)
-        head, local = self.working.design.premultiplied(members)
+        head, local = self.working.design.premultiplied(members, np.ones((1, shape[1])))
         is_full = local is not None and local.nnz > np.prod(local.shape) / 4
         return head, local.toarray() if is_full else local
 
@@ -229,12 +240,12 @@ class Backfit:
         information, pilot = self.information[row], self._pilot(self.u)[row]
         level, slope, influence = windows.line(information, information * pilot + self.score[row])
         se = np.sqrt(self.model.estimate.scale * np.bincount(point, influence**2 * information))
-        family, data = self.model.estimate.family, self.model.observations
+        family, data = self.working.family, self.model.observations
         if len(self.rows) > _EXACT_ROWS or family.is_linear:
             return level, se
         one_step, at, by = level, self.rows[row], self.by[row]
         for _ in range(12):
-            eta = self.model.eta[at] + by * (level[point] + slope[point] * gap - pilot)
+            eta = self.model.eta[0, at] + by * (level[point] + slope[point] * gap - pilot)
             mu, weights = family.link_function.inverse(eta), data.weights[at] * by
             score = -weights * family.slopes(data.y[at], eta, mu, 1)[0]
             rise, tilt, _ = windows.line(weights * by * family.information(eta, mu), score)

@@ -159,7 +159,9 @@ def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tu
 
 def band_tests(model: FittedModel) -> pd.DataFrame:
     """Each smooth's band p-value, the method that gave it, and any remark."""
-    working = backfit.WorkingRows.of(model) if model.estimate.family.is_convex else None
+    working = (
+        backfit.WorkingRows.of(model) if backfit.has_local_fits(model.estimate.family) else None
+    )
     options, rows = BandOptions(), []
     for term in model.terms:
         if not term.size:

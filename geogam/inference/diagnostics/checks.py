@@ -11,10 +11,12 @@ from scipy.spatial import KDTree
 
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
+from geogam.families.link_family import LinkFamily
 from geogam.fitting.resolution import full_share
 from geogam.formula.variables import Frame
 from geogam.inference.diagnostics.residuals import (
     checking_kind,
+    drawable_weights,
     plain_residuals,
     residuals,
     weighted_working_residuals,
@@ -70,10 +72,12 @@ def _neighbour_ratio(
 
 def basis_check(model: FittedModel) -> pd.DataFrame:
     rows, found = some_rows(model), []
-    values = residuals(model, checking_kind(model))[rows]
-    working = weighted_working_residuals(model) if model.layout.predictors > 1 else None
+    if isinstance(model.estimate.family, LinkFamily):
+        by_predictor = residuals(model, checking_kind(model))[None, rows]
+    else:
+        by_predictor = weighted_working_residuals(model)[:, rows]
     for term, edf in zip(model.terms, model.estimate.term_edf):
-        own = values if working is None else working[term.basis.predictor, rows]
+        own = by_predictor[term.basis.predictor]
         ratio, p_value = _neighbour_ratio(
             model, term, rows[np.isfinite(own)], own[np.isfinite(own)]
         )
@@ -171,18 +175,10 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
     rows, estimate, random = some_rows(model), model.estimate, np.random.default_rng(0)
     observed = np.sort(residuals(model, checking_kind(model))[rows])
     if estimate.family.has_likelihood and checking_kind(model) == "deviance":
-        data = model.observations.take(rows)
-        drawn: list[Array] = []
-        for _ in range(100):
-            y = estimate.family.sample(
-                random,
-                model.mu[rows],
-                np.ceil(data.weights) if estimate.family.discrete else data.weights,
-                estimate.scale,
-            )
-            drawn.append(
-                plain_residuals(estimate.family, replace(data, y=y), model.eta[rows], "deviance")
-            )
+        family, data, eta = estimate.family, model.observations.take(rows), model.eta[:, rows]
+        law = family.law_at(eta, drawable_weights(family, data.weights), estimate.scale)
+        responses = (replace(data, y=law.sample(random)) for _ in range(100))
+        drawn = [plain_residuals(family, own, eta, "deviance") for own in responses]
     else:
         spread = 1 if model.correlation else np.sqrt(estimate.scale)
         drawn = list(random.normal(0, spread, (100, len(rows))))

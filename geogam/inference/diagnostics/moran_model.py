@@ -14,7 +14,12 @@ from scipy import sparse
 
 from geogam.design.blocks import ExplicitDesign, Observations
 from geogam.errors import GeogamError
-from geogam.inference.diagnostics.residuals import plain_residuals, quantile_residuals
+from geogam.families.link_family import LinkFamily
+from geogam.inference.diagnostics.residuals import (
+    drawable_weights,
+    plain_residuals,
+    quantile_residuals,
+)
 from geogam.inference.uncertainty.refit import Refitter, draw
 from geogam.model.moments import moments
 from geogam.model.state import FittedModel
@@ -34,23 +39,22 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
     and 1.
     """
     family, scale, size = model.estimate.family, model.estimate.scale, len(rows.y)
-    mu = family.link_function.inverse(eta)
-    if family.predictors == 1:
-        root = np.sqrt(rows.weights * family.information(eta, mu))
+    if isinstance(family, LinkFamily):
+        root = np.sqrt(rows.weights * family.definite_weights_at(rows.y, eta)[0])
         if not family.has_likelihood or family.is_normal:
             return np.zeros(size), np.ones(size), root
     random = np.random.default_rng(0)
     sums = np.zeros((2, size))
     products = np.zeros((2, *eta.shape))
-    weights = np.ceil(rows.weights) if family.discrete else rows.weights
+    law = family.law_at(eta, drawable_weights(family, rows.weights), scale)
     count = max(_DRAWS, min(400, 100_000 // size))
     for _ in range(count):
-        drawn = replace(rows, y=draw(family, mu, weights, scale, random))
+        drawn = replace(rows, y=law.sample(random))
         own, score = _residuals_and_scores(model, drawn, eta, random)
         sums, products = sums + [own, own**2], products + [own * score, score**2]
     (mean, square), (product, spread) = sums / count, products / count
     variance = np.maximum(square - mean**2, 0)
-    if family.predictors > 1:
+    if not isinstance(family, LinkFamily):
         return mean, variance, product
     # The score's own variance is known, so only the correlation need come from the draws.
     return mean, variance, root * np.minimum(product / np.sqrt(spread + 1e-300), np.sqrt(variance))
@@ -60,10 +64,10 @@ def _residuals_and_scores(
     model: FittedModel, rows: Observations, eta: Array, random: np.random.Generator
 ) -> tuple[Array, Array]:
     family, scale = model.estimate.family, model.estimate.scale
-    scores = -rows.weights * family.slopes(rows.y, eta, family.link_function.inverse(eta), 1)[0]
-    if family.predictors > 1:
+    scores = -rows.weights * family.derivatives(rows.y, eta, 1)[0]
+    if not isinstance(family, LinkFamily):
         return quantile_residuals(family, rows, eta, scale, random), scores
-    is_falling = family.link_function.slopes(eta, family.link_function.inverse(eta))[0] < 0
+    is_falling = family.mean_slopes_at(eta) < 0
     return plain_residuals(family, rows, eta, "deviance") / np.sqrt(scale), np.where(
         is_falling, -scores, scores
     )
@@ -83,7 +87,7 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     if model.correlation is not None:
         rows = model.observations
         left = pooling @ model.correlation.whitening(rows.frame)[used]
-        scaling = np.sqrt(rows.weights)
+        scaling = np.sqrt(rows.weights)[None]
     head, local = ExplicitDesign(model.layout, rows.frame).premultiplied(left, scaling)
     mean, variance = _centred(pooling @ (mean - mean.mean())), pooling**2 @ variance
     links = (links + links.T) / 2
@@ -135,9 +139,10 @@ def refitted_statistics(
         for random in map(np.random.default_rng, seed_sequence(seed).spawn(count)):
             coef = estimate.coef + model.covariance.draw(random, 1)[:, 0]
             eta = moments(model.coordinates, rows.frame, coef)[0] + rows.offset
-            mu = family.link_function.inverse(eta)
-            mu = mu if family.admits(eta, mu) else model.mu
-            y = draw(family, mu, rows.weights, estimate.scale, random)
+            is_possible = np.isfinite(family.derivatives(rows.y, eta, 0)[0]).any()
+            y = draw(
+                family, eta if is_possible else model.eta, rows.weights, estimate.scale, random
+            )
             try:
                 start = model.coordinates, estimate.rho
                 ((_, outcome),) = refitter.fit(y, model.settings.method, start, slack=0.02)

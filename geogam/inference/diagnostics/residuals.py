@@ -7,7 +7,9 @@ from scipy import special
 
 from geogam.design.blocks import Observations
 from geogam.errors import GeogamError
+from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
+from geogam.families.link_family import LinkFamily, takes_trials
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import one_of, seed_sequence
 from geogam.utils.arrays import Array
@@ -26,33 +28,35 @@ def quantile_residuals(
     """Φ⁻¹(u), for u uniform between P(Y < y) and P(Y ≤ y) (Dunn & Smyth 1996). They are standard
     normal if the model is right, whatever the family. Rows of weight zero get NaN.
     """
-    used, mu = rows.weights > 0, family.link_function.inverse(eta)
-    below, upto = family.cdf(rows.y, mu, np.where(used, rows.weights, 1), scale)
+    used = rows.weights > 0
+    below, upto = family.law_at(eta, np.where(used, rows.weights, 1), scale).cdf(rows.y)
     shares = below + random.random(len(rows.y)) * (upto - below)
     return np.where(used, special.ndtri(np.clip(shares, 1e-300, 1 - 2**-53)), np.nan)
 
 
 def plain_residuals(family: Family, rows: Observations, eta: Array, kind: str) -> Array:
-    """With several predictors there is no deviance, and quantile residuals take its place."""
-    if family.predictors > 1 and kind in ("deviance", "whitened"):
+    """Without a single mean there is no deviance, and quantile residuals take its place."""
+    if kind in ("deviance", "whitened") and not isinstance(family, LinkFamily):
         return quantile_residuals(family, rows, eta, 1.0, jitter_stream(0))
-    if family.predictors > 1 and (kind == "working" or family.has_classes):
+    if kind == "deviance" and isinstance(family, LinkFamily):
+        return np.sqrt(rows.weights) * family.deviance_residuals_at(rows.y, eta)
+    if kind == "working" and isinstance(family, LinkFamily):
+        return family.working_at(rows.y, eta)[0][0]
+    if kind == "working" or has_unordered_classes(family):
         raise GeogamError(f"The {family.name} family has no {kind} residuals. Use 'quantile'.")
-    mu = family.link_function.inverse(eta)
-    raw = rows.y - family.mean(mu)
-    if kind == "deviance":
-        return family.residual_sign(rows.y, mu) * np.sqrt(
-            rows.weights * family.deviance(rows.y, mu)
-        )
-    if kind == "working":
-        return raw / family.link_function.slopes(eta, mu)[0]
-    return raw if kind == "response" else raw * np.sqrt(rows.weights / family.variance(mu))
+    raw = rows.y - family.mean_at(eta)
+    return raw if kind == "response" else raw * np.sqrt(rows.weights / family.variance_at(eta))
 
 
-def residuals(model: FittedModel, kind: str, seed: int | None = 0) -> Array:
+def drawable_weights(family: Family, weights: Array) -> Array:
+    """The weights for a reference distribution: numbers of trials are rounded up."""
+    return np.ceil(weights) if takes_trials(family) else weights
+
+
+def residuals(model: FittedModel, kind: str, random: np.random.Generator | None = None) -> Array:
     """Whitened residuals have unit variance and, if the model is right, no correlation."""
     if isinstance(kind, str) and kind == "quantile":
-        random, estimate = jitter_stream(seed), model.estimate
+        random, estimate = random or jitter_stream(0), model.estimate
         return quantile_residuals(
             estimate.family, model.observations, model.eta, estimate.scale, random
         )
@@ -71,16 +75,14 @@ def weighted_working_residuals(model: FittedModel) -> Array:
     mgcv, each is scaled by the root of its relative weight.
     """
     rows = model.observations
-    values, information = map(
-        np.atleast_2d, model.estimate.family.working(rows.y, model.eta, model.mu)
-    )
+    values, information = model.estimate.family.working_at(rows.y, model.eta)
     root = np.where(rows.weights * information > 0, np.sqrt(rows.weights * information), np.nan)
     return values * root / np.nanmean(root, axis=1, keepdims=True)
 
 
 def checking_kind(model: FittedModel) -> str:
     """The residuals that should look independent."""
-    if model.estimate.family.predictors > 1:
+    if not isinstance(model.estimate.family, LinkFamily):
         return "quantile"
     return "deviance" if model.correlation is None else "whitened"
 
@@ -90,8 +92,9 @@ def simulate(model: FittedModel, count: int, random: np.random.Generator) -> Arr
     weights, estimate = model.observations.weights, model.estimate
     draws, used = np.full((len(weights), count), np.nan), weights > 0
     if model.correlation is None:
-        means = model.mu[..., used, None].repeat(count, axis=-1)
-        draws[used] = estimate.family.sample(random, means, weights[used, None], estimate.scale)
+        eta = model.eta[:, used, None].repeat(count, axis=-1)
+        law = estimate.family.law_at(eta, weights[used, None], estimate.scale)
+        draws[used] = law.sample(random)
         return draws
     errors = model.correlation.draw(model.observations.frame, count, random)
-    return model.mu[:, None] + errors / np.sqrt(weights)[:, None]
+    return model.means[:, None] + errors / np.sqrt(weights)[:, None]

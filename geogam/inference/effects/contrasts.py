@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing
+from geogam.families.link_family import LinkFamily
 from geogam.fitting.recipe import refuse_infinities
 from geogam.formula.variables import Frame
 from geogam.inference.effects.grids import default_grid
@@ -234,14 +235,15 @@ class Contrast:
         family, se = self.model.estimate.family, table["se"].to_numpy()
         if family.has_classes:
             raise GeogamError("One term gives no class's probability. Use plot_prediction().")
-        if family.predictors == 1:
+        if isinstance(family, LinkFamily):
             return table.assign(**on_response_scale(family, ends | {"se": se}))
         name = family.predictor_names[self.term.basis.predictor]
 
         def parameter(eta: Array) -> Array:
             return family.parameters_at(np.tile(eta, (family.predictors, 1)))[name]
 
-        se = Predictors(ends["fit"], se**2).by_delta_method(parameter, 0.5, "identity")["se"]
+        at = Predictors(ends["fit"][None], se[None, None] ** 2)
+        se = at.by_delta_method(parameter, 0.5, "identity")["se"]
         return table.assign(**{end: parameter(eta) for end, eta in ends.items()}, se=se)
 
 

@@ -15,6 +15,7 @@ from geogam.engine.gcv import total_edf
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.errors import GeogamError
+from geogam.families.link_family import LinkFamily
 from geogam.inference.hypotheses.result import TestResult
 from geogam.inference.uncertainty.refit import Refitter, draw
 from geogam.model.moments import moments
@@ -70,7 +71,7 @@ class _Experiment:
     full: tuple[Coordinates, Array | None]
     reduced: tuple[Coordinates, Array | None]
     weights: Array
-    mu: Array
+    eta: Array
     scale: float = 1.0
     wild_residuals: Array | None = None
 
@@ -88,10 +89,12 @@ class _Experiment:
     def _response(self, random: np.random.Generator) -> Array:
         family = self.refitter.family
         if self.wild_residuals is None:
-            return draw(family, self.mu, self.weights, self.scale, random)
-        low = random.random(len(self.mu)) < (np.sqrt(5) + 1) / (2 * np.sqrt(5))
-        y = self.mu + self.wild_residuals * np.where(low, 1 - np.sqrt(5), 1 + np.sqrt(5)) / 2
-        margin = 0 if family.discrete else 1e-3 * np.abs(self.mu).min()
+            return draw(family, self.eta, self.weights, self.scale, random)
+        assert isinstance(family, LinkFamily)
+        mu = family.mu_at(self.eta)
+        low = random.random(len(mu)) < (np.sqrt(5) + 1) / (2 * np.sqrt(5))
+        y = mu + self.wild_residuals * np.where(low, 1 - np.sqrt(5), 1 + np.sqrt(5)) / 2
+        margin = 0 if family.discrete else 1e-3 * np.abs(mu).min()
         return np.clip(y, family.mean_range[0] + margin, family.mean_range[1] - margin)
 
     def replicate(self, seeds: list[np.random.SeedSequence]) -> list[float]:
@@ -159,7 +162,7 @@ def ratio_test(
         (full, rho),
         (reduced, None),
         data.weights,
-        model.mu,
+        model.eta,
     )
     fits = experiment.refitter.fit(None, criterion, experiment.full, experiment.reduced)
     statistic = experiment.statistic(fits)
@@ -191,14 +194,14 @@ def ratio_test(
 
     _aim_at_null(experiment, model, tested, *fits[1])
     if method == "wild":
-        if family.has_classes or family.predictors > 1:
+        if family.has_classes or not isinstance(family, LinkFamily):
             raise GeogamError(
                 f"The {family.name} family has no wild bootstrap. Use method='parametric'."
             )
-        experiment.wild_residuals = data.y - model.mu
+        experiment.wild_residuals = data.y - model.means
     else:
         draw(
-            family, model.mu[..., :1], data.weights[:1], 1.0, np.random.default_rng(0)
+            family, model.eta[:, :1], data.weights[:1], 1.0, np.random.default_rng(0)
         )  # refuses quasi families
     seeds = seed_sequence(seed).spawn(n_sim)
     jobs = (delayed(experiment.replicate)(seeds[part]) for part in chunks(n_sim, 10))
@@ -232,12 +235,10 @@ def _aim_at_null(
     """Draw from the fitted null model, and start both fits from its smoothing parameters."""
     data, reduced, mode = model.observations, experiment.reduced[0], outcome.point.mode
     family = experiment.refitter.family
-    experiment.mu = family.link_function.inverse(
-        moments(reduced, data.frame, mode.at.coef)[0] + data.offset
-    )
+    eta = experiment.eta = moments(reduced, data.frame, mode.at.coef)[0] + data.offset
     experiment.scale = family.known_scale or experiment.scale
     if not family.known_scale:
-        pearson = data.weights @ ((data.y - experiment.mu) ** 2 / family.variance(experiment.mu))
+        pearson = data.weights @ ((data.y - family.mean_at(eta)) ** 2 / family.variance_at(eta))
         experiment.scale = float(pearson) / (model.estimate.count - total_edf(mode))
     full = experiment.full[0]
     start = np.where(full.scaling, np.inf, 0)

@@ -71,7 +71,7 @@ def _bootstrap_root(model: FittedModel) -> Array:
     estimate, refitter = model.estimate, Refitter.of(model, "covariance='kass-steffey'")
     random, found = np.random.default_rng(0), []
     for _ in range(_BOOTSTRAP_SAMPLES):
-        y = draw(estimate.family, model.mu, model.observations.weights, estimate.scale, random)
+        y = draw(estimate.family, model.eta, model.observations.weights, estimate.scale, random)
         ((search, _),) = refitter.fit(y, model.settings.method, (model.coordinates, estimate.rho))
         found.append(search.rho[estimate.free])
     # Past a thousandfold change in λ the fit has stopped responding, and a line would overstate it.

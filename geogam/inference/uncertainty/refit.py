@@ -36,10 +36,7 @@ class Refitter:
                 f"{purpose} needs independent errors. For correlated ones use summary() or "
                 "compare()."
             )
-        if model.sampled:
-            raise GeogamError(
-                f"{purpose} refits the model, and bam() kept only a sample of the rows. Use gam()."
-            )
+        model.require_all_rows(f"{purpose} refits the model, which")
         rows = RowsInMemory(model.layout, model.observations)
         return cls(rows, model.estimate.family.held_fixed(), model.settings.gamma)
 
@@ -64,6 +61,6 @@ class Refitter:
 
 
 def draw(
-    family: Family, mu: Array, weights: Array, scale: float, random: np.random.Generator
+    family: Family, eta: Array, weights: Array, scale: float, random: np.random.Generator
 ) -> Array:
-    return family.sample(random, mu, np.where(weights > 0, weights, 1), scale)
+    return family.law_at(eta, np.where(weights > 0, weights, 1), scale).sample(random)
