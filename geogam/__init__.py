@@ -28,7 +28,7 @@ from geogam.families.zeros import Hurdle, ZeroInflated
 from geogam.interface.gam import GAM
 from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
-from geogam.smooths.base import Smooth, register_smooth
+from geogam.smooths.public import Smooth, register_smooth
 from geogam.terms import ad as ad
 from geogam.terms import bps as bps
 from geogam.terms import matern as matern

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geogam.correlated.base import Correlation
+from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.errors import GeogamError, listing
 from geogam.fitting.fitter import Fitter
 from geogam.fitting.prepare import prepare
@@ -19,6 +19,7 @@ from geogam.inference.hypotheses import comparison
 from geogam.interface.gam import GAM
 from geogam.interface.hints import Data, FamilyLike, Values
 from geogam.mesh.triangulation import Triangulation, require_whole
+from geogam.model import consistency
 from geogam.model.state import FittedModel
 from geogam.prediction.cross_validation import CrossValidation, assign_folds, run_folds
 from geogam.storage import archive
@@ -121,11 +122,10 @@ def gam(
     scope = caller_scope() if scope is None else scope
     with recording_notes() as notes, numerics():
         settings = Settings.checked(family, method, select, gamma, sp, scale)
-        table = _read(data, scope, _checked(correlation), formula, weights, offset)
-        prepared = prepare(
-            formula, table, scope, settings, weights, offset, correlation, knots=knots
-        )
-        solution = Fitter(prepared, settings, correlation).fit()
+        errors = _errors(correlation)
+        table = _read(data, scope, errors, formula, weights, offset)
+        prepared = prepare(formula, table, scope, settings, weights, offset, errors, knots=knots)
+        solution = Fitter(prepared, settings).fit()
     return GAM(FittedModel.assemble(prepared, settings, solution, notes))
 
 
@@ -246,13 +246,14 @@ def cross_validate(
     """
     settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
-    table = _read(data, scope, _checked(correlation), formula, weights, offset, folds)
-    prepared = prepare(formula, table, scope, settings, weights, offset, correlation, knots=knots)
+    errors = _errors(correlation)
+    table = _read(data, scope, errors, formula, weights, offset, folds)
+    prepared = prepare(formula, table, scope, settings, weights, offset, errors, knots=knots)
     if isinstance(folds, str):
         if folds not in table:
             raise GeogamError(f"folds={folds!r} is not a column. For spatial blocks, give blocks=.")
         folds = table[folds].array
-    return run_folds(prepared, settings, correlation, assign_folds(prepared, folds, blocks, seed))
+    return run_folds(prepared, settings, assign_folds(prepared, folds, blocks, seed))
 
 
 def load(
@@ -280,11 +281,10 @@ def load(
     value = archive.read(path)
     if not isinstance(value, Triangulation | FittedModel):
         raise GeogamError(f"{path} holds neither a fit nor a mesh.")
-    with archive.blaming_damage(path):
-        if isinstance(value, Triangulation):
+    if isinstance(value, Triangulation):
+        with archive.blaming_damage(path):
             require_whole(value)
-            return value
-        value.require_whole()
+        return value
     memory, functions = value.recipe.memory, functions or {}
     if lacking := [name for name in memory.function_names if name not in functions]:
         raise GeogamError(
@@ -294,6 +294,8 @@ def load(
     memory.functions = {name: functions[name] for name in memory.function_names}
     for part in value.parametric.parts:
         part.memory = memory
+    with archive.blaming_damage(path), numerics():
+        consistency.require_whole(value)
     return GAM(value)
 
 
@@ -326,18 +328,14 @@ def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
         return comparison.comparison_table({name: fit._model for name, fit in every.items()})
 
 
-def _read(
-    data: object, scope: Mapping[str, object], correlation: Correlation | None, *texts: object
-) -> Table:
+def _read(data: object, scope: Mapping[str, object], errors: Errors, *texts: object) -> Table:
     """The data's columns that a formula and the other arguments name."""
-    return Table.read(
-        data, columns_in(*texts, *(correlation.roles() if correlation else ()), scope=scope)
-    )
+    return Table.read(data, columns_in(*texts, *errors.roles(), scope=scope))
 
 
-def _checked(correlation: object) -> Correlation | None:
+def _errors(correlation: object) -> Errors:
     if not isinstance(correlation, Correlation | None):
         raise GeogamError(
             f"correlation={correlation!r} must be like Matern('x', 'y') or AR1('time')."
         )
-    return correlation
+    return correlation or INDEPENDENT

@@ -47,6 +47,18 @@ REFUSED = {
     "terms of a power": (fitting(".^9", wide), "3,000 terms"),
     "terms of a product": (fitting("*".join(wide.columns[1:]), wide), "3,000 terms"),
     "levels of a term": (fitting("factor(id)", many), "term is 3,000"),
+    "columns of all predictors": (
+        lambda: gam(["y ~ factor(g):(x + z + u)", "~ factor(g):(x + z + u)"], many, "gaulss"),
+        "limit is 8,000",
+    ),
+    "parametric and smooth columns": (
+        fitting("factor(g):(x + z + u) + s(v, by=factor(h), k=12, bs='cr')", many),
+        "limit is 8,000",
+    ),
+    "columns of a large bam": (
+        lambda: geogam.bam(["y ~ factor(g):(x + z + u)", "~ factor(g):(v + w)"], many, "gaulss"),
+        "limit is 8,000",
+    ),
     "parametric columns": (fitting("factor(g):(x + z + u + v + w)", many), "limit is 8,000"),
     "poly": (fitting("poly(x, 100000)", many), "limit is 3,000"),
     "bs": (fitting("bs(x, df=100000)", many), "limit is 3,000"),

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, GeogamWarning, NegBin, gam
-from geogam.design.reading import SMOOTH_NAMES
 from geogam.formula.parse import parse_formula
 from geogam.formula.syntax import parse_expression, quoted
+from geogam.specs.reading import SMOOTH_NAMES
 
 
 def test_the_headline_call_needs_no_data_and_no_mesh():

@@ -52,3 +52,11 @@ def test_each_layer_uses_only_those_above_it():
         used = {name.split(".")[1] for name in names}
         assert all(depth[name] <= depth[layer] for name in used), path
         assert layer != "engine" or "smooths" not in used, path
+
+
+def test_no_layer_after_the_specifications_imports_a_particular_term():
+    general = {"base", "building", "forms", "meshing"}
+    for path, layer, names in imports_by_file():
+        if layer not in ("smooths", "specs"):
+            modules = {name.split(".")[2] for name in names if name.split(".")[1] == "smooths"}
+            assert modules <= general, path

@@ -156,7 +156,7 @@ def test_scaled_t_in_any_units_and_classes_by_name(data):
         ("s(cbind(x, z), by=cbind(x, z, u))", {}, "equally many columns"),
         ("s(x)", {"correlation": AR1("f")}, "each f once in a series"),
         ("s(x)", {"correlation": AR1(), "family": "poisson"}, "AR1 errors need the Gaussian"),
-        ("st(s(x, z), f)", {}, "st() takes bps()"),
+        ("st(x, f)", {}, "st() takes a smooth"),
         ("st(bps(x, z), u)", {}, "300 distinct values"),
     ],
 )

@@ -11,9 +11,9 @@ import pytest
 import geogam
 import geogam.sklearn
 from geogam import GAM, GeogamError, Triangulation, terms
-from geogam.design.reading import SMOOTH_NAMES
 from geogam.families.base import Family
 from geogam.smooths import REGISTRY
+from geogam.specs.reading import SMOOTH_NAMES
 
 PAGES = "".join(
     path.read_text("utf-8") for path in (Path(__file__).parents[1] / "docs/reference").glob("*.rst")
@@ -67,7 +67,7 @@ def test_help_lists_every_term_basis_and_family():
         if inspect.isclass(kind := getattr(geogam, n)) and issubclass(kind, Family)
     ]
     assert all(f"`{name}" in geogam.gam.__doc__ for name in [*families, *SMOOTH_NAMES])
-    bases = {n for n, kind in REGISTRY.items() if kind.__module__.startswith("geogam")}
+    bases = set(REGISTRY)
     assert all(f'"{name}"' in terms.s.__doc__ for name in bases - set(SMOOTH_NAMES))
     assert set(terms.__all__) == set(SMOOTH_NAMES) and geogam.bps is terms.bps
 

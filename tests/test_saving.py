@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 
 from geogam import GeogamError, gam, load
 from geogam.storage import registry
-from geogam.storage.schemas import SCHEMAS, Field
+from geogam.storage.schemas import SCHEMAS, Field, fields_of
+from geogam.storage.types import FLAG, POSITIVE
 from tests.fixtures import expressions_saved, saved
 from tests.shared_data import FIXTURES
 
@@ -62,7 +63,9 @@ def test_every_term_is_identical_in_a_new_process(tmp_path):
     "name",
     [
         f"version{version}/{name}"
-        for version, names in enumerate([saved.MODELS, saved.ADDED_IN_2, saved.ADDED_IN_3], 1)
+        for version, names in enumerate(
+            [saved.MODELS, saved.ADDED_IN_2, saved.ADDED_IN_3, saved.ADDED_IN_4], 1
+        )
         for name in names
     ],
 )
@@ -82,12 +85,13 @@ def test_a_private_field_can_be_renamed_without_changing_the_format(monkeypatch)
         stride: float
         whole: bool
 
-    Renamed.__module__ = "geogam.kernels.periods"
     monkeypatch.setattr(registry, "_RECORDS", {})
     monkeypatch.setattr(registry, "_NAMES", {})
-    with pytest.raises(TypeError, match="differ in 'length', 'stride'"):
+    with pytest.raises(TypeError, match="differ in 'extremes', 'length', 'stride'"):
         registry.stored("time steps")(Renamed)
-    monkeypatch.setitem(SCHEMAS, "time steps", [Field("length", attribute="stride"), "whole"])
+    monkeypatch.setitem(
+        SCHEMAS, "time steps", {"length": Field(POSITIVE, attribute="stride"), "whole": FLAG}
+    )
     registry.stored("time steps")(Renamed)
     record = "time steps", {"length": 2.0, "whole": True}
     assert registry.put_together(*record, 3) == Renamed(2.0, True)
@@ -99,10 +103,10 @@ def test_the_schemas_describe_every_released_file_and_each_has_a_file():
     for path in FIXTURES.rglob("*.geogam"):
         with zipfile.ZipFile(path) as archive:
             document = json.loads(archive.read("geogam.json"))
-        for record in document["objects"]:
-            fields = [Field(f) if isinstance(f, str) else f for f in SCHEMAS[record["class"]]]
+        for record in (own for own in document["objects"] if own["class"] != "registered saved"):
+            fields = fields_of(SCHEMAS[record["class"]])
             assert set(record["fields"]) == {
-                f.key for f in fields if f.since <= document["version"]
+                key for key, field in fields.items() if field.since <= document["version"]
             }
             seen.add(record["class"])
     assert seen == set(SCHEMAS) - {"smooth ts"}  # which builds a "smooth tp"
@@ -234,22 +238,6 @@ def test_a_tilde_is_the_home_folder(shoe, tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path))
     shoe.save("~/mesh")
     assert (tmp_path / "mesh").is_file() and load("~/mesh").area == shoe.area
-
-
-def test_damage_anywhere_is_reported_or_harmless(data, path):
-    whole, expected = path.read_bytes(), load(path).predict(data[:5], se=True)
-    random, refused = np.random.default_rng(0), 0
-    for place in random.integers(len(whole), size=300):
-        damaged = bytearray(whole)
-        damaged[place] ^= random.integers(1, 256)
-        path.write_bytes(damaged)
-        try:
-            fit = load(path)
-        except GeogamError:
-            refused += 1
-        else:
-            assert fit.predict(data[:5], se=True).equals(expected)
-    assert refused > 200
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 from geogam import GeogamError, Tweedie, cross_validate, datasets, gam, load, triangulate
 from geogam.kernels import periods
-from geogam.smooths import spacetime
 from tests import shared_data
 
 MESH = triangulate(shapely.box(0, 0, 1, 1), 40)
@@ -23,10 +22,8 @@ def survey():
 @pytest.mark.parametrize("kind", periods.KINDS)
 @pytest.mark.parametrize(("times", "rho"), [([1, 2, 5, 6.0], -0.6), ([0, 0.7, 2.5, 2.9], 0.8)])
 def test_the_precision_inverts_the_covariance(kind, times, rho):
-    times = np.array(times)
-    steps = periods.Steps.between(np.diff(times))
-    covariance = periods.covariance(kind, steps, rho, times, times[0])
-    assert_allclose(periods.precision(kind, steps, rho, times) @ covariance, np.eye(4), atol=1e-12)
+    own = periods.Periods.of(np.array(times), kind, rho if kind == "ar1" else None)
+    assert_allclose(own.precision([]) @ own.covariance([]), np.eye(4), atol=1e-12)
 
 
 @pytest.mark.parametrize("surface", ["bps(east, north, tri=T)", "matern(east, north, tri=T)"])
@@ -34,12 +31,8 @@ def test_the_precision_inverts_the_covariance(kind, times, rho):
 def test_new_periods_are_as_if_fitted_empty(survey, surface, over, monkeypatch):
     fit = gam(f"y ~ s(x, k=4) + st({surface}, year, over='{over}')", survey, scope=SCOPE)
     new = survey[:12].assign(year=np.tile([1, 3, 4, 7, 8, 10], 2))
-    build = spacetime.Periods.build
-    monkeypatch.setattr(
-        spacetime.Periods,
-        "build",
-        lambda _, over, rho=None: build(np.arange(1.0, 11), over=over, rho=rho),
-    )
+    build = periods.Periods.of
+    monkeypatch.setattr(periods.Periods, "of", lambda _, *rest: build(np.arange(1.0, 11), *rest))
     rho = f", rho={fit.hyperparameters['estimate'].iloc[-1]}" * (over == "ar1")
     formula = f"y ~ s(x, k=4) + st({surface}, year, over='{over}'{rho})"
     whole = gam(formula, survey, sp=fit.sp, scope=SCOPE)

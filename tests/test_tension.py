@@ -260,7 +260,7 @@ def test_a_sparse_product_is_the_dense_one(data, monkeypatch, options):
     dense = gam(formula, data)
     monkeypatch.setattr(identify, "ROTATED_UP_TO", 0)
     sparse = gam(formula, data)
-    assert sparse._model.terms[0].held and not dense._model.terms[0].held
+    assert sparse._model.terms[0].n_random_null and not dense._model.terms[0].n_random_null
     assert_allclose(sparse.predict(se=True), dense.predict(se=True), atol=1e-3)
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,8 +14,8 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from geogam.correlated.base import Correlation, occam_factor
-from geogam.design.blocks import ExplicitDesign, Observations
-from geogam.design.matrix import RawSquare
+from geogam.correlated.whitened import WholeDesign
+from geogam.design.blocks import Observations
 from geogam.engine.estimate import Estimate, finish
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome
@@ -21,15 +23,17 @@ from geogam.engine.search import Search
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.formula.syntax import quoted
-from geogam.formula.variables import Frame
-from geogam.kernels.periods import LARGEST_LOGIT, Steps
-from geogam.smooths.base import plain
+from geogam.formula.variables import Frame, Variable
+from geogam.kernels.steps import Calendar, Steps
+from geogam.kernels.time_variable import Time
+from geogam.smooths.building import plain
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import about, note
 
-_FIRST_LOGITS = np.array([-1.0, 0.0, 0.5, 1.0, 2.0])
+_FIRST_TRIES = np.array([-1.0, 0.0, 0.5, 1.0, 2.0])
+"""Values of the unbounded form of ρ."""
 _STEP = 0.02
 _PLACE = "(place in series)"
 
@@ -42,12 +46,15 @@ class AR1(Correlation):
     Parameters
     ----------
     time : str, optional
-        The column of times. A step is the shortest gap between them, or the median gap if the
-        others are not its multiples. Without it, the rows are one step apart, in their order.
+        The column of times: numbers, dates, or a factor of periods. Without it, the rows are one
+        step apart, in their order.
     by : str, optional
         A column whose values mark independent series.
     rho : float, optional
         Estimated along with the smoothing parameters, unless it is given.
+    step : float, optional
+        The time over which the correlation is ρ, in days for dates. By default it is the shortest
+        common gap if all are its multiples, and otherwise the median gap.
 
     Examples
     --------
@@ -62,17 +69,29 @@ class AR1(Correlation):
     rho: float | None
     error: float
     variance: float
+    step: float | None
+    """As given, or as a factor's levels have it."""
+    calendar: Calendar | None
+    is_estimated: bool
+    legacy: bool
+    """Whether it was fitted before format 4, and must keep that rule for its step."""
 
     name = "AR1"
-    distance = "planar"
 
     def __init__(
-        self, time: str | None = None, by: str | None = None, rho: float | None = None
+        self,
+        time: str | None = None,
+        by: str | None = None,
+        rho: float | None = None,
+        *,
+        step: float | None = None,
     ) -> None:
         if not all(isinstance(name, str | None) for name in (time, by)):
             raise GeogamError("AR1() takes column names, as in AR1('day', by='station').")
         self.time, self.by, self.error, self.variance = time, by, np.nan, np.nan
         self.rho = None if rho is None else number_between("rho", rho, -1, 1)
+        self.step = None if step is None else number_between("step", step, 0)
+        self.calendar, self.is_estimated, self.legacy = None, False, False
 
     def __repr__(self) -> str:
         return f"AR1({self.time!r}, by={self.by!r}, rho={self.rho and round(self.rho, 4)})"
@@ -120,16 +139,37 @@ class AR1(Correlation):
         time = {} if self.time is None else {quoted(self.time): "any"}
         return time | ({} if self.by is None else {f"factor({quoted(self.by)})": "factor"})
 
-    def marked(self, frame: Frame) -> Frame:
-        """With no time, number the rows of each series, so that a dropped one leaves its gap."""
-        if self.time is not None:
-            return frame
-        series = self._series(frame)
-        places = pd.Series(series).groupby(series).cumcount().to_numpy(float)
-        return replace(frame, columns=frame.columns | {_PLACE: places})
+    def placed(self, frame: Frame, variables: Mapping[str, Variable]) -> tuple[Self, Frame]:
+        """With no time, the rows of each series are numbered, so a dropped one leaves its gap."""
+        errors = copy.copy(self)
+        errors.legacy = False
+        if self.time is None:
+            series = self._series(frame)
+            places = pd.Series(series).groupby(series).cumcount().to_numpy(float)
+        elif frame[key := quoted(self.time)].ndim > 1:
+            raise GeogamError(f"AR1: {self.time} is a matrix. Give one time for each row.")
+        else:
+            with about("AR1"):
+                time = Time.read(variables[key], frame[key], self.step)
+            errors.step, errors.calendar = time.step, time.calendar
+            places = np.nan_to_num(time.counts)  # a row with no time is dropped for that
+        return errors, replace(frame, columns=frame.columns | {_PLACE: places})
 
     def _times(self, frame: Frame) -> Array:
-        return plain(frame[_PLACE if self.time is None else quoted(self.time)])
+        return plain(frame[quoted(self.time) if self.legacy and self.time else _PLACE])
+
+    def _steps(self, gaps: Array) -> Steps:
+        return Steps.before_format_4(gaps) if self.legacy else Steps.between(gaps, self.step)
+
+    @property
+    def total_variance(self) -> float:
+        return self.variance
+
+    def unfitted(self) -> Self:
+        other = copy.copy(self)
+        if self.is_estimated or np.isfinite(self.error):
+            other.rho, other.error = None, np.nan
+        return other
 
     def _series(self, frame: Frame) -> Array:
         if self.by is None:
@@ -154,20 +194,22 @@ class AR1(Correlation):
                 "series. Name the column that tells them apart with by=."
             )
         with about("AR1"):
-            Steps.between(gaps).remark()
+            self._steps(gaps).remark(gaps, self.calendar, self.rho is not None and not self.step)
 
-    def _innovations(self, links: tuple[Array, Array, Array], size: int, rho: float) -> Matrix:
+    def _innovations(
+        self, links: tuple[Array, Array, Array], steps: Steps, size: int, rho: float
+    ) -> Matrix:
         """The matrix that takes e_t to (e_t − a e_(t−1)) / √(1 − a²), for a = ρ^steps."""
         later, earlier, gaps = links
-        carried, diagonal = Steps.between(gaps).decay(rho, gaps), np.ones(size)
+        carried, diagonal = steps.decay(rho, gaps), np.ones(size)
         diagonal[later] = (1 - carried**2) ** -0.5
         below = sparse.csr_array((-carried * diagonal[later], (later, earlier)), (size, size))
         return sparse.csr_array(below + sparse.diags_array(diagonal))
 
     def whitening(self, frame: Frame) -> Matrix:
-        return self._innovations(self._links(frame), frame.size, self.rho or 0) / np.sqrt(
-            self.variance
-        )
+        links = self._links(frame)
+        innovations = self._innovations(links, self._steps(links[2]), frame.size, self.rho or 0)
+        return innovations / np.sqrt(self.variance)
 
     def draw(self, frame: Frame, count: int, random: np.random.Generator) -> Array:
         time = self._times(frame)
@@ -184,35 +226,49 @@ class AR1(Correlation):
         compare two values, so there REML does.
         """
         links, fitted = self._links(rows.frame), copy.copy(self)
-        steps, size = Steps.between(links[2]), rows.frame.size
-        problem = _Whitened(search, rows, self._innovations(links, size, 0.5))
+        steps = self._steps(links[2])
+        innovations = partial(self._innovations, links, steps, rows.frame.size)
+        problem = _Whitened(search, rows, innovations(0.5))
 
-        def profile(logit: float) -> float:
-            trial = problem.search(self._innovations(links, size, steps.correlation(logit)))
+        def profile(unbounded: float) -> float:
+            trial = problem.search(innovations(steps.correlation(unbounded)))
             trial.method = "REML" if trial.method == "GCV" else trial.method
             return trial.run(restart=False).point.score
 
         information = np.zeros((0, 0))
         if self.rho is None:
-            best = _FIRST_LOGITS[np.argmin(list(map(profile, _FIRST_LOGITS)))]
-            bounds = (
-                best - 1 if best > -1 else -LARGEST_LOGIT,
-                best + 1 if best < 2 else LARGEST_LOGIT,
-            )
-            found = optimize.minimize_scalar(profile, bounds=bounds, options={"xatol": 1e-4})
-            bend = (profile(found.x - _STEP) + profile(found.x + _STEP) - 2 * found.fun) / _STEP**2
-            fitted.rho, information = steps.correlation(found.x), np.array([[bend]])
-            if abs(found.x) > LARGEST_LOGIT - 0.01 or bend < 1e-2:
-                note("AR1: rho reached a boundary or is not determined, and has no standard error.")
-            else:
-                slope = (steps.correlation(found.x + 1e-6) - fitted.rho) / 1e-6
+            best, bend, is_interior = _minimum(profile, steps)
+            fitted.rho, fitted.is_estimated = steps.correlation(best), True
+            information = np.array([[bend]])
+            if is_interior and bend >= 1e-2:
+                slope = (steps.correlation(best + 1e-6) - fitted.rho) / 1e-6
                 fitted.error = slope / np.sqrt(bend)
-        final = problem.search(self._innovations(links, size, fitted.rho or 0))
+            else:
+                why = " It cannot be negative, as some gaps are not whole steps."
+                note(
+                    "AR1: rho reached a boundary or is not determined, and has no standard error."
+                    + why * (not steps.whole and best < 0)
+                )
+        final = problem.search(innovations(fitted.rho or 0))
         estimate = finish(final, final.run())
         estimate.extra_parameters += len(information)
         estimate.log_evidence += occam_factor(information, np.zeros(len(information)))
         fitted.variance = estimate.scale
         return estimate, fitted
+
+
+def _minimum(profile: Callable[[float], float], steps: Steps) -> tuple[float, float, bool]:
+    """The best unbounded form of ρ, the score's curvature there, and whether it is off the bounds.
+
+    Where some gaps are many steps long, the first tries go on far enough to bridge those.
+    """
+    lower, upper = steps.bounds
+    tries = np.r_[_FIRST_TRIES, np.arange(3, upper - 1.5)]
+    best = tries[np.argmin(list(map(profile, tries)))]
+    bounds = best - 1 if best > tries[0] else lower, best + 1 if best < tries[-1] else upper
+    found = optimize.minimize_scalar(profile, bounds=bounds, options={"xatol": 1e-4})
+    bend = (profile(found.x - _STEP) + profile(found.x + _STEP) - 2 * found.fun) / _STEP**2
+    return found.x, bend, lower + 0.01 <= found.x <= upper - 0.01
 
 
 class _Whitened:
@@ -221,30 +277,19 @@ class _Whitened:
     def __init__(self, search: Search, rows: Observations, example: Matrix) -> None:
         """`example` has an entry wherever any of the matrices will."""
         self.start, old = search, search.likelihood
-        root = sparse.diags_array(np.sqrt(rows.weights))
-        design = ExplicitDesign(old.coordinates.layout, rows.frame)
-        head, local = design.whole()
-        self.head = root @ head
-        self.local = None if local is None else sparse.csr_array(root @ local)
-        self.residual = root @ (
-            rows.y - (rows.offset + design.times(old.coordinates.to_raw(search.near.coef)))[0]
-        )
+        self.design = WholeDesign.weighted(old.coordinates.layout, rows)
+        fitted = self.design.times(old.coordinates.to_raw(search.near.coef))
+        self.residual = np.sqrt(rows.weights) * (rows.y - rows.offset[0]) - fitted
         survey = old.survey
-        if self.local is not None:
-            reach = abs(example) @ abs(self.local)
+        if self.design.local is not None:
+            reach = abs(example) @ abs(self.design.local)
             survey = replace(survey, pattern=survey.pattern + reach.T @ reach)
         self.likelihood = Likelihood(old.rows, old.coordinates, survey)
 
     def search(self, matrix: Matrix) -> Search:
-        head, residual = matrix @ self.head, matrix @ self.residual
-        square = RawSquare(head.T @ head, np.zeros((0, head.shape[1])), None)
-        right = residual @ head
-        if self.local is not None:
-            local = matrix @ self.local
-            square = RawSquare(square.dense, local.T @ head, sparse.csr_array(local.T @ local))
-            right = np.r_[right, residual @ local]
-        start, gradient = self.start, -self.likelihood.coordinates.from_raw(right)
-        gram = self.likelihood.gram_of(square)
+        start, design, residual = self.start, self.design.after(matrix), matrix @ self.residual
+        gradient = -self.likelihood.coordinates.from_raw(design.transposed_times(residual))
+        gram = self.likelihood.gram_of(design.squares)
         centre = Expansion(
             start.near.coef, start.family, residual @ residual / 2, gradient, gram, "observed"
         )

@@ -206,6 +206,16 @@ class Matern(Correlation):
     ) -> tuple[Estimate, Matern]:
         return _fit(search, independent, rows, self, self.designs(rows.frame))
 
+    @property
+    def total_variance(self) -> float:
+        assert self.values is not None
+        return float(self.values[0] + self.values[3])
+
+    def unfitted(self) -> Matern:
+        other = copy.copy(self)
+        other.values = other.errors = None
+        return other
+
     def _roots(self, frame: Frame) -> list[tuple[Array, Array]]:
         """The rows of each design, and the Cholesky factor of their covariance."""
         assert self.values is not None
@@ -222,10 +232,10 @@ class Matern(Correlation):
         back = np.argsort(np.concatenate(order))
         return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
 
-    def whiten(self, frame: Frame, values: Array) -> Array:
-        whitened = np.empty_like(values)
+    def whiten(self, frame: Frame, residuals: Array, scale: float) -> Array:
+        whitened = np.empty_like(residuals)
         for rows, lower in self._roots(frame):
-            whitened[rows] = linalg.solve_triangular(lower, values[rows], lower=True)
+            whitened[rows] = linalg.solve_triangular(lower, residuals[rows], lower=True)
         return whitened
 
     def draw(self, frame: Frame, count: int, random: np.random.Generator) -> Array:

@@ -71,6 +71,21 @@ class Rows(Protocol):
         """Apply a function to every block and add up its results, item by item."""
 
 
+class HeldRows(Rows, Protocol):
+    """Independent rows that are all in memory, and so can be fitted again to other responses."""
+
+    @property
+    def y(self) -> Array: ...
+
+    @property
+    def weights(self) -> Array: ...
+
+    def predictor(self, raw: Array) -> Array:
+        """η for each row, (K, n)."""
+
+    def with_response(self, y: Array) -> HeldRows: ...
+
+
 def add_up(results: Iterable[Sums | None]) -> Sums | None:
     """Add tuples item by item. An item that is None stays None, and so does an empty sum."""
     total: Sums | None = None
@@ -168,6 +183,7 @@ class ExplicitDesign:
 
 class RowsInMemory:
     def __init__(self, layout: Layout, observations: Observations) -> None:
+        self.y, self.weights = observations.y, observations.weights
         used = np.flatnonzero(observations.weights > 0)
         if len(used) < len(observations.y):
             observations = observations.take(used)
@@ -190,9 +206,20 @@ class RowsInMemory:
         assert total is not None  # there is always a block
         return total
 
+    def predictor(self, raw: Array) -> Array:
+        """A row of weight zero, which no fit sees, is given another row's."""
+        parts = [
+            (block if place < self.kept else replace(block)).predictor(raw)
+            for place, block in enumerate(self.blocks)
+        ]
+        eta = parts[0][:, :1].repeat(len(self.y), axis=1)
+        eta[:, np.concatenate(self.positions)] = np.hstack(parts)
+        return eta
+
     def with_response(self, y: Array) -> RowsInMemory:
         """The same design with another response, given for all the original rows."""
         other = copy.copy(self)
+        other.y = y
         other.blocks = [replace(b, y=y[rows]) for b, rows in zip(self.blocks, self.positions)]
         for block, twin in zip(self.blocks[: self.kept], other.blocks):
             twin.built = block.built

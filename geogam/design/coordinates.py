@@ -52,14 +52,17 @@ class Coordinates:
             own = found[term] = slice(first, first := first + term.size)
             raw = layout.slices[layout.bases.index(term.basis)]
             if not term.basis.is_local:
-                self.dense[raw, own] = np.hstack([term.flat, term.wiggly])
+                self.dense[raw, own] = np.hstack([term.null_space, term.range_space])
                 continue
             raw = slice(raw.start - layout.dense_width, raw.stop - layout.dense_width)
-            if sparse.issparse(term.wiggly):
-                flat, wiggly = _cut(own, term.flat.shape[1])
-                self.pieces += [_Piece(raw, flat, term.flat), _Piece(raw, wiggly, term.wiggly)]
+            if sparse.issparse(term.range_space):
+                null, rest = _cut(own, term.null_space.shape[1])
+                self.pieces += [
+                    _Piece(raw, null, term.null_space),
+                    _Piece(raw, rest, term.range_space),
+                ]
             else:
-                self.pieces.append(_Piece(raw, own, np.hstack([term.flat, term.wiggly])))
+                self.pieces.append(_Piece(raw, own, np.hstack([term.null_space, term.range_space])))
         self.pieces = [piece for piece in self.pieces if piece.matrix.shape[1]]
         self.columns = [found[term] for term in terms]
         self.size = first
@@ -72,8 +75,8 @@ class Coordinates:
         """Each penalty with its coefficients, in the order of the smoothing parameters."""
         found = []
         for term, own in zip(self.terms, self.columns):
-            flat, wiggly = _cut(own, term.free_size)
-            found += [(wiggly, term.penalty), (flat, term.flat_penalty)]
+            fixed, random = _cut(own, term.n_fixed)
+            found += [(random, term.penalty), (fixed, term.null_space_penalty)]
         return [(own, penalty) for own, penalty in found if penalty is not None]
 
     @property

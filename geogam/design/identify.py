@@ -12,11 +12,12 @@ from geogam.design.coordinates import Coordinates
 from geogam.design.layout import Basis, Layout
 from geogam.design.limits import require_solvable
 from geogam.design.matrix import RawSquare
-from geogam.design.specs import TermSpec
-from geogam.design.terms import Term, make_term, require_alike
+from geogam.design.smoothing_parameters import fix_smoothing_parameters, require_alike
+from geogam.design.terms import Term
 from geogam.errors import listing
 from geogam.formula.parametric import AnyParametric, Parametric
 from geogam.formula.variables import Frame
+from geogam.specs.spec import TermSpec
 from geogam.utils.arrays import Array, Matrix, chunks, dense
 from geogam.utils.notes import about, note, warn
 
@@ -112,7 +113,7 @@ def identify(
                 "because other terms already hold them or the data do not determine them.",
                 warning=not term.basis.summed,  # a sum over lags that all rows share is constant
             )
-            terms[place] = term.keeping(~lost)
+            terms[place] = term.restricted_to(~lost)
     require_alike(terms)
     return Coordinates(layout, terms)
 
@@ -133,16 +134,18 @@ class _TermBuilder:
         """Check that the model can still be solved if this term's columns are dense too."""
         self.dense_places.add(place)
         sizes = [basis.smooth.size - 1 for basis in self.layout.bases]
-        require_solvable(sum(sizes), sum(sizes[own] for own in self.dense_places))
+        dense = self.dense_places | {j for j, b in enumerate(self.layout.bases) if not b.is_local}
+        plain = len(self.layout.kept)
+        require_solvable(plain + sum(sizes), plain + sum(sizes[own] for own in dense))
 
     def build(self, place: int, centre: bool) -> Term:
-        """Keep a local basis sparse where that is possible, and otherwise rotate it."""
+        """Keep a local basis sparse where that is possible, and otherwise diagonalise it."""
         (spec, label), basis = self.specs[place], self.layout.bases[place]
         means = self.means[self.layout.slices[place]]
         with about(label):
             if split := self._sparse_split(spec, basis, centre):
-                term = make_term(spec, label, basis, split, self.select)
-                if basis.smooth.period_count and basis.by is None:
+                term = self._term(place, split)
+                if split.has_period_levels and basis.by is None:
                     return _centred_by_period(term, self.layout, means, self.gram)
                 if not centre:
                     return term
@@ -153,43 +156,58 @@ class _TermBuilder:
                     if not term.has_constant:
                         return term
                     self._make_room(place)
-                    return term.centred(means)
+                    return term.summing_to_zero(means)
             self._make_room(place)
-            if (key := (basis.source, "rotated", centre)) not in self.splits:
-                self.splits[key] = splitting.by_rotating(
-                    basis, self.frame, means if centre else None
-                )
-            return make_term(spec, label, basis, self.splits[key], self.select)
+            if (key := (basis.source, "eigenvectors", centre)) not in self.splits:
+                constraint = means if centre else None
+                self.splits[key] = splitting.by_eigenvectors(basis, self.frame, constraint)
+            return self._term(place, self.splits[key])
+
+    def _term(self, place: int, split: splitting.Split) -> Term:
+        spec, label = self.specs[place]
+        term = Term.of(spec, label, self.layout.bases[place], split, self.select)
+        if spec.sp is not None and term.penalty is not None:
+            fix_smoothing_parameters(term, spec.sp)
+        return term
 
     def _sparse_split(self, spec: TermSpec, basis: Basis, centre: bool) -> splitting.Split | None:
         is_pinned = spec.sp is not None or spec.df is not None
         smooth, large = basis.smooth, basis.width > ROTATED_UP_TO * (3 if is_pinned else 1)
+        if periods := smooth.time_axis():
+            if (basis.source, "periods") not in self.splits:
+                split = splitting.for_each_period(basis, self.frame, periods)
+                self.splits[basis.source, "periods"] = split
+            return self.splits[basis.source, "periods"]
         if not smooth.needs_form:
             if spec.unpenalised or not basis.is_local or smooth.mix is not None:
                 return None
-            unbent = smooth.null_space().shape[1]
-            if 2 * unbent >= basis.width:
+            nullity = smooth.null_space().shape[1]
+            if 2 * nullity >= basis.width:
                 return None
-            if splitting.can_leave_out(basis) and (not self.select or (large and not unbent)):
-                if (key := (basis.source, "left out", False)) not in self.splits:
-                    self.splits[key] = splitting.by_leaving_out(basis, self.frame)
+            if splitting.suits_corner_constraints(basis) and (
+                not self.select or (large and not nullity)
+            ):
+                if (key := (basis.source, "corners", False)) not in self.splits:
+                    self.splits[key] = splitting.by_corner_constraints(basis, self.frame)
                 return self.splits[key]
             if not large:
                 return None
         if (key := (basis.source, "form", centre and self.select)) not in self.splits:
-            self.splits[key] = splitting.by_form(basis, self.frame, centre, self.select)
+            self.splits[key] = splitting.from_penalty_form(basis, self.frame, centre, self.select)
         return self.splits[key]
 
 
 def _centred_afterwards(term: Term, layout: Layout, means: Array, gram: RawSquare) -> Term | None:
     """Drop a sparse term's constant if the parametric columns can stand in for it."""
-    if not (term.has_constant and sparse.issparse(term.wiggly)):
+    if not (term.has_constant and sparse.issparse(term.range_space)):
         return None
-    absorber = _absorbers(term, term.flat[:, :1] / (means @ term.flat[:, 0]), layout, gram)
-    if absorber is None:
+    direction = _reproducing(
+        term, term.null_space[:, :1] / (means @ term.null_space[:, 0]), layout, gram
+    )
+    if direction is None:
         return None
-    own = np.r_[means @ term.flat, means @ term.wiggly]
-    return replace(term, means=own, absorber=absorber[:, 0]).keeping(np.arange(term.size) > 0)
+    own = np.r_[means @ term.null_space, means @ term.range_space]
+    return replace(term, column_means=own, mean_direction=direction[:, 0]).without_constant()
 
 
 def _centred_by_period(term: Term, layout: Layout, means: Array, gram: RawSquare) -> Term:
@@ -198,35 +216,39 @@ def _centred_by_period(term: Term, layout: Layout, means: Array, gram: RawSquare
     The data then say nothing of the fields' own levels, whose prior variance would otherwise be
     added to that of the field and of every period effect.
     """
-    count = term.basis.smooth.period_count
+    periods = term.basis.smooth.time_axis()
+    assert periods is not None
+    count = periods.size
     in_period = np.arange(term.size) % count == np.arange(count)[:, None]
-    totals = in_period * np.r_[means @ term.flat, means @ term.wiggly]
-    unit = (means @ term.flat[:, :count]).sum()  # the first functions are constant, at this value
+    totals = in_period * np.r_[means @ term.null_space, means @ term.range_space]
+    unit = (
+        means @ term.null_space[:, :count]
+    ).sum()  # the first functions are constant, at this value
     shares = np.diag(totals) / unit
     if not (term.basis.is_local and shares.all()):
         return term
-    absorber = _absorbers(term, term.flat[:, :count] / unit, layout, gram)
-    if absorber is None:
+    direction = _reproducing(term, term.null_space[:, :count] / unit, layout, gram)
+    if direction is None:
         return term
-    return replace(term, means=totals / shares[:, None], absorber=absorber)
+    return replace(term, column_means=totals / shares[:, None], mean_direction=direction)
 
 
-def _absorbers(term: Term, functions: Array, layout: Layout, gram: RawSquare) -> Array | None:
+def _reproducing(term: Term, functions: Array, layout: Layout, gram: RawSquare) -> Array | None:
     """The parametric coefficients that reproduce some of a local term's functions, if any do."""
     count, raw = len(layout.kept), layout.slices[layout.bases.index(term.basis)]
     raw = slice(raw.start - layout.dense_width, raw.stop - layout.dense_width)
     cross = gram.cross[raw, :count].T @ functions
-    absorbers = np.linalg.solve(gram.dense[:count, :count], cross)
+    directions = np.linalg.solve(gram.dense[:count, :count], cross)
     squares = (functions * (gram.local[raw, raw] @ functions)).sum(axis=0)
-    is_whole = count and ((cross * absorbers).sum(axis=0) >= (1 - 1e-9) * squares).all()
-    return absorbers if is_whole else None
+    is_whole = count and ((cross * directions).sum(axis=0) >= (1 - 1e-9) * squares).all()
+    return directions if is_whole else None
 
 
 def _unpenalised_gram(
     layout: Layout, terms: list[Term], gram: RawSquare
 ) -> tuple[Coordinates, Array, Array]:
     """The unpenalised columns, their Gram matrix over their sizes, and those sizes."""
-    free = Coordinates(layout, [term.keeping(term.unpenalised) for term in terms])
+    free = Coordinates(layout, [term.restricted_to(term.unpenalised) for term in terms])
     sizes = np.sqrt(np.maximum(free.column_scales(gram), 1e-100))
     return free, free.gram(gram) / np.outer(sizes, sizes), sizes
 
@@ -306,11 +328,11 @@ def fixed_effects(coordinates: Coordinates, gram: Matrix) -> Array:
     contrasts = np.zeros((coordinates.size, len(free)))
     contrasts[free, np.arange(len(free))] = 1
     for term, own in zip(coordinates.terms, coordinates.columns):
-        if sparse.issparse(term.wiggly):
-            flat = np.eye(coordinates.size, term.free_size, -own.start)
-            if term.absorber is not None and not term.is_centred_by_period:
-                flat = np.column_stack([flat, np.zeros(coordinates.size)])
-                flat[coordinates.parametric, -1] = term.absorber
-            image, wiggly = dense(gram @ flat), slice(own.start + term.free_size, own.stop)
-            contrasts[wiggly] += image[wiggly] @ np.linalg.solve(flat.T @ image, flat[free].T)
+        if sparse.issparse(term.range_space):
+            fixed = np.eye(coordinates.size, term.n_fixed, -own.start)
+            if term.mean_direction is not None and not term.is_centred_by_period:
+                fixed = np.column_stack([fixed, np.zeros(coordinates.size)])
+                fixed[coordinates.parametric, -1] = term.mean_direction
+            image, random = dense(gram @ fixed), slice(own.start + term.n_fixed, own.stop)
+            contrasts[random] += image[random] @ np.linalg.solve(fixed.T @ image, fixed[free].T)
     return contrasts

@@ -16,7 +16,8 @@ from geogam.design.joint import Design, JointDesign
 from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import NEW_LEVEL, Column, Frame
-from geogam.smooths.base import Smooth, plain
+from geogam.smooths.base import Smoother
+from geogam.smooths.building import plain
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
 
@@ -29,7 +30,7 @@ Cells: TypeAlias = dict[Hashable, Array]
 class Basis:
     """A smooth of some variables, times a numeric `by` or the indicator of one of its levels."""
 
-    smooth: Smooth
+    smooth: Smoother
     keys: list[str]
     by: str | None
     level: int | None
@@ -51,6 +52,11 @@ class Basis:
     def source(self) -> Hashable:
         """Equal for bases that differ only in `by`."""
         return (id(self.smooth), *self.keys, *[self.by, self.level] * self.summed)
+
+    @property
+    def period_key(self) -> str | None:
+        """The variable that is the smooth's time, if it is repeated in each period."""
+        return None if self.smooth.time_axis() is None else self.keys[-1]
 
     def excludes(self, other: Basis) -> bool:
         """Whether the two are for different levels of one factor, and so never meet in a row."""

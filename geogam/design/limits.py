@@ -18,12 +18,13 @@ def require_solvable(size: int, dense: int) -> None:
     """Refuse a model of at least `size` coefficients, of which at least `dense` are not local."""
     if size > MAX_COEFFICIENTS:
         raise GeogamError(
-            f"The smooths have {size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}. "
+            f"The model has {size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}. "
             "Lower k or n_triangles."
         )
     if size > MAX_DENSE and not can_be_sparse(size, dense):
         raise GeogamError(
             f"The model has about {size:,} coefficients; the limit is {MAX_DENSE:,}, unless most "
             f"belong to penalised local terms such as bps() and the factor has under "
-            f"{MAX_FACTOR_ENTRIES:,} entries. Lower k or n_triangles."
+            f"{MAX_FACTOR_ENTRIES:,} entries. Lower k or n_triangles, and give factors with "
+            "many levels as s(g, bs='re')."
         )

@@ -95,8 +95,8 @@ class Penalty:
         first = self.at(np.zeros(self.count)).first
         return np.array([part if part.ndim == 1 else part.diagonal() for part in first])
 
-    def beyond(self, held: int) -> tuple[Penalty, Array]:
-        """What does not touch the first `held` coefficients, and which parameters that uses."""
+    def beyond(self, count: int) -> tuple[Penalty, Array]:
+        """What does not touch the first `count` coefficients, and which parameters that uses."""
         raise NotImplementedError
 
 
@@ -274,10 +274,10 @@ class SumPenalty(WeightedPenalty):
         own = (self.weighting.loadings.T == 1) * self.weighting.weights(np.zeros(self.count))
         return own @ np.array([part.diagonal() for part in self.parts])
 
-    def beyond(self, held: int) -> tuple[Self, Array]:
-        kept = np.array([not part[:held].count_nonzero() for part in self.parts])
+    def beyond(self, count: int) -> tuple[Self, Array]:
+        kept = np.array([not part[:count].count_nonzero() for part in self.parts])
         weighting, used = self.weighting.of_parts(kept)
-        parts = [part[held:, held:] for part, keep in zip(self.parts, kept) if keep]
+        parts = [part[count:, count:] for part, keep in zip(self.parts, kept) if keep]
         return replace(self, parts=parts, weighting=weighting), used
 
 
@@ -340,10 +340,10 @@ class LocalPenalty(WeightedPenalty):
             value.logdet_hessian = np.zeros((self.count, self.count))
         return value
 
-    def beyond(self, held: int) -> tuple[LocalPenalty, Array]:
+    def beyond(self, count: int) -> tuple[LocalPenalty, Array]:
         used = np.array(self.roles) == BENDING
         kept = np.flatnonzero(~self.loadings[:, ~used].any(axis=1))
-        return LocalPenalty(self.root[kept][:, held:], self.loadings[kept][:, used]), used
+        return LocalPenalty(self.root[kept][:, count:], self.loadings[kept][:, used]), used
 
     def made_global(self) -> LocalPenalty:
         """The same penalty with one bending weight for the whole domain."""

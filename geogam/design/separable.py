@@ -1,4 +1,4 @@
-"""The penalty S ⊗ Q of a space-time field, whose determinant comes from its two factors."""
+"""The penalty S ⊗ Q of a smooth repeated in each period. Its determinant comes from S and Q."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from geogam.algebra.pattern import Pattern
-from geogam.design.penalties import Penalty, PenaltyValue, SumPenalty
+from geogam.design.penalties import Penalty, PenaltyValue, WeightedPenalty
 from geogam.errors import GeogamError
-from geogam.kernels.periods import LARGEST_LOGIT
+from geogam.kernels.periods import Periods
 from geogam.smooths.forms import CORRELATION
-from geogam.smooths.spacetime import Periods
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix
 
@@ -27,7 +26,7 @@ _STEP = 1e-4
 class SeparablePenalty(Penalty):
     """The parameters are those of `space`, and then the periods' correlation if it is estimated."""
 
-    space: SumPenalty
+    space: WeightedPenalty
     periods: Periods
 
     @property
@@ -36,7 +35,7 @@ class SeparablePenalty(Penalty):
 
     @property
     def reach(self) -> Array:
-        own = np.array([[-LARGEST_LOGIT, LARGEST_LOGIT]]) - FIRST_LOGIT
+        own = np.array([self.periods.steps.bounds]) - FIRST_LOGIT
         return np.vstack([self.space.reach, own[: self.periods.parameters]])
 
     @cached_property
@@ -70,9 +69,9 @@ class SeparablePenalty(Penalty):
     def at(self, rho: Array) -> PenaltyValue:
         return _SeparableValue(self, rho)
 
-    def beyond(self, held: int) -> tuple[Penalty, Array]:
+    def beyond(self, count: int) -> tuple[Penalty, Array]:
         raise GeogamError(
-            "An st() field has no unpenalised part. Test it with null='zero' by bootstrap."
+            "A field over periods has no unpenalised part. Test it with null='zero' by bootstrap."
         )
 
 

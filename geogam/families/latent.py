@@ -253,6 +253,7 @@ class OrderedCategorical(LinkFamily, HasClasses):
     def for_classes(self, classes: Sequence[Hashable], formulas: int) -> Self:
         family = copy.copy(self)
         family.labels = list(classes)
+        family.classes = self.classes or min(len(classes), 30)
         return family
 
     def _probabilities(self, mu: Array) -> Array:

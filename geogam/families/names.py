@@ -71,12 +71,25 @@ def _from_text(text: str) -> Family:
     allowed = ["link", "variance"] if kind is Quasi else list(inspect.signature(kind).parameters)
     options: dict[str, float | str | None] = {"min_sd": 0.01} if name == "gaulss" else {}
     inside = "" if kind is Multinomial else inside  # R's K is the number of formulas
-    for place, (key, word) in enumerate(_ARGUMENT.findall(inside)):
-        key = "power" if (key, kind) == ("theta", Tweedie) else _R_ARGUMENTS.get(key, key)
-        if (key := key or "".join(allowed[place : place + 1])) not in allowed:
-            raise GeogamError(f"family={text!r} takes the arguments {listing(allowed)} only.")
-        options[key] = _value(word)
+    arguments = _ARGUMENT.findall(inside)
+    named = {_full_name(key, kind, allowed): word for key, word in arguments if key}
+    # As in R, arguments without names take the places that those with names have left.
+    places = [key for key in allowed if key not in named]
+    given = named | dict(zip(places, (word for key, word in arguments if not key)))
+    if len(given) < len(arguments) or not set(given) <= set(allowed):
+        raise GeogamError(
+            f"family={text!r} takes the arguments {listing(allowed)} only, once each."
+        )
+    options |= {key: _value(word) for key, word in given.items()}
     return kind(**options)  # type: ignore[arg-type]
+
+
+def _full_name(key: str, kind: type[Family], allowed: list[str]) -> str:
+    """Our name for an argument, given in full or, as R allows, by a start that no other has."""
+    in_r = _R_ARGUMENTS | ({"theta": "power"} if kind is Tweedie else {})
+    names = {name: name for name in allowed} | {r: own for r, own in in_r.items() if own in allowed}
+    meant = {own for name, own in names.items() if name.startswith(key)}
+    return names.get(key, meant.pop() if len(meant) == 1 else key)
 
 
 def _value(word: str) -> float | str | None:

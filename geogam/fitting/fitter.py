@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
-from geogam.correlated.base import Correlation
+from geogam.correlated.base import Correlation, Errors
 from geogam.design.blocks import ExplicitDesign, Observations, Rows, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import (
@@ -18,11 +18,9 @@ from geogam.design.identify import (
     whiten,
 )
 from geogam.design.layout import Layout
-from geogam.design.limits import require_solvable
-from geogam.design.specs import SmoothSpec
-from geogam.design.terms import give_smoothing_parameters
+from geogam.design.smoothing_parameters import give_smoothing_parameters
 from geogam.engine.criteria import Point
-from geogam.engine.estimate import Estimate, finish
+from geogam.engine.estimate import Estimate
 from geogam.engine.gcv import total_edf
 from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.newton import Outcome
@@ -36,6 +34,7 @@ from geogam.fitting.resolution import CLEAR_GAIN, finer_meshes, note_resolution
 from geogam.fitting.settings import Settings
 from geogam.formula.evaluate import Value
 from geogam.smooths.base import Trial
+from geogam.specs.spec import SmoothSpec
 from geogam.utils.arrays import Array
 from geogam.utils.notes import about, collecting_notes
 from geogam.utils.parallel import numerics
@@ -66,43 +65,43 @@ class _Start:
 class Solution:
     coordinates: Coordinates
     estimate: Estimate
-    correlation: Correlation | None
+    errors: Errors
 
 
 @dataclass
 class Fitter:
-    """`open_rows` and `r_factor` stand in for the prepared observations when those are a sample."""
+    """`open_rows` and `find_r_factor` read all the rows, where the prepared ones are a sample."""
 
     prepared: Prepared
     settings: Settings
-    correlation: Correlation | None = None
     open_rows: Callable[[Layout], Rows] | None = None
-    r_factor: Array | None = None
+    find_r_factor: Callable[[], Array] | None = None
     report: Callable[[], object] | None = None
 
+    @cached_property
+    def r_factor(self) -> Array:
+        """R of the parametric columns. It is not asked for until the model is known to fit."""
+        if self.find_r_factor is not None:
+            return self.find_r_factor()
+        frame, used = self.prepared.observations.frame, self.prepared.observations.weights > 0
+        return parametric_r_factor(
+            self.prepared.parametric, frame if used.all() else frame.take(used)
+        )
+
     def fit(self) -> Solution:
-        prepared, errors = self.prepared, self.correlation
-        if errors is not None:
-            errors.check(prepared.observations, self.settings.family)
-        if self.r_factor is None:
-            frame, used = prepared.observations.frame, prepared.observations.weights > 0
-            self.r_factor = parametric_r_factor(
-                prepared.parametric, frame if used.all() else frame.take(used)
-            )
+        prepared, errors = self.prepared, self.prepared.errors
+        is_correlated = isinstance(errors, Correlation)
+        errors.check(prepared.observations, self.settings.family)
         with progress("Fitting") as bar, numerics():
             report = self.report or bar.update
             self._tune(report)
             # Correlated errors carry the fine detail themselves.
-            search = self._begin(report) if errors else self._on_best_meshes(report)
+            search = self._begin(report) if is_correlated else self._on_best_meshes(report)
             outcome, coordinates = search.run(), search.likelihood.coordinates
-            if errors is None:
-                solution = Solution(coordinates, finish(search, outcome), None)
-            else:
-                found = errors.fit(search, outcome, prepared.observations)
-                solution = Solution(coordinates, *found)
+            solution = Solution(coordinates, *errors.fit(search, outcome, prepared.observations))
             _remark_on_limits(solution, prepared.observations)
             note_resolution(
-                coordinates, solution.estimate, None if errors else prepared.observations
+                coordinates, solution.estimate, None if is_correlated else prepared.observations
             )
         return solution
 
@@ -134,14 +133,6 @@ class Fitter:
 
     def _begin(self, report: Callable[[], object], start: _Start | None = None) -> Search:
         prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
-        assert self.r_factor is not None
-        # Centring may take one coefficient from each smooth.
-        sizes = [(basis.smooth.size - 1, basis.is_local) for basis, *_ in bases]
-        size, dense = sum(own for own, _ in sizes), sum(own for own, local in sizes if not local)
-        require_solvable(size, dense)
-        if self.correlation is not None:
-            plain = self.r_factor.shape[1]
-            self.correlation.require_room(len(prepared.index), size + plain, dense + plain)
         kept, whitening = whiten(prepared.parametric, self.r_factor)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
         layout.predictors = settings.family.predictors

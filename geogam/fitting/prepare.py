@@ -8,10 +8,8 @@ from itertools import chain
 
 import numpy as np
 
-from geogam.correlated.base import Correlation
+from geogam.correlated.base import INDEPENDENT, Errors
 from geogam.design.blocks import Observations
-from geogam.design.reading import SMOOTH_NAMES, read_terms, share_out_knots
-from geogam.design.specs import TermSpec
 from geogam.errors import GeogamError, listing
 from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
@@ -31,6 +29,9 @@ from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parametric import JointParametric, Parametric
 from geogam.formula.parse import Formula, parse_formulas
 from geogam.formula.variables import Frame, gaps
+from geogam.specs.knots import share_out_knots
+from geogam.specs.reading import SMOOTH_NAMES, read_terms
+from geogam.specs.spec import TermSpec
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
 from geogam.utils.notes import about, note
@@ -43,7 +44,7 @@ def prepare(
     settings: Settings,
     weights: object,
     offset: object,
-    correlation: Correlation | None = None,
+    errors: Errors = INDEPENDENT,
     is_sample: bool = False,
     knots: Mapping[str, object] | None = None,
 ) -> Prepared:
@@ -51,10 +52,15 @@ def prepare(
     formulas = _parsed(formula, table, settings.family, weights, offset)
     evaluate = Evaluator(table, Memory(), scope)
     specs = _smooth_terms(formulas, evaluate, settings.select, knots)
-    recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, correlation)
-    frame = frame if correlation is None else correlation.marked(frame)
+    recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, errors)
+    errors, frame = errors.placed(frame, recipe.variables)
     frame, positions = _usable_rows(frame, specs, evaluate, is_sample)
-    drop_unused_levels(frame, recipe.variables, levels)
+    for spec in specs:
+        with about(spec.label):
+            spec.smooth.settle_periods(recipe.variables, frame)
+    drop_unused_levels(
+        frame, recipe.variables, [*levels, *(spec.smooth.period_key for spec in specs)]
+    )
     # Copies, so that later edits to the user's data cannot reach the fit.
     frame = replace(frame, columns={key: column.copy() for key, column in frame.columns.items()})
 
@@ -81,7 +87,8 @@ def prepare(
         index=index,
         positions=positions,
         given_rows=len(table.labels),
-        sites=spatial_keys(specs, correlation, frame, evaluate.memory.systems),
+        errors=errors,
+        sites=spatial_keys(specs, errors, frame, evaluate.memory.systems),
     )
 
 
@@ -103,7 +110,7 @@ def _smooth_terms(
     specs = [
         replace(spec, predictor=place, link=spec.link and f"{place}:{spec.link}")
         for place, own in enumerate(formulas)
-        for spec in read_terms(own.smooths, evaluate, select)
+        for spec in read_terms(own.smooths, evaluate, SMOOTH_NAMES, select)
     ]
     share_out_knots(specs, knots)
     return specs
@@ -116,7 +123,7 @@ def _learn(
     evaluate: Evaluator,
     weights: object,
     offset: object,
-    correlation: Correlation | None,
+    errors: Errors,
 ) -> tuple[Recipe, Frame, dict[str, list[Hashable]]]:
     """Evaluate every variable on every row. Also returns the levels that options have fixed."""
     response = formulas[0].response
@@ -126,7 +133,7 @@ def _learn(
     weight_key = column_argument(weights, WEIGHTS, evaluate)
     offset_key = column_argument(offset, OFFSET, evaluate)
     numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
-    roles, levels = _roles([response, *chain(*terms)], specs, correlation, numeric)
+    roles, levels = _roles([response, *chain(*terms)], specs, errors, numeric)
     variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
     system = next(iter(evaluate.memory.systems.values()), None)
     for spec in specs:
@@ -177,12 +184,12 @@ def _classes(recipe: Recipe, frame: Frame, family: HasClasses) -> list[Hashable]
 
 
 def _roles(
-    plain: list[str], specs: list[TermSpec], correlation: Correlation | None, numeric: list[str]
+    plain: list[str], specs: list[TermSpec], errors: Errors, numeric: list[str]
 ) -> tuple[dict[str, str], dict[str, list[Hashable]]]:
     """What type each expression must have, and the levels of factors whose options fix them."""
     roles = dict.fromkeys(plain, "any")
     roles |= {spec.by: "any" for spec in specs if spec.by}
-    roles |= {} if correlation is None else correlation.roles()
+    roles |= errors.roles()
     levels: dict[str, list[Hashable]] = {}
     for spec in specs:
         for key, role in zip(spec.smooth.keys, spec.smooth.roles):

@@ -10,15 +10,17 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from geogam.correlated.base import Errors
 from geogam.design.blocks import Observations
 from geogam.design.layout import Basis
-from geogam.design.specs import SmoothSpec, TermSpec
+from geogam.design.limits import require_solvable
 from geogam.errors import GeogamError, listing
 from geogam.fitting.recipe import Recipe
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
-from geogam.smooths.base import Smooth
+from geogam.smooths.base import Smoother
 from geogam.smooths.meshing import DefaultMesh
+from geogam.specs.spec import SmoothSpec, TermSpec
 from geogam.utils.arrays import Array
 from geogam.utils.notes import about
 
@@ -33,13 +35,15 @@ class Prepared:
     positions: Array
     """The row numbers, in the user's data, of the observations."""
     given_rows: int
+    errors: Errors
     sites: list[str]
     """The keys of the model's spatial coordinates, if it has any."""
 
     def bases(self) -> list[tuple[Basis, TermSpec, str]]:
         """Build each term's basis and label; a factor `by` gives one for each level."""
         frame = self.observations.frame
-        made: dict[Hashable, Smooth] = {}
+        self.require_room([])
+        made: dict[Hashable, Smoother] = {}
         found: list[tuple[Basis, TermSpec, str]] = []
         for spec in self.specs:
             with about(spec.label):
@@ -61,9 +65,19 @@ class Prepared:
                             label + f".{taken}" * (taken > 0),
                         )
                     )
+            self.require_room([basis for basis, *_ in found])
         return found
 
-    def _smooth(self, spec: TermSpec, made: dict[Hashable, Smooth]) -> Smooth:
+    def require_room(self, bases: list[Basis]) -> None:
+        """Refuse a model too large to solve, counting every predictor's columns together."""
+        # Centring may take one coefficient from each smooth.
+        local = sum(basis.smooth.size - 1 for basis in bases if basis.is_local)
+        dense = sum(basis.smooth.size - 1 for basis in bases if not basis.is_local)
+        dense += len(self.parametric.names)
+        require_solvable(dense + local, dense)
+        self.errors.require_room(len(self.index), dense + local, dense)
+
+    def _smooth(self, spec: TermSpec, made: dict[Hashable, Smoother]) -> Smoother:
         """As in mgcv, terms with one `id=` get the first one's basis, on their pooled values."""
         frame = self.observations.frame
         linked = [own.smooth for own in self.specs if spec.link and own.link == spec.link]

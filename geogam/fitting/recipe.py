@@ -26,6 +26,8 @@ from geogam.utils.arrays import Array
 WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
 """The keys of weights and offsets that were passed as arrays."""
 
+_LEARNED_AS = {"factor": "any", "period": "labels"}
+
 
 @stored("recipe")
 @dataclass(eq=False)
@@ -168,7 +170,7 @@ def learn_variables(
         raise GeogamError("There are no rows to fit. Pass a table with data=.")
     variables, columns = {}, {}
     for key, role in roles.items():
-        variables[key] = Variable.learn(key, values[key], "any" if role == "factor" else role)
+        variables[key] = Variable.learn(key, values[key], _LEARNED_AS.get(role, role))
         if key in levels:
             variables[key].levels = pd.Index(levels[key])
         columns[key] = variables[key].convert(values[key], len(index))
@@ -196,7 +198,7 @@ def _is_rowwise(key: str, variable: Variable, frame: Frame, evaluate: Evaluator)
 
 
 def drop_unused_levels(
-    frame: Frame, variables: Mapping[str, Variable], fixed: Collection[str]
+    frame: Frame, variables: Mapping[str, Variable], fixed: Collection[str | None]
 ) -> None:
     for key, variable in variables.items():
         if variable.kind == "factor" and key not in fixed:

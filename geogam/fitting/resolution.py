@@ -110,7 +110,7 @@ def finer_meshes(
                 for spec, _ in users
             )
         ]
-        is_sparse = all(sparse.issparse(coordinates.terms[place].wiggly) for place in own)
+        is_sparse = all(sparse.issparse(coordinates.terms[place].range_space) for place in own)
         count = default.next_count(_supported_triangles(prepared.observations, search.family))
         if not (is_sparse and count):
             continue
@@ -139,8 +139,7 @@ def note_resolution(
     residuals = independent and _Residuals(coordinates, estimate.coef, estimate.family, independent)
     for term, edf, size in zip(coordinates.terms, estimate.term_edf, sizes):
         smooth = term.basis.smooth
-        has_levels = smooth.random or smooth.per_level or "factor" in smooth.roles(len(term.names))
-        if not (term.sp < 0).any() or term.df is not None or has_levels or size < 8:
+        if not (term.sp < 0).any() or term.df is not None or smooth.has_levels or size < 8:
             continue
         if edf > size * full_share(term):
             note(

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geogam.design.specs import smoothing_parameters
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasPearsonShape
 from geogam.families.base import Family
 from geogam.families.exponential import Binomial, Poisson, QuasiBinomial, QuasiPoisson
 from geogam.families.link_family import LinkFamily
 from geogam.families.names import as_family
+from geogam.specs.spec import smoothing_parameters
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array

@@ -8,13 +8,13 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from geogam.correlated.base import Correlation
-from geogam.design.specs import TermSpec
+from geogam.correlated.base import Errors
 from geogam.errors import GeogamError, listing
 from geogam.formula.variables import Frame
 from geogam.mesh.sites import bounding_box, could_be_degrees, stray_sites
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.meshing import DefaultMesh, outside_message, rows_inside
+from geogam.specs.spec import TermSpec
 from geogam.tables import crs
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
@@ -71,12 +71,10 @@ def name_strays(specs: list[TermSpec], frame: Frame, index: pd.Index) -> None:
 
 
 def spatial_keys(
-    specs: list[TermSpec], correlation: Correlation | None, frame: Frame, systems: Mapping[str, str]
+    specs: list[TermSpec], errors: Errors, frame: Frame, systems: Mapping[str, str]
 ) -> list[str]:
     """The first pair of spatial coordinates. Notes any degrees that are treated as planar."""
-    pairs = (
-        [(correlation.keys, correlation.distance, True)] if correlation and correlation.keys else []
-    )
+    pairs = [(errors.keys, errors.distance, True)] if errors.keys else []
     for leaf in (leaf for spec in specs for leaf in spec.smooth.leaves):
         if leaf.kind.on_sphere:
             pairs.append((leaf.keys[::-1], "great_circle", True))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -27,7 +27,7 @@ from geogam.fitting.settings import Settings
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
 from geogam.mesh.triangulation import Triangulation
-from geogam.smooths.factors import MAX_LEVELS
+from geogam.smooths.building import MAX_LEVELS
 from geogam.smooths.meshing import rows_inside
 from geogam.tables.columns import as_matrix, kind_of, stacked
 from geogam.tables.coordinates import point_coordinates
@@ -211,7 +211,9 @@ def fit_streaming(
         if sample is None:
             raise GeogamError("The data have no rows. Check the table or the file.")
         sampled, table = len(sample.rows) < sample.total, Table(sample.rows, source.names)
-        prepared = prepare(formula, table, scope, settings, weights, offset, None, sampled, knots)
+        prepared = prepare(
+            formula, table, scope, settings, weights, offset, is_sample=sampled, knots=knots
+        )
         recipe = prepared.recipe
         if sampled and recipe.memory.learned:
             note(
@@ -224,11 +226,16 @@ def fit_streaming(
             for leaf in spec.smooth.surfaces
         ]
         stream = Stream(source, _Reader(recipe, settings.family, meshes), bar.update)
-        census = partial(stream.reader.census, prepared.parametric)
-        found = source.fold(census, _joined_census, bar.update)
-        assert found is not None
-        counts, r_factor = found
-        solution = Fitter(prepared, settings, None, stream.opened, r_factor, bar.update).fit()
+
+        @cache
+        def census() -> _Census:
+            count = partial(stream.reader.census, prepared.parametric)
+            found = source.fold(count, _joined_census, bar.update)
+            assert found is not None
+            return found
+
+        solution = Fitter(prepared, settings, stream.opened, lambda: census()[1], bar.update).fit()
+        counts = census()[0]
         outside = counts[1] + counts[2] - solution.estimate.count
         if sampled and counts[0]:
             note(f"{counts[0]:,} of {sample.total:,} rows were dropped for missing values.")

@@ -3,76 +3,100 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from geogam.errors import GeogamError
+from geogam.kernels.steps import Calendar, Steps
 from geogam.storage.registry import stored
+from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array
-from geogam.utils.notes import note
 
 KINDS = ("ar1", "iid", "rw")
-LARGEST_LOGIT = 4.0
-"""How far the unbounded form of ρ may go: to ρ = 0.9993."""
+MAX_PERIODS = 200
 
 
-@stored("time steps")
-@dataclass(frozen=True)
-class Steps:
-    """The interval of time over which a correlation ρ is stated."""
+@stored("periods")
+@dataclass(eq=False)
+class Periods:
+    """The sorted `times` that have a field each, and how the fields depend on one another."""
 
-    length: float
-    whole: bool
-    """Whether every gap is a whole number of steps, so that ρ can be negative."""
+    times: Array
+    over: str
+    steps: Steps
+    rho: float | None
+    """None if it is estimated."""
+    calendar: Calendar | None = None
+    """Present if `steps` are in its units, and not in those of `times`."""
 
     @classmethod
-    def between(cls, gaps: Array) -> Self:
-        """The shortest gap if the others are its multiples, and otherwise the median one."""
-        gaps = gaps if len(gaps) else np.ones(1)
-        whole = _are_whole(gaps / gaps.min())
-        return cls(float(gaps.min() if whole else np.median(gaps)), whole)
-
-    def remark(self) -> None:
-        if abs(self.length - 1) > 1e-9:
-            note(f"rho is the correlation between times {self.length:.6g} apart.")
-
-    def correlation(self, logit: float) -> float:
-        """ρ from its unbounded form."""
-        return float(np.tanh(logit) if self.whole else (1 + np.tanh(logit)) / 2)
-
-    def decay(self, rho: float, gaps: Array) -> Array:
-        """ρ to the power of each gap's number of steps."""
-        counts = np.abs(gaps) / self.length
-        if rho < 0 and not _are_whole(counts):
+    def of(
+        cls,
+        time: Array,
+        over: str = "ar1",
+        rho: float | None = None,
+        step: float | None = None,
+        calendar: Calendar | None = None,
+    ) -> Self:
+        over, times = one_of("over", str(over).lower(), KINDS), np.unique(time) * 1.0
+        if not 2 <= len(times) <= MAX_PERIODS:
             raise GeogamError(
-                f"With rho={rho:.3g}, below zero, times must be whole steps of {self.length:g} "
-                f"apart."
+                f"The time has {len(times):,} distinct values, and st() needs 2 to {MAX_PERIODS}. "
+                "Round it to periods, or use te() for continuous time."
             )
-        return rho ** (counts.round() if rho < 0 else counts)
+        if rho is not None and over != "ar1":
+            raise GeogamError("rho= is for over='ar1'. Leave it out.")
+        gaps = np.diff(times if calendar is None else calendar.count(times))
+        steps = Steps.between(gaps, step)
+        if over == "ar1":
+            steps.remark(gaps, calendar, rho is not None and step is None)
+        rho = None if rho is None else number_between("rho", rho, -1 if steps.whole else -1e-300, 1)
+        return cls(times, over, steps, rho if over == "ar1" else 0.0, calendar)
 
+    @property
+    def size(self) -> int:
+        return len(self.times)
 
-def _are_whole(counts: Array) -> bool:
-    return bool(np.allclose(counts, counts.round(), rtol=0, atol=1e-4))
+    @property
+    def parameters(self) -> int:
+        """How many are estimated."""
+        return int(self.rho is None)
 
+    def correlation(self, unbounded: Array) -> float:
+        """ρ, from the unbounded form of each of the `parameters`."""
+        return self.steps.correlation(unbounded[0]) if self.rho is None else self.rho
 
-def covariance(kind: str, steps: Steps, rho: float, times: Array, first: float) -> Array:
-    """Between some times. A walk has variance one at the `first`, and adds one with each step."""
-    if kind == "rw":
-        since = (times - first) / steps.length
-        shared = np.minimum.outer(np.abs(since), np.abs(since))
-        return 1 + shared * (np.multiply.outer(since, since) > 0)
-    return steps.decay(rho if kind == "ar1" else 0.0, np.subtract.outer(times, times))
+    @cached_property
+    def _counts(self) -> Array:
+        """The times in the units of the steps."""
+        return self.times if self.calendar is None else self.calendar.count(self.times)
 
+    def locate(self, time: Array) -> Array:
+        """Each time's period, or -1."""
+        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, time)
+        is_there = np.abs(self.times[nearest] - time) <= 1e-6 * self.steps.length
+        return np.where(is_there, nearest, -1)
 
-def precision(kind: str, steps: Steps, rho: float, times: Array) -> Array:
-    """The inverse of `covariance` at sorted times: D′ diag(1/v) D, where D x holds the innovations
-    x_t − a_t x_(t−1) and v their variances.
-    """
-    gaps = np.diff(times)
-    carried = (
-        np.ones(len(gaps)) if kind == "rw" else steps.decay(rho if kind == "ar1" else 0.0, gaps)
-    )
-    variances = np.r_[1, gaps / steps.length if kind == "rw" else 1 - carried**2]
-    innovations = np.eye(len(times)) - np.diag(carried, -1)
-    return innovations.T @ (innovations / variances[:, None])
+    def covariance(self, unbounded: Array, first: int = 0) -> Array:
+        """A walk has variance one in the period numbered `first`, and adds one with each step."""
+        if self.over == "rw":
+            since = (self._counts - self._counts[first]) / self.steps.length
+            shared = np.minimum.outer(np.abs(since), np.abs(since))
+            return 1 + shared * (np.multiply.outer(since, since) > 0)
+        gaps = np.subtract.outer(self._counts, self._counts)
+        return self.steps.decay(self.correlation(unbounded), gaps)
+
+    def precision(self, unbounded: Array) -> Array:
+        """The inverse of `covariance`: D′ diag(1/v) D, where D x holds the innovations
+        x_t − a_t x_(t−1) and v their variances.
+        """
+        gaps = np.diff(self._counts)
+        if self.over == "rw":
+            carried, variances = np.ones(len(gaps)), gaps / self.steps.length
+        else:
+            carried = self.steps.decay(self.correlation(unbounded), gaps)
+            variances = 1 - carried**2
+        innovations = np.eye(self.size) - np.diag(carried, -1)
+        return innovations.T @ (innovations / np.r_[1, variances][:, None])

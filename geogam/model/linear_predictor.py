@@ -40,8 +40,8 @@ class LinearPredictor:
         # A sparse term is fitted uncentred, so leaving it out must leave its mean behind.
         extras, count = [], len(model.layout.kept)
         for term in (term for term in model.terms if term not in terms):
-            for absorber, mean in zip(term.absorbers(count).T, term.centring):
-                constant = moments(fewer, frame, np.pad(absorber, (0, fewer.size - count)))[0]
+            for direction, mean in zip(term.mean_directions(count).T, term.centring):
+                constant = moments(fewer, frame, np.pad(direction, (0, fewer.size - count)))[0]
                 extras.append((constant, model.padded(term, mean)))
         return cls(fewer, numbers, extras, frame, model.estimate.coef)
 

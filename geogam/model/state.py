@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from geogam.correlated.base import Correlation
+from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.design.blocks import Observations
 from geogam.design.coordinates import Coordinates
 from geogam.design.layout import Layout
@@ -82,7 +82,7 @@ class FittedModel:
             coordinates.layout,
             coordinates.terms,
             solution.estimate,
-            solution.correlation,
+            solution.errors if isinstance(solution.errors, Correlation) else None,
             prepared.observations,
             prepared.index,
             prepared.positions,
@@ -92,6 +92,10 @@ class FittedModel:
             source is not None,
             source,
         )
+
+    @property
+    def errors(self) -> Errors:
+        return self.correlation or INDEPENDENT
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -184,18 +188,6 @@ class FittedModel:
         for key in (*self.recipe.variables, *self.parametric.example.columns):
             require_plain(key, self.recipe.memory)
 
-    def require_whole(self) -> None:
-        """Raise an error if a loaded model's parts do not belong together."""
-        self.require_plain()
-        rows, coef = self.observations, self.estimate.coef
-        columns = [rows.y, rows.weights, rows.offset.T, self.index, *rows.frame.columns.values()]
-        if {len(column) for column in columns} != {rows.frame.size}:
-            raise ValueError("its columns differ in length")
-        if coef.shape != (self.coordinates.size,) or len(self.estimate.rho) != sum(
-            len(term.sp) for term in self.terms
-        ):
-            raise ValueError("its estimates do not fit its terms")
-
     def term(self, label: object) -> Term:
         """Find a smooth by its label, in any spacing."""
 
@@ -221,7 +213,7 @@ class FittedModel:
         """The parametric coefficients in their own units, as rows that act on the model's."""
         rows = np.eye(len(self.layout.kept), self.coordinates.size)
         for term, own in zip(self.terms, self.coordinates.columns):
-            rows[:, own] += term.absorbers(len(rows)) @ term.centring
+            rows[:, own] += term.mean_directions(len(rows)) @ term.centring
         return self.layout.whitening @ rows
 
     @cached_property
@@ -244,14 +236,14 @@ class FittedModel:
             (x,) = term.basis.columns(frame)
             span = float(np.ptp(self.observations.frame[term.basis.keys[0]]))
             return term.basis.smooth.derivative(deriv, x, span) @ np.hstack(
-                [term.flat, term.wiggly]
+                [term.null_space, term.range_space]
             )
         alone = _alone(self.layout, term)
         design = alone.layout.design(frame)[0]
-        if not sparse.issparse(term.wiggly):
+        if not sparse.issparse(term.range_space):
             return alone.matrix(design)
         local = design.explicit()[1]
-        parts = [sparse.csr_array(local @ term.flat), local @ term.wiggly]
+        parts = [sparse.csr_array(local @ term.null_space), local @ term.range_space]
         return sparse.hstack(parts, format="csr")
 
     def term_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Array:
@@ -284,12 +276,12 @@ class FittedModel:
     def term_gram_times(self, term: Term, values: Array) -> Array:
         """X'WX of the centred term, times some columns."""
         own, fixed = self.coordinates.of(term), self.coordinates.parametric
-        if term.means is None:
+        if term.column_means is None:
             return self.estimate.gram[own, own] @ values
-        whole, absorbers = self.padded(term, values), term.absorbers(fixed.stop)
-        whole[fixed] = -absorbers @ (term.centring @ values)
+        whole, directions = self.padded(term, values), term.mean_directions(fixed.stop)
+        whole[fixed] = -directions @ (term.centring @ values)
         image = self.estimate.gram @ whole
-        return image[own] - term.centring.T @ (absorbers.T @ image[fixed])
+        return image[own] - term.centring.T @ (directions.T @ image[fixed])
 
 
 def _alone(layout: Layout, term: Term) -> Coordinates:

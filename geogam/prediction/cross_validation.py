@@ -10,11 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.cluster.vq import kmeans2
 
-from geogam.correlated.base import Correlation
 from geogam.design.blocks import Observations
-from geogam.design.specs import SmoothSpec
 from geogam.errors import GeogamError
-from geogam.families.abilities import has_unordered_classes
+from geogam.families.abilities import HasClasses, has_unordered_classes
+from geogam.families.base import Family
 from geogam.fitting.fitter import Fitter
 from geogam.fitting.problem import Prepared
 from geogam.fitting.settings import Settings
@@ -27,6 +26,7 @@ from geogam.prediction.forecast import Forecast
 from geogam.prediction.kriged_errors import kriged
 from geogam.prediction.new_rows import usable_rows
 from geogam.smooths.meshing import DefaultMesh
+from geogam.specs.spec import SmoothSpec
 from geogam.tables.rows import RowLabels
 from geogam.utils.arguments import seed_sequence, whole_number
 from geogam.utils.arrays import Array
@@ -140,9 +140,26 @@ def _log_density(model: FittedModel, rows: Observations, eta: Array) -> float:
     return family.saturated(y, weights, scale) - loss / scale
 
 
-def run_folds(
-    prepared: Prepared, settings: Settings, correlation: Correlation | None, folds: pd.Series
-) -> CrossValidation:
+def _require_classes_outside_each_fold(
+    prepared: Prepared, family: Family, folds: pd.Series
+) -> None:
+    if not (isinstance(family, HasClasses) and family.needs_every_class):
+        return
+    rows, response = prepared.observations, prepared.recipe.response
+    used = rows.weights > 0
+    labels = np.asarray(rows.frame[response])[used]
+    for label, own in folds[used].groupby(labels):
+        if own.nunique() == 1:
+            name = int(label) if isinstance(label, float) else label
+            raise GeogamError(
+                f"The class {name!r} of {response} is only in fold {own.iloc[0]}, on {len(own):,} "
+                "row(s), so a fit to the others cannot predict it. Merge it with another class, or "
+                "give folds= as labels that put it in two or more."
+            )
+
+
+def run_folds(prepared: Prepared, settings: Settings, folds: pd.Series) -> CrossValidation:
+    _require_classes_outside_each_fold(prepared, settings.family, folds)
     data, failed = prepared.observations, []
     predictions, surprise = np.full(len(data.y), np.nan), 0.0
     codes, labels = pd.factorize(folds, sort=True)
@@ -154,7 +171,7 @@ def run_folds(
             with about(f"Fold {label}"), collecting_notes(), numerics():
                 _remesh(training)
                 model = FittedModel.assemble(
-                    training, settings, Fitter(training, settings, correlation).fit(), []
+                    training, settings, Fitter(training, settings).fit(), []
                 )
                 frame = data.frame.take(held_out)
                 model = Forecast.covering(model, model.terms, frame).model
@@ -164,12 +181,12 @@ def run_folds(
                 ]
                 rows = rows[determined_rows(model, model.terms, data.frame.take(rows))]
                 eta = moments(model.coordinates, data.frame.take(rows), model.estimate.coef)[0]
-                if correlation and correlation.is_spatial and np.ptp(data.weights) == 0:
+                if model.errors.is_spatial and np.ptp(data.weights) == 0:
                     eta = kriged(model, data.frame.take(rows), eta, None)[0]
                 family, held = model.estimate.family, data.take(rows)
                 eta = eta + held.offset
                 predictions[rows] = family.mean_at(eta)
-                surprise -= np.nan if correlation else _log_density(model, held, eta)
+                surprise -= np.nan if model.correlation else _log_density(model, held, eta)
             failed += [str(label)] * (not model.estimate.converged)
             bar.update()
     if failed:

@@ -1,4 +1,4 @@
-"""Extend a space-time field to periods that were not fitted.
+"""Extend a field over periods to periods that were not fitted.
 
 Given the fitted periods' coefficients b, those of the others are A b plus an innovation with the
 covariance φ S⁻¹ ⊗ C, where A and C condition the periods' covariance. That is exactly what fitting
@@ -21,11 +21,10 @@ from geogam.design.splitting import in_every_period
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame, gaps
-from geogam.kernels import periods
+from geogam.kernels.periods import MAX_PERIODS
 from geogam.model.posterior import Covariance, FactoredCovariance
 from geogam.model.state import FittedModel
-from geogam.smooths.base import plain
-from geogam.smooths.spacetime import MAX_PERIODS, SpaceTime
+from geogam.smooths.building import plain
 from geogam.utils.arrays import Array, Matrix, covariance_root
 
 
@@ -82,12 +81,12 @@ class Forecast:
 
 
 def _missing_times(term: Term, frame: Frame) -> Array:
-    smooth = term.basis.smooth
-    if not isinstance(smooth, SpaceTime):
+    periods, key = term.basis.smooth.time_axis(), term.basis.keys[-1]
+    if periods is None:
         return np.zeros(0)
-    column = frame.points(term.basis.keys[2:])[term.basis.keys[2]]
+    column = frame.points([key])[key]
     times = np.unique(plain(column[~gaps(column)]))
-    times = times[smooth.periods.locate(times) < 0]
+    times = times[periods.locate(times) < 0]
     if len(times) > MAX_PERIODS:
         raise GeogamError(
             f"{term.label}: the rows have {len(times):,} times that were not fitted; the limit is "
@@ -101,12 +100,12 @@ def _extended(
 ) -> tuple[Term, Array, Covariance, Array]:
     """The term with more periods; A; φ S⁻¹; and C."""
     smooth, penalty = term.basis.smooth, term.penalty
-    assert isinstance(smooth, SpaceTime) and isinstance(penalty, SeparablePenalty)
+    assert isinstance(penalty, SeparablePenalty)
     rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
-    old, count = smooth.periods, smooth.periods.size
+    old, count = penalty.periods, penalty.periods.size
     times = np.sort(np.r_[old.times, added])
-    fitted, correlation = np.isin(times, old.times), old.correlation(rho[penalty.space.count :])
-    prior = periods.covariance(old.over, old.steps, correlation, times, old.times[0])
+    periods, fitted = replace(old, times=times), np.isin(times, old.times)
+    prior = periods.covariance(rho[penalty.space.count :], int(fitted.argmax()))
     weights = np.linalg.solve(prior[np.ix_(fitted, fitted)], prior[fitted]).T
     weights[np.abs(weights) < 1e-10] = 0  # only the periods on either side count
     left = (prior - weights @ prior[fitted]) * np.outer(~fitted, ~fitted)
@@ -116,18 +115,23 @@ def _extended(
     )
     assert isinstance(factor, SparseFactor)
     spatial = FactoredCovariance(factor, model.estimate.scale, np.zeros((factor.size, 0)))
-    basis = replace(term.basis, smooth=replace(smooth, periods=replace(old, times=times)))
-    flat, wiggly = in_every_period(
-        term.flat[::count, ::count], term.wiggly[::count][:, ::count], len(times)
+    basis = replace(term.basis, smooth=smooth.with_time_axis(periods))
+    null_space, range_space = in_every_period(
+        term.null_space[::count, ::count], term.range_space[::count][:, ::count], len(times)
     )
-    wiggly = wiggly if basis.is_local else wiggly.toarray()
-    longer = replace(penalty, periods=replace(old, times=times))
-    grown = replace(term, basis=basis, flat=flat, wiggly=wiggly, penalty=longer, held=flat.shape[1])
+    grown = replace(
+        term,
+        basis=basis,
+        null_space=null_space,
+        range_space=range_space if basis.is_local else range_space.toarray(),
+        penalty=replace(penalty, periods=periods),
+        n_random_null=null_space.shape[1],
+    )
     if term.is_centred_by_period:  # a period with no rows has no mean to take out
         means = np.zeros((len(times), grown.size))
         means[np.ix_(fitted, np.tile(fitted, term.size // count))] = term.centring
-        absorber = term.absorbers(len(model.layout.kept)) @ np.eye(len(times))[fitted]
-        grown = replace(grown, means=means, absorber=absorber)
+        direction = term.mean_directions(len(model.layout.kept)) @ np.eye(len(times))[fitted]
+        grown = replace(grown, column_means=means, mean_direction=direction)
     return grown, weights, spatial, left
 
 

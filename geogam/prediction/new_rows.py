@@ -46,11 +46,7 @@ def usable_rows(
             continue
         checked.append(basis.source)
         repeating = list(compress(basis.keys, basis.smooth.periodic()))
-        unbounded = [
-            key
-            for place, key in enumerate(basis.keys)
-            if key not in repeating and basis.smooth.grid_values(place) is None
-        ]
+        unbounded = [key for key in basis.keys if key not in (*repeating, basis.period_key)]
         for first, mesh in basis.smooth.meshes():
             pair = basis.keys[first : first + 2]
             found = rows_inside(mesh, complete, pair)
@@ -136,7 +132,7 @@ class NewRows:
         usable[usable] = determined_rows(
             model, terms, frame if usable.all() else frame.take(usable)
         )
-        if request.kriging and model.correlation and (key := model.correlation.period_key):
+        if request.kriging and (key := model.errors.period_key):
             # A period that was not fitted is allowed: it has the mean, and the full variance.
             frame.columns.update(model.recipe.frame(table, [key], {key: "missing"}).columns)
         frame = frame if usable.all() else frame.take(usable)
@@ -182,7 +178,7 @@ def _evaluate(
             "The model was fitted with an array as its offset, so the new rows need one too. "
             "Pass offset= (0 for none), or put offset(column) in the formula."
         )
-    sites = model.correlation.keys if request.kriging and model.correlation else []
+    sites = model.errors.keys if request.kriging else []
     strict = [*model.parametric.example.columns, *(t.basis.by for t in terms if t.basis.by)]
     lenient: list[str] = []
     for term in terms:

@@ -97,8 +97,7 @@ class Prediction:
         is_ranked = self.kind == "quantile" or self.interval == "prediction"
         if is_ranked and has_unordered_classes(model.estimate.family):
             raise GeogamError("Unordered classes have no quantiles. Use their probabilities.")
-        is_spatial = model.correlation is not None and model.correlation.is_spatial
-        if request.kriging and (not is_spatial or self.kind in ("terms", "lpmatrix")):
+        if request.kriging and (not model.errors.is_spatial or self.kind in ("terms", "lpmatrix")):
             raise GeogamError(
                 "kriging=True needs a fit with correlation=Matern(...) and type='response'."
             )

@@ -12,18 +12,16 @@ from geogam.smooths import (
     tensor,
     thinplate,
 )
-from geogam.smooths.base import REGISTRY, Smooth, register_smooth
+from geogam.smooths.base import REGISTRY
 
 __all__ = [
     "REGISTRY",
-    "Smooth",
     "adaptive",
     "factors",
     "matern_field",
     "low_rank_matern",
     "level_curves",
     "radial",
-    "register_smooth",
     "splines",
     "surface",
     "tensor",

@@ -14,7 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation, shared_sides
-from geogam.smooths.base import Options, Smooth, Trial, basis_size, register_smooth
+from geogam.smooths.base import Options, Smoother, Trial, built_in
+from geogam.smooths.building import basis_size
 from geogam.smooths.forms import BENDING, TENSION, Energy, Weighting
 from geogam.smooths.piecewise import Curve, quantiles
 from geogam.smooths.splines import b_splines, clamped, interior_knots
@@ -29,7 +30,7 @@ SUBKNOTS = 8
 """The default for a surface."""
 
 
-@register_smooth("ad")
+@built_in("ad")
 @dataclass(eq=False)
 class AdaptiveCurve(Curve):
     """A spline with k knots whose jumps in the top derivative are penalised by λ(κ).
@@ -43,6 +44,7 @@ class AdaptiveCurve(Curve):
     loadings: Array
 
     outlier_limit = 1e6
+    nests_in = ()
 
     @classmethod
     def build(
@@ -119,12 +121,14 @@ class AdaptiveSurface(Surface):
     places: Array
     loadings: Array
 
+    nests_in = ("st",)
+
     @classmethod
-    def around(cls, inner: Smooth, *, m: object = SUBKNOTS) -> Self:
-        if type(inner) is not Surface or inner.space.degree < 2:
-            raise GeogamError(
-                "ad() adapts one variable, as ad(x), or a curved surface, as ad(bps(x, y))."
-            )
+    def of(cls, parts: list[tuple[Smoother, list[Array]]], *, m: object = SUBKNOTS) -> Self:
+        ((inner, _),) = parts
+        assert isinstance(inner, Surface)
+        if inner.space.degree < 2:
+            raise GeogamError("ad() needs a curved surface. Leave out d=1.")
         if inner.anisotropy:
             raise GeogamError("ad() cannot be combined with anisotropy=True. Use one of the two.")
         mesh = inner.space.mesh

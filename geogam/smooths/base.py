@@ -1,33 +1,28 @@
-"""The protocol that every smooth follows, and the registry of them."""
+"""The internal protocol of a smooth, and the registry of built-in ones. Users see `public`."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
 import numpy as np
-import pandas as pd
 import shapely
-from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from geogam.errors import GeogamError
+from geogam.kernels.periods import Periods
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.forms import BENDING, SELECT, Energy, PenaltyForm, Weighting
 from geogam.storage.registry import stored
-from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import Array, Matrix, dense
-from geogam.utils.notes import warn
 
-MAX_BASIS = 2000
-REGISTRY: dict[str, type[Smooth]] = {}
+REGISTRY: dict[str, type[Smoother]] = {}
 Logs = Mapping[str, Iterator[float]]
 """A term's parameters ρ by their roles."""
 Options = dict[str, object]
 """A smooth's options as the formula gave them, not yet checked."""
-_SmoothClass = TypeVar("_SmoothClass", bound="type[Smooth]")
+_SmoothClass = TypeVar("_SmoothClass", bound="type[Smoother]")
 
 
 @dataclass(frozen=True)
@@ -38,43 +33,20 @@ class Trial:
     gcv: float
 
 
-class Smooth:
-    """The base class of a basis and its penalties, from which to derive your own.
+class Smoother:
+    """A basis and its penalties. Centring, `by` and identifiability are applied elsewhere.
 
-    A subclass is a dataclass with a classmethod `build(cls, *columns, **options)`, which learns
-    from the data, and with `basis` and `penalties`. `build` gets factors as `pandas.Categorical`;
-    other methods get their codes. Centring, `by` and identifiability are applied elsewhere.
-
-    Attributes
-    ----------
-    centred : bool
-        Whether to constrain the term to sum to zero over the data; by default it is.
-
-    Examples
-    --------
-    >>> from dataclasses import dataclass
-    >>> import numpy as np
-    >>> from geogam import Smooth, datasets, gam, register_smooth
-    >>> @register_smooth("waves")
-    ... @dataclass
-    ... class Waves(Smooth):
-    ...     k: int
-    ...
-    ...     @classmethod
-    ...     def build(cls, x, *, k=15):
-    ...         return cls(k)
-    ...
-    ...     def basis(self, x):
-    ...         return np.cos(np.pi * np.outer(x, np.arange(self.k)))
-    ...
-    ...     def penalties(self):
-    ...         return [np.diag(np.arange(self.k) ** 4.0)]
-    >>> gam("y ~ s(x, bs='waves', k=30)", datasets.bump()).converged
-    True
+    A subclass is a dataclass that is made from data by the classmethod `build(*columns,
+    **options)`, or from other smooths by `of(parts, *columns, **options)`. Those get factors as
+    `pandas.Categorical`; other methods get their codes.
     """
 
-    build: ClassVar[Callable[..., Smooth]]
+    build: ClassVar[Callable[..., Smoother]]
+    of: ClassVar[Callable[..., Smoother]]
+    nests_in: ClassVar[tuple[str, ...]] = ("te", "ti", "t2", "st")
+    """The terms that may hold it."""
     centred: ClassVar[bool] = True
+    """Whether to constrain the term to sum to zero over the data."""
     penalised: ClassVar[bool] = True
     """False makes `fx=True` the default."""
     natural_penalty: ClassVar[bool] = False
@@ -82,10 +54,14 @@ class Smooth:
     random: ClassVar[bool] = False
     """Whether the term is a random effect, which tests of other terms integrate over."""
     spatial: ClassVar[bool] = False
+    is_meshed: ClassVar[bool] = False
+    """Whether `build` is to be given a mesh, as `tri`."""
     on_sphere: ClassVar[bool] = False
     """Whether the variables are a latitude and a longitude, in that order."""
     per_level: ClassVar[bool] = False
     """Whether the term is a curve for each level of a factor."""
+    has_fixed_levels: ClassVar[bool] = False
+    """Whether its options give its factor's levels, and not the data."""
     has_curves: ClassVar[bool] = True
     """Whether a numeric variable beside factors gives a curve for each level, worth drawing."""
     is_isotropic: ClassVar[bool] = True
@@ -99,28 +75,7 @@ class Smooth:
     """How many times the others' range a value may lie from them before rounding spoils the fit."""
 
     def basis(self, *columns: Array) -> Array:
-        """The basis at some rows. It must work row by row.
-
-        Parameters
-        ----------
-        *columns : numpy.ndarray
-            One for each of the term's variables.
-
-        Returns
-        -------
-        numpy.ndarray
-            (rows, size).
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from geogam import Smooth
-        >>> class Parabola(Smooth):
-        ...     def basis(self, x):
-        ...         return np.vander(x, 3, increasing=True)
-        >>> Parabola().basis(np.array([2.0]))
-        array([[1., 2., 4.]])
-        """
+        """(rows, size)."""
         assert self.table is not None, "a smooth needs a basis or local functions"
         cells = self.locate(*columns)
         values = self.values(cells, *(column[:, None] for column in columns))[..., 0]
@@ -130,23 +85,7 @@ class Smooth:
         return local.toarray() if self.mix is None else local @ self.mix
 
     def penalties(self) -> list[Matrix]:
-        """The penalties, each of which gets a smoothing parameter.
-
-        Returns
-        -------
-        list of numpy.ndarray
-            Positive semi-definite, and (size, size).
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from geogam import Smooth
-        >>> class Parabola(Smooth):
-        ...     def penalties(self):
-        ...         return [np.diag([0.0, 0.0, 4.0])]
-        >>> Parabola().size
-        3
-        """
+        """Positive semi-definite (size, size) matrices, each with a smoothing parameter."""
         raise NotImplementedError
 
     @property
@@ -154,26 +93,8 @@ class Smooth:
         return int(self.penalties()[0].shape[0])
 
     def null_space(self) -> Array:
-        """The unpenalised coefficients. Override this where rounding could hide them.
-
-        Returns
-        -------
-        numpy.ndarray
-            Columns that span them.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from geogam import Smooth
-        >>> class Parabola(Smooth):
-        ...     def penalties(self):
-        ...         return [np.diag([0.0, 0.0, 4.0])]
-        >>> Parabola().null_space().shape
-        (3, 2)
-        """
-        total = sum(dense(penalty) / abs(penalty).max() for penalty in self.penalties())
-        values, vectors = linalg.eigh(total)
-        return vectors[:, values < 1e-11 * values[-1]]
+        """Columns that span the unpenalised coefficients."""
+        return null_space_of(self.penalties())
 
     def local_penalty(self) -> tuple[Matrix, Array] | None:
         """(R, B) for a penalty R' diag(exp(B ρ)) R that replaces the single one of `penalties`."""
@@ -186,12 +107,12 @@ class Smooth:
 
     def penalty_form(self) -> PenaltyForm:
         """The whole penalty, as sparse matrices."""
-        parts, unbent = [sparse.csr_array(part) for part in self.penalties()], self.null_space()
+        parts, null_space = [sparse.csr_array(part) for part in self.penalties()], self.null_space()
         weighting = Weighting(np.eye(len(parts)), [BENDING] * len(parts))
         return PenaltyForm(
             Energy(parts, weighting, np.full(len(parts), -1.0)),
-            unbent,
-            np.ones(unbent.shape[1], dtype=bool),
+            null_space,
+            np.ones(null_space.shape[1], dtype=bool),
             self._ridge,
         )
 
@@ -241,17 +162,21 @@ class Smooth:
         """Whether the smooth repeats itself in each variable; those left out do not."""
         return []
 
-    def grid_values(self, place: int) -> Array | None:
-        """The values at which to show a variable, if not at even steps."""
+    @property
+    def has_levels(self) -> bool:
+        """Whether its size is set by a factor's levels, and not by a choice of `k`."""
+        return self.random or self.per_level
+
+    def time_axis(self) -> Periods | None:
+        """The periods of its last variable, if it is repeated in each.
+
+        Its coefficients then run through the periods fastest, `penalty_form` is that of one
+        period, and the precision is that times the periods' own.
+        """
         return None
 
-    @property
-    def period_count(self) -> int:
-        """How many periods have a surface of their own. Coefficients run through them fastest."""
-        return 0
-
-    def period_of(self, *columns: Array) -> Array:
-        """Each row's period, if there are any."""
+    def with_time_axis(self, periods: Periods) -> Smoother:
+        """The same smooth in other periods."""
         raise NotImplementedError
 
     def polygons(self) -> list[shapely.Geometry]:
@@ -274,9 +199,23 @@ class Smooth:
         """Each mesh that bounds the smooth, with the position of its first coordinate."""
         return []
 
+    # What is asked of the class, before there is a smooth
+
+    @classmethod
+    def parameters(cls) -> list[inspect.Parameter]:
+        """The variables and options that it takes."""
+        return list(inspect.signature(cls.build).parameters.values())
+
+    @classmethod
+    def fixed_levels(cls, options: Options) -> list[Hashable]:
+        """The levels of its one factor, if it `has_fixed_levels`."""
+        raise NotImplementedError
+
     @classmethod
     def roles(cls, count: int) -> list[str]:
-        """What each of `count` variables must be: "number", "factor", or either ("labels")."""
+        """What each of `count` variables must be: "number", "factor", or either of those, as
+        "labels" or as a "period".
+        """
         return ["number"] * count
 
     @classmethod
@@ -287,97 +226,18 @@ class Smooth:
         return None
 
 
-def register_smooth(name: str) -> Callable[[_SmoothClass], _SmoothClass]:
-    """Make a `Smooth` dataclass available as `s(x, bs=name)`, and in saved models.
-
-    Parameters
-    ----------
-    name : str
-        It must not be that of a built-in basis.
-
-    Returns
-    -------
-    callable
-        A decorator for the class. `Smooth` shows it in use.
-
-    Examples
-    --------
-    >>> from geogam import Smooth, register_smooth
-    >>> register_smooth("mine")(Smooth)
-    Traceback (most recent call last):
-    geogam.errors.GeogamError: Smooth must be a dataclass that derives from Smooth.
-    """
+def built_in(name: str) -> Callable[[_SmoothClass], _SmoothClass]:
+    """Make a smooth available as `s(x, bs=name)`, and in saved models."""
 
     def register(cls: _SmoothClass) -> _SmoothClass:
-        if not (issubclass(cls, Smooth) and dataclasses.is_dataclass(cls)):
-            raise GeogamError(f"{cls.__name__} must be a dataclass that derives from Smooth.")
-        if name in REGISTRY and REGISTRY[name].__module__.startswith("geogam."):
-            raise GeogamError(f"bs={name!r} is built in. Choose another name.")
         REGISTRY[name] = cls
         return stored(f"smooth {name}")(cls)
 
     return register
 
 
-def plain(column: Array | pd.Categorical) -> Array:
-    """Numbers as they are, and a factor as its codes."""
-    return column.codes.astype(np.int64) if isinstance(column, pd.Categorical) else column
-
-
-def typical_rows(columns: Sequence[Array], limit: int = 4000) -> list[Array]:
-    """All rows, or an even spread of them together with the extremes."""
-    if len(columns[0]) <= limit:
-        return list(columns)
-    ends = [end(column) for column in columns for end in (np.argmin, np.argmax)]
-    rows = np.r_[np.linspace(0, len(columns[0]) - 1, limit).astype(int), ends]
-    return [column[rows] for column in columns]
-
-
-def penalty_scale(basis: Array, penalty: Matrix) -> float:
-    """‖X‖²_∞ / ‖S‖₁, by which mgcv multiplies a penalty."""
-    return float(np.abs(basis).sum(axis=1).max() ** 2 / abs(penalty).sum(axis=0).max())
-
-
-def refuse_far_outlier(column: Array, name: str, limit: float) -> None:
-    """Refuse a variable whose few extreme values are over `limit` times the others' range away."""
-    if limit == np.inf or len(values := np.unique(column)) < 20:
-        return
-    few = min(3, len(values) // 20)
-    low, high = values[few], values[-few - 1]
-    if values[-1] - values[0] > limit * (high - low):
-        far = values[-1] if values[-1] - high > low - values[0] else values[0]
-        raise GeogamError(
-            f"{name} has the value {far:.7g}, while nearly all the others are from {low:.7g} to "
-            f"{high:.7g}. Rounding error would spoil this smooth. Correct the value, or transform "
-            "the variable."
-        )
-
-
-def basis_size(k: object, default: int, least: int, distinct: int, strict: bool = True) -> int:
-    """Check k. Too large a default is lowered; if `strict`, such a k is refused."""
-    if distinct < min(least, 3) or (strict and distinct < least):
-        raise GeogamError(
-            f"There are only {distinct} distinct values, too few for this smooth. Use a parametric "
-            "term or factor()."
-        )
-    if k is None:
-        if max(distinct, least) < default:
-            warn(
-                f"k was lowered from {default} to {max(distinct, least)}: there are only "
-                f"{distinct} distinct values."
-            )
-        return max(min(default, distinct), least)
-    k = whole_number("k", k, least, MAX_BASIS)
-    if strict and k > distinct:
-        raise GeogamError(f"k={k}, but there are only {distinct} distinct values. Lower k.")
-    return k
-
-
-def knot_points(knots: ArrayLike, dimension: int) -> Array:
-    try:
-        points = np.asarray(knots, dtype=float).reshape(np.shape(knots)[0], dimension)
-    except (TypeError, ValueError, IndexError):
-        points = np.array([np.nan])
-    if not np.isfinite(points).all():
-        raise GeogamError(f"knots= must be finite numbers with {dimension} column(s).")
-    return points
+def null_space_of(penalties: list[Matrix]) -> Array:
+    """The eigenvectors that no penalty touches, as far as rounding lets one tell."""
+    total = sum(dense(penalty) / abs(penalty).max() for penalty in penalties)
+    values, vectors = linalg.eigh(total)
+    return vectors[:, values < 1e-11 * values[-1]]

@@ -18,12 +18,12 @@ from scipy.sparse.linalg import eigsh
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.mesh.boundary import read_regions
 from geogam.mesh.neighbours import contiguity
-from geogam.smooths.base import MAX_BASIS, Smooth, register_smooth
+from geogam.smooths.base import Options, Smoother, built_in
+from geogam.smooths.building import MAX_BASIS, MAX_LEVELS
 from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import warn
 
-MAX_LEVELS = 15_000
 _Lists = Mapping[Hashable, Collection[Hashable]]
 
 
@@ -34,9 +34,9 @@ def require_few(count: int) -> None:
         )
 
 
-@register_smooth("re")
+@built_in("re")
 @dataclass(eq=False)
-class RandomEffect(Smooth):
+class RandomEffect(Smoother):
     """Independent normal coefficients for the interaction of factors and numeric variables."""
 
     counts: list[int]
@@ -84,9 +84,9 @@ class RandomEffect(Smooth):
         return np.zeros((self.size, 0))
 
 
-@register_smooth("mrf")
+@built_in("mrf")
 @dataclass(eq=False)
-class MarkovField(Smooth):
+class MarkovField(Smoother):
     """One value for each region, penalised by the squared differences between neighbours."""
 
     adjacency: Matrix
@@ -95,6 +95,7 @@ class MarkovField(Smooth):
     """The regions' polygons as GeoJSON, if they were given."""
 
     ignored = ("m",)
+    has_fixed_levels = True
 
     @classmethod
     def roles(cls, count: int) -> list[str]:
@@ -125,6 +126,14 @@ class MarkovField(Smooth):
                 "dict from each region to its neighbours)."
             )
         return list(shapes), shapes, None
+
+    @classmethod
+    def fixed_levels(cls, options: Options) -> list[Hashable]:
+        return cls.regions(**options)[0]
+
+    @property
+    def has_levels(self) -> bool:
+        return True
 
     @classmethod
     def build(

@@ -138,14 +138,14 @@ class Energy:
 
 @dataclass
 class PenaltyForm:
-    """A penalty, and the smoothest functions of its basis."""
+    """A penalty, and the null space of its roughness."""
 
     energy: Energy
-    unbent: Array
+    null_space: Array
     """Columns that span the functions with no bending energy, such as planes. They get
     coefficients of their own, so that a huge bending weight cannot leak onto them by rounding."""
-    free: Array
-    """Which of those the term leaves unpenalised. One that has energy is there twice: free, and
-    penalised. That is how a random field gets a free mean."""
+    is_fixed: Array
+    """Which of those are fixed effects. One that has some other energy is there twice, as a fixed
+    effect and as a random one. That is how a random field gets an unpenalised mean."""
     ridge: Callable[[], Energy] | None
-    """Makes a positive definite penalty for `select=True` to add; None if there already is one."""
+    """Makes a positive definite penalty, as `select=True` adds; None if there is one."""

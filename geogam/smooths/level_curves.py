@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from geogam.errors import GeogamError, suggestion
-from geogam.smooths.base import REGISTRY, Smooth, penalty_scale, register_smooth, typical_rows
+from geogam.smooths.base import REGISTRY, Smoother, built_in
+from geogam.smooths.building import penalty_scale, typical_rows
 from geogam.smooths.factors import require_few
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array, Matrix
@@ -23,7 +24,7 @@ _INNER_BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "cp", "bs", "ds", "gp")
 _MOST_PENALTIES = 100
 
 
-def _inner_smooth(numbers: Sequence[Array], xt: object, **options: ArrayLike | None) -> Smooth:
+def _inner_smooth(numbers: Sequence[Array], xt: object, **options: ArrayLike | None) -> Smoother:
     """The basis that every level has."""
     if isinstance(xt, Mapping):
         for key in set(xt) - {"bs"}:
@@ -40,15 +41,15 @@ def _inner_smooth(numbers: Sequence[Array], xt: object, **options: ArrayLike | N
     return kind.build(*numbers, **given)
 
 
-@register_smooth("fs")
+@built_in("fs")
 @dataclass(eq=False)
-class FactorSmooth(Smooth):
+class FactorSmooth(Smoother):
     """A random curve for each level of the last variable, all sharing their smoothing parameters.
 
     One penalty is on wiggliness, and one on each unpenalised direction.
     """
 
-    inner: Smooth
+    inner: Smoother
     transform: Array
     diagonals: Array
     levels: int
@@ -115,16 +116,16 @@ class FactorSmooth(Smooth):
         return [*self.inner.periodic(), False]
 
 
-@register_smooth("sz")
+@built_in("sz")
 @dataclass(eq=False)
-class Departures(Smooth):
+class Departures(Smoother):
     """A curve for each combination of levels, summing to zero over each factor at every x.
 
     They are the departures from a main effect. Each has its own smoothing parameter, unless
     `shared`.
     """
 
-    inner: Smooth
+    inner: Smoother
     counts: list[int]
     """The number of levels of each variable; 0 for a numeric one."""
     shared: bool

@@ -13,16 +13,8 @@ from scipy import linalg, optimize
 from geogam.errors import GeogamError
 from geogam.kernels.matern import MAX_SMOOTHNESS, matern_correlation
 from geogam.mesh import sites as geometry
-from geogam.smooths.base import (
-    MAX_BASIS,
-    Logs,
-    Options,
-    Smooth,
-    Trial,
-    basis_size,
-    knot_points,
-    register_smooth,
-)
+from geogam.smooths.base import Logs, Options, Smoother, Trial, built_in
+from geogam.smooths.building import MAX_BASIS, basis_size, knot_points
 from geogam.smooths.forms import BENDING
 from geogam.smooths.surface import ESTIMATE
 from geogam.utils.arguments import number_between, one_of, whole_number
@@ -33,9 +25,9 @@ _MOST_SPACINGS = 200
 """At a range of more knot spacings than this, rounding hides the differences between neighbours."""
 
 
-@register_smooth("matern")
+@built_in("matern")
 @dataclass(eq=False)
-class LowRankKriging(Smooth):
+class LowRankKriging(Smoother):
     """A linear trend plus Z Ω^(-1/2) b with b ~ N(0, σ² I): the paper's model (11)."""
 
     knots: Array

@@ -29,6 +29,8 @@ class MaternField(Surface):
 
     range: float | None
 
+    nests_in = ("te", "ti", "st")
+
     @classmethod
     def build(  # type: ignore[override]
         cls,

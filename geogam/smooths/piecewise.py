@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
 from geogam.errors import GeogamError
-from geogam.smooths.base import MAX_BASIS, Smooth
+from geogam.smooths.base import Smoother
+from geogam.smooths.building import MAX_BASIS
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array
 
@@ -68,7 +69,7 @@ class Curves:
 
 
 @dataclass(eq=False)
-class Curve(Smooth):
+class Curve(Smoother):
     """A smooth of one variable with one penalty."""
 
     curves: Curves

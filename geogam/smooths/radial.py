@@ -19,7 +19,8 @@ from scipy.spatial.distance import cdist
 from geogam.errors import GeogamError
 from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import bounding_box, could_be_degrees, embed
-from geogam.smooths.base import Smooth, basis_size, register_smooth, typical_rows
+from geogam.smooths.base import Smoother, built_in
+from geogam.smooths.building import basis_size, typical_rows
 from geogam.smooths.thinplate import (
     knot_sites,
     leading_eigenvectors,
@@ -35,7 +36,7 @@ _WIGGLY = (10, 30, 100, 100, 100)
 
 
 @dataclass(eq=False)
-class Radial(Smooth):
+class Radial(Smoother):
     knots: Array
     """As `points` gives them."""
     weights: Array
@@ -107,7 +108,7 @@ def _settings(m: ArrayLike | None, defaults: list[float]) -> list[float]:
     ]
 
 
-@register_smooth("ds")
+@built_in("ds")
 @dataclass(eq=False)
 class Duchon(Radial):
     """Duchon's (1977) splines. With m = (m, s), the penalty is on derivatives of order m, with
@@ -145,7 +146,7 @@ class Duchon(Radial):
         return monomials(points, self.order)
 
 
-@register_smooth("gp")
+@built_in("gp")
 @dataclass(eq=False)
 class GaussianProcess(Radial):
     """Kriging with a fixed range (Kammann & Wand 2003). m = (model, range, power).
@@ -197,7 +198,7 @@ class GaussianProcess(Radial):
         return vectors, linalg.block_diag(np.diag(values), np.zeros((free, free)))
 
 
-@register_smooth("sos")
+@built_in("sos")
 @dataclass(eq=False)
 class SphericalSpline(Radial):
     """A spline on the sphere, of latitude and then longitude in degrees.

@@ -1,4 +1,4 @@
-"""`st`: a random surface for each period, all with one spatial penalty."""
+"""`st`: a random surface, curve or set of effects for each period, all with one penalty."""
 
 from __future__ import annotations
 
@@ -8,156 +8,162 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import sparse
 
 from geogam.errors import GeogamError
-from geogam.kernels import periods
-from geogam.kernels.periods import Steps
+from geogam.kernels.periods import Periods
+from geogam.kernels.steps import Calendar
 from geogam.mesh.triangulation import Triangulation
-from geogam.smooths.base import Logs, Smooth, plain
+from geogam.smooths.base import Logs, Smoother
+from geogam.smooths.building import plain
 from geogam.smooths.forms import CORRELATION, LEVELS, PenaltyForm
-from geogam.smooths.surface import Surface
 from geogam.storage.registry import stored
-from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array, Matrix
 
-MAX_PERIODS = 200
-
-
-@stored("periods")
-@dataclass(eq=False)
-class Periods(Smooth):
-    """The times that have a field, and how the fields depend on one another. A factor's levels
-    are one step apart.
-    """
-
-    times: Array
-    over: str
-    steps: Steps
-    rho: float | None
-    """None if it is estimated."""
-
-    @classmethod
-    def roles(cls, count: int) -> list[str]:
-        return ["labels"]
-
-    @classmethod
-    def build(
-        cls, time: Array | pd.Categorical, *, over: str = "ar1", rho: float | None = None
-    ) -> Self:
-        over, times = one_of("over", str(over).lower(), periods.KINDS), np.unique(plain(time)) * 1.0
-        if not 2 <= len(times) <= MAX_PERIODS:
-            raise GeogamError(
-                f"The time has {len(times):,} distinct values, and st() needs 2 to {MAX_PERIODS}. "
-                "Round it to periods, or use te() for continuous time."
-            )
-        if rho is not None and over != "ar1":
-            raise GeogamError("rho= is for over='ar1'. Leave it out.")
-        steps = Steps.between(np.diff(times))
-        if over == "ar1":
-            steps.remark()
-        rho = None if rho is None else number_between("rho", rho, -1 if steps.whole else -1e-300, 1)
-        return cls(times, over, steps, rho if over == "ar1" else 0.0)
-
-    @property
-    def size(self) -> int:
-        return len(self.times)
-
-    @property
-    def parameters(self) -> int:
-        return int(self.rho is None)
-
-    def correlation(self, logits: Array) -> float:
-        return self.steps.correlation(logits[0]) if self.rho is None else self.rho
-
-    def precision(self, logits: Array) -> Array:
-        return periods.precision(self.over, self.steps, self.correlation(logits), self.times)
-
-    def locate(self, *columns: Array) -> Array:
-        """Each time's period, or -1."""
-        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, columns[0])
-        is_there = np.abs(self.times[nearest] - columns[0]) <= 1e-6 * self.steps.length
-        return np.where(is_there, nearest, -1)
+MAX_DENSE_SIZE = 300
+"""Of a smooth without local functions, whose penalty in each period is a full matrix."""
 
 
 @stored("space-time field")
 @dataclass(eq=False)
-class SpaceTime(Smooth):
-    """The precision is S ⊗ Q, for a surface's penalty S and the periods' precision Q.
+class SpaceTime(Smoother):
+    """The precision is S ⊗ Q, for the `inner` smooth's penalty S and the periods' precision Q.
 
-    Every function is penalised, so that a period with no data has a distribution: a `bps` surface
-    gets a penalty on its mean square too. Coefficients run through the periods fastest.
+    Every function is penalised, so that a period with no data has a distribution: a smooth with a
+    null space gets a ridge too. The time is the last variable.
     """
 
-    surface: Surface
+    inner: Smoother
     periods: Periods
 
     centred = False
     natural_penalty = True
+    nests_in = ()
 
     @classmethod
-    def of(cls, parts: list[tuple[Smooth, list[Array]]]) -> Self:
-        (surface, _), (times, _) = parts
-        assert isinstance(surface, Surface) and isinstance(times, Periods)
-        if surface.mix is not None:
-            raise GeogamError("st() needs the default spline space. Leave out d= and r=.")
-        return cls(surface, times)
+    def roles(cls, count: int) -> list[str]:
+        return ["period"] * count
+
+    @classmethod
+    def of(
+        cls,
+        parts: list[tuple[Smoother, list[Array]]],
+        time: Array | pd.Categorical,
+        *,
+        over: str = "ar1",
+        rho: float | None = None,
+        step: float | None = None,
+        calendar: Calendar | None = None,
+    ) -> Self:
+        ((inner, _),) = parts
+        smooth = cls(inner, Periods.of(plain(time), over, rho, step, calendar))
+        if smooth._inner_table is None and inner.size > MAX_DENSE_SIZE:
+            raise GeogamError(
+                f"st() repeats at most {MAX_DENSE_SIZE} functions unless their penalty is sparse, "
+                f"and this smooth has {inner.size:,}. Lower k, or use bps() without d= and r=."
+            )
+        return smooth
 
     @property
     def size(self) -> int:
-        return self.surface.size * self.periods.size
+        return self.inner.size * self.periods.size
+
+    def time_axis(self) -> Periods:
+        return self.periods
+
+    def with_time_axis(self, periods: Periods) -> Self:
+        return replace(self, periods=periods)
+
+    # A cell is one of the inner smooth's in one period. Without cells of its own, it has just one.
+
+    @property
+    def _inner_table(self) -> Array | None:
+        return self.inner.table if self.inner.mix is None else None
 
     @cached_property
     def table(self) -> Array:
-        count, table = self.periods.size, self.surface.table
+        count, table = self.periods.size, self._inner_table
+        table = np.arange(self.inner.size)[None] if table is None else table
         return (table[:, None, :] * count + np.arange(count)[:, None]).reshape(-1, table.shape[1])
 
     def locate(self, *columns: Array) -> Array:
-        period = self.periods.locate(columns[2])
+        period = self.periods.locate(columns[-1])
         assert period.min(initial=0) >= 0, "the field has not been extended to these times"
-        return self.surface.locate(*columns[:2]) * self.periods.size + period
+        cell = 0 if self._inner_table is None else self.inner.locate(*columns[:-1])
+        return cell * self.periods.size + period
 
     def values(self, cells: Array, *columns: Array) -> Array:
-        return self.surface.values(cells // self.periods.size, *columns[:2])
+        if self._inner_table is not None:
+            return self.inner.values(cells // self.periods.size, *columns[:-1])
+        basis = self.inner.basis(*(column.ravel() for column in columns[:-1]))
+        return basis.reshape(*columns[0].shape, -1).transpose(0, 2, 1)
 
     def penalties(self) -> list[Matrix]:
-        return [
-            sparse.kron(self.surface.penalties()[0], sparse.eye_array(self.periods.size), "csr")
-        ]
+        every_period = sparse.eye_array(self.periods.size)
+        return [sparse.kron(penalty, every_period, "csr") for penalty in self.inner.penalties()]
 
     def null_space(self) -> Array:
         return np.zeros((self.size, 0))
-
-    def meshes(self) -> list[tuple[int, Triangulation]]:
-        return self.surface.meshes()
-
-    @property
-    def period_count(self) -> int:
-        return self.periods.size
-
-    def period_of(self, *columns: Array) -> Array:
-        return self.periods.locate(columns[2])
-
-    def grid_values(self, place: int) -> Array | None:
-        return self.periods.times if place == 2 else None
 
     @property
     def needs_form(self) -> bool:
         return True
 
     def penalty_form(self) -> PenaltyForm:
-        """That of one period."""
-        form = self.surface.penalty_form()
+        form = self.inner.penalty_form()
         energy = form.energy
-        if form.ridge is not None and LEVELS not in energy.weighting.roles:
+        if form.ridge and form.null_space.size and LEVELS not in energy.weighting.roles:
             ridge = form.ridge()
             energy = energy.plus(replace(ridge, weighting=replace(ridge.weighting, roles=[LEVELS])))
-        return PenaltyForm(energy, form.unbent, np.zeros_like(form.free), None)
+        return PenaltyForm(energy, form.null_space, np.zeros_like(form.is_fixed), None)
 
     def hyperparameters(self, logs: Logs, scale: float) -> dict[str, float]:
-        found = self.surface.hyperparameters(logs, scale)
-        for level in logs[LEVELS]:
+        found = self.inner.hyperparameters(logs, scale)
+        for level in logs[LEVELS] if self.inner.is_meshed else []:  # a ridge on the mean square
             found["level_sd"] = np.sqrt(scale) * np.exp(-level / 2)
         if self.periods.over == "ar1":
             found["rho"] = self.periods.correlation(np.array(list(logs[CORRELATION])))
         return found
+
+    # In all else it is like the smooth that it repeats.
+
+    def meshes(self) -> list[tuple[int, Triangulation]]:
+        return self.inner.meshes()
+
+    def periodic(self) -> list[bool]:
+        return self.inner.periodic()
+
+    def polygons(self) -> list[shapely.Geometry]:
+        return self.inner.polygons()
+
+    def neighbouring_levels(self) -> Matrix | None:
+        return self.inner.neighbouring_levels()
+
+    @property
+    def has_levels(self) -> bool:
+        return self.inner.has_levels
+
+    @property
+    def vanishes_for_new_levels(self) -> bool:
+        return self.inner.vanishes_for_new_levels
+
+    @property
+    def random(self) -> bool:  # type: ignore[override]
+        return self.inner.random
+
+    @property
+    def has_curves(self) -> bool:  # type: ignore[override]
+        return self.inner.has_curves
+
+    @property
+    def is_isotropic(self) -> bool:  # type: ignore[override]
+        return self.inner.is_isotropic
+
+    @property
+    def on_sphere(self) -> bool:  # type: ignore[override]
+        return self.inner.on_sphere
+
+    @property
+    def uses_great_circles(self) -> bool:
+        return self.inner.uses_great_circles

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, CubicSpline
 
 from geogam.errors import GeogamError
-from geogam.smooths.base import MAX_BASIS, basis_size, register_smooth
+from geogam.smooths.base import built_in
+from geogam.smooths.building import MAX_BASIS, basis_size
 from geogam.smooths.piecewise import Curve, Curves, checked_knots, quantiles, shrunk
 from geogam.utils.arguments import number_between, whole_number
 from geogam.utils.arrays import Array
@@ -50,7 +51,7 @@ def clamped(interior: Array, degree: int) -> Array:
     return np.r_[np.zeros(degree + 1), interior, np.ones(degree + 1)]
 
 
-@register_smooth("cr")
+@built_in("cr")
 class CubicRegression(Curve):
     """A natural cubic spline whose coefficients are its values at the knots."""
 
@@ -65,7 +66,7 @@ class CubicRegression(Curve):
         return cls(curves, curves.roughness(), np.vander(unit, 2, increasing=True))
 
 
-@register_smooth("cs")
+@built_in("cs")
 class ShrunkCubic(CubicRegression):
     """`cr` whose straight lines are lightly penalised too."""
 
@@ -77,7 +78,7 @@ class ShrunkCubic(CubicRegression):
         )
 
 
-@register_smooth("cc")
+@built_in("cc")
 class CyclicCubic(Curve):
     """A cubic spline whose ends join smoothly. Two knots give just the ends of the period."""
 
@@ -129,7 +130,7 @@ def _even_b_splines(
     return b_splines(unit, degree, low - 0.001 * (high - low), 1.002 * (high - low))
 
 
-@register_smooth("ps")
+@built_in("ps")
 class PSpline(Curve):
     """B-splines of degree m[0] + 1 on even knots, with a difference penalty of order m[1]."""
 
@@ -152,7 +153,7 @@ class PSpline(Curve):
         return cls(curves, differences.T @ differences, flat)
 
 
-@register_smooth("cp")
+@built_in("cp")
 class CyclicPSpline(Curve):
     """A P-spline whose ends join. `knots` are the ends of the period, or all k + 1."""
 
@@ -186,7 +187,7 @@ class CyclicPSpline(Curve):
         return cls(curves, differences.T @ differences, np.ones((k, int(order > 0))))
 
 
-@register_smooth("bs")
+@built_in("bs")
 class DerivativePenalisedB(Curve):
     """B-splines of degree m[0] on even knots, penalising the squared derivative of order m[1]."""
 
@@ -209,7 +210,7 @@ class DerivativePenalisedB(Curve):
         return cls(curves, curves.roughness(order), powers[:, :order])
 
 
-@register_smooth("quantile")
+@built_in("quantile")
 class QuantileB(Curve):
     """Unpenalised B-splines with knots at sample quantiles (Yu et al. 2020, §4.1.1).
 
@@ -247,7 +248,7 @@ class QuantileB(Curve):
         return cls(curves, curves.roughness(), powers[:, :2])
 
 
-@register_smooth("tl")
+@built_in("tl")
 class TruncatedLines(Curve):
     """1, x and (x - κ)₊ at k knots, with a ridge on the knots' coefficients (Kammann & Wand)."""
 

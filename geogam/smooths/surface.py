@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
 from geogam.mesh.triangulation import Triangulation, nearest_inside, pieces, submesh, triangle_areas
 from geogam.smooths import forms
-from geogam.smooths.base import Logs, Smooth, register_smooth
+from geogam.smooths.base import Logs, Smoother, built_in
 from geogam.smooths.forms import Energy, PenaltyForm, Weighting
 from geogam.utils.arguments import number_between, one_of, whole_number
 from geogam.utils.arrays import Array, Matrix
@@ -71,9 +71,9 @@ def read_tension(tension: float | str | None) -> float:
         ) from None
 
 
-@register_smooth("bps")
+@built_in("bps")
 @dataclass(eq=False)
-class Surface(Smooth):
+class Surface(Smoother):
     """Piecewise polynomials on a mesh, penalised over the mesh alone by
 
         λ₂ ∫ (f_xx² + 2 f_xy² + f_yy²) + λ₁ ∫ |∇f|² + λ₀ Σ_pieces mean (f − μ)².
@@ -88,7 +88,8 @@ class Surface(Smooth):
     anisotropy: bool = field(default=False, kw_only=True)
 
     natural_penalty = True
-    spatial = True
+    spatial = is_meshed = True
+    nests_in: ClassVar[tuple[str, ...]] = ("te", "ti", "st", "ad")
 
     @classmethod
     def build(
@@ -152,13 +153,15 @@ class Surface(Smooth):
         return bool(self.tension and pieces(self.space.mesh).any())
 
     def penalty_form(self) -> PenaltyForm:
-        mesh, unbent = self.space.mesh, self.space.flat
+        mesh, null_space = self.space.mesh, self.space.flat
         energy, areas, piece = self._derivative_energies(), triangle_areas(mesh), pieces(mesh)
         if self._has_levels:
             energy = energy.plus(self._mean_squares(forms.LEVELS, np.bincount(piece, areas)[piece]))
-        free = np.arange(unbent.shape[1]) < (1 if self.tension else np.inf)
+        free = np.arange(null_space.shape[1]) < (1 if self.tension else np.inf)
         whole = np.full(len(areas), areas.sum())
-        return PenaltyForm(energy, unbent, free, lambda: self._mean_squares(forms.SELECT, whole))
+        return PenaltyForm(
+            energy, null_space, free, lambda: self._mean_squares(forms.SELECT, whole)
+        )
 
     def _energy_parts(self, order: int) -> tuple[list[Matrix], tuple[int, ...]]:
         """The matrices of an energy, and the stretch factor that goes with each."""

@@ -14,7 +14,8 @@ from scipy import linalg, sparse
 
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation
-from geogam.smooths.base import Logs, Smooth, typical_rows
+from geogam.smooths.base import Logs, Smoother
+from geogam.smooths.building import typical_rows
 from geogam.smooths.forms import STRETCH, Energy, PenaltyForm
 from geogam.smooths.splines import CubicRegression, CyclicCubic
 from geogam.storage.registry import stored
@@ -30,7 +31,7 @@ MAX_LOCAL_FACTOR = 100
 @stored("margin")
 @dataclass(eq=False)
 class Margin:
-    smooth: Smooth
+    smooth: Smoother
     variables: slice
     transform: Array | None
     spectrum: Array | None = None
@@ -38,9 +39,9 @@ class Margin:
 
     @classmethod
     def build(
-        cls, smooth: Smooth, variables: slice, columns: list[Array], centre: bool, by_values: bool
+        cls, smooth: Smoother, variables: slice, columns: list[Array], centre: bool, by_values: bool
     ) -> Self:
-        if len(smooth.penalties()) > 1 or smooth.local_penalty() is not None:
+        if len(smooth.penalties()) > 1:
             raise GeogamError("Each margin must be a smooth with a single penalty.")
         transform = None
         if centre and smooth.centred:
@@ -93,16 +94,20 @@ class Margin:
 
     def form(self, is_first: bool) -> PenaltyForm:
         """The margin's share of the product's form. Every function of a later, plain margin
-        counts as unbent, since its product with a plane has no bending across the map.
+        is in the null space, since its product with a plane has no bending across the map.
         """
         if not (is_first or self.smooth.needs_form):
             values, vectors = self.axes()
             energy = Energy.single(sparse.csr_array(self.penalty()))
             return PenaltyForm(energy, vectors, values == 0, None)
-        form, unbent = self.smooth.penalty_form(), self.null_space()
+        form, null_space = self.smooth.penalty_form(), self.null_space()
         parts = [sparse.csr_array(self._transformed(part)) for part in form.energy.parts]
-        free = form.free if self.transform is None else np.full(unbent.shape[1], form.free.all())
-        return PenaltyForm(replace(form.energy, parts=parts), unbent, free, None)
+        free = (
+            form.is_fixed
+            if self.transform is None
+            else np.full(null_space.shape[1], form.is_fixed.all())
+        )
+        return PenaltyForm(replace(form.energy, parts=parts), null_space, free, None)
 
     def null_space(self) -> Array:
         if self.spectrum is not None:
@@ -117,7 +122,7 @@ class Margin:
 
 @stored("tensor product")
 @dataclass(eq=False)
-class Tensor(Smooth):
+class Tensor(Smoother):
     """`te`. If a margin is local, such as `bps`, it comes first and the product is local too."""
 
     margins: list[Margin]
@@ -129,7 +134,7 @@ class Tensor(Smooth):
     is_interaction: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, parts: list[tuple[Smooth, list[Array]]], **options: ArrayLike) -> Self:
+    def of(cls, parts: list[tuple[Smoother, list[Array]]], **options: ArrayLike) -> Self:
         """The options are mgcv's: `mc` says which margins to centre, and `np` whether to restate
         them by their values.
         """
@@ -197,8 +202,8 @@ class Tensor(Smooth):
             raise GeogamError("Only one margin of a product can have anisotropy=True.")
         return PenaltyForm(
             reduce(Energy.plus, energies),
-            reduce(np.kron, (form.unbent for form in forms)),
-            reduce(np.kron, (form.free for form in forms)),
+            reduce(np.kron, (form.null_space for form in forms)),
+            reduce(np.kron, (form.is_fixed for form in forms)),
             self._ridge,
         )
 
@@ -277,11 +282,9 @@ class SplitTensor(Tensor):
     """The penalty of each function, or -1."""
 
     @classmethod
-    def of(cls, parts: list[tuple[Smooth, list[Array]]], **options: ArrayLike) -> Self:
+    def of(cls, parts: list[tuple[Smoother, list[Array]]], **options: ArrayLike) -> Self:
         """With `full`, each unpenalised function of a margin makes its own blocks."""
         full = one_of("full", options.get("full", False), (True, False))
-        if any(smooth.needs_form or smooth.meshes() for smooth, _ in parts):
-            raise GeogamError("t2() cannot have a surface on a mesh as a margin. Use te().")
         plain, groups = TensorInteraction.of(parts, mc=False, np=False), []
         for place, (_, columns) in zip(plain.order, parts):
             margin = plain.margins[place]
@@ -306,6 +309,10 @@ class SplitTensor(Tensor):
     def penalties(self) -> list[Matrix]:
         blocks = range(self.blocks.max() + 1)
         return [sparse.diags_array(1.0 * (self.blocks == j), format="csr") for j in blocks]
+
+    def penalty_form(self) -> PenaltyForm:
+        """Its penalties are not those of its margins."""
+        return Smoother.penalty_form(self)
 
     def null_space(self) -> Array:
         return dense(sparse.eye_array(self.size, format="csr")[:, np.flatnonzero(self.blocks < 0)])

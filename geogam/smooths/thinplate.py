@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 
 from geogam.errors import GeogamError
 from geogam.mesh.sites import distinct_sites, require_planar_spread
-from geogam.smooths.base import Smooth, basis_size, knot_points, register_smooth, typical_rows
+from geogam.smooths.base import Smoother, built_in
+from geogam.smooths.building import basis_size, knot_points, typical_rows
 from geogam.smooths.piecewise import Curve, Curves, shrunk
 from geogam.storage.registry import stored
 from geogam.utils.arguments import whole_number
@@ -115,9 +116,9 @@ class ThinPlateCurve(Curve):
     """In one variable a second-order thin plate spline is a natural cubic spline."""
 
 
-@register_smooth("tp")
+@built_in("tp")
 @dataclass(eq=False)
-class ThinPlate(Smooth):
+class ThinPlate(Smoother):
     """An isotropic smooth of any number of variables, with a penalty on derivatives of order m."""
 
     centre: Array
@@ -189,7 +190,7 @@ class ThinPlate(Smooth):
         return self.flat
 
 
-@register_smooth("ts")
+@built_in("ts")
 class ShrunkThinPlate(ThinPlate):
     """`tp` whose null space is lightly penalised too."""
 

@@ -50,6 +50,8 @@ def read(path: PathLike) -> object:
         if (member := archive.testzip()) is not None:
             raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
         document = json.loads(archive.read(_DOCUMENT))
+        if type(document["version"]) is not int or document["version"] < 1:
+            raise ValueError(f"{document['version']!r} is no format's number")
         if document["version"] > FORMAT_VERSION:
             raise GeogamError(
                 f"{path} was saved in format {document['version']} by a newer geogam; this one "

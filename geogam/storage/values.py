@@ -6,8 +6,11 @@ import datetime
 import re
 import zipfile
 import zoneinfo
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Set, ValuesView
+from decimal import Decimal
 from typing import TypeAlias, TypedDict, cast
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -21,6 +24,8 @@ Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | Non
 
 
 Record = TypedDict("Record", {"class": str, "fields": dict[str, Json]})
+
+_KNOWN_BY_TEXT: dict[str, type] = {"decimal": Decimal, "uuid": UUID, "complex": complex}
 
 
 class Writer:
@@ -38,7 +43,7 @@ class Writer:
             return value
         if isinstance(value, list):
             return [self.encode(item) for item in value]
-        if registry.is_stored(value):
+        if registry.record_name(value):
             return {"object": self._object(value)}
         kind, parts = self._take_apart(value)
         return {kind: self.encode(parts)}
@@ -52,45 +57,81 @@ class Writer:
         return self.seen[id(value)]
 
     def _take_apart(self, value: object) -> tuple[str, object]:
-        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
             self.arrays.append(value)
             return "array", len(self.arrays) - 1
-        if sparse.issparse(value):
-            rows = sparse.csr_array(value)
-            return "sparse", [rows.data, rows.indices, rows.indptr, list(rows.shape)]
-        if isinstance(value, dict):
-            return "dict", [[key, item] for key, item in value.items()]
-        if isinstance(value, tuple):
-            return "tuple", list(value)
-        if isinstance(value, slice):
-            return "slice", [value.start, value.stop]
-        if isinstance(value, pd.Categorical):
-            return "factor", [np.asarray(value.codes), value.categories, bool(value.ordered)]
-        if isinstance(value, pd.RangeIndex):
-            return "range", [value.start, value.stop, value.step, value.name]
-        if isinstance(value, pd.MultiIndex):
-            return "levels", [value.get_level_values(i) for i in range(value.nlevels)]
-        if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
-            return "zoned index", [value.tz_convert(None), value.tz]
-        if isinstance(value, datetime.tzinfo):
-            return "zone", _zone_name(value)
-        if isinstance(value, datetime.timedelta):
-            return "duration", pd.Timedelta(value).isoformat()
-        if isinstance(value, pd.Index):
-            plain = isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
-            return "index", [value.to_numpy() if plain else list(value), value.name]
-        if isinstance(value, pd.Interval):
-            return "interval", [value.left, value.right, value.closed]
-        if isinstance(value, pd.Period):
-            return "period", [value.ordinal, value.freqstr]
-        if isinstance(value, datetime.date):
-            return "time" if isinstance(value, datetime.datetime) else "date", value.isoformat()
-        if value is pd.NA or value is pd.NaT:
-            return "float", "nan"
+        for take_apart in (_container_parts, _pandas_parts, _scalar_parts):
+            if found := take_apart(value):
+                return found
         raise GeogamError(
             f"A value of type {type(value).__name__} cannot be saved. Keep labels, constants and "
             "the fields of your own smooths to numbers, text, dates and arrays."
         )
+
+
+def _container_parts(value: object) -> tuple[str, object] | None:
+    if isinstance(value, np.ndarray):
+        return "objects", [list(value.ravel()), list(value.shape)]
+    if sparse.issparse(value):
+        rows = sparse.csr_array(value)
+        return "sparse", [rows.data, rows.indices, rows.indptr, list(rows.shape)]
+    if isinstance(value, dict):
+        return "dict", [[key, item] for key, item in value.items()]
+    if isinstance(value, tuple):
+        return "tuple", list(value)
+    if isinstance(value, Set):
+        return "set", sorted(value, key=repr)
+    if isinstance(value, range):
+        return "steps", [value.start, value.stop, value.step]
+    if isinstance(value, ValuesView | deque):
+        return "tuple", list(value)
+    if isinstance(value, slice):
+        return "slice", [value.start, value.stop]
+    return None
+
+
+def _pandas_parts(value: object) -> tuple[str, object] | None:
+    if isinstance(value, pd.Categorical):
+        return "factor", [np.asarray(value.codes), value.categories, bool(value.ordered)]
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return "values", pd.Index(value)
+    if isinstance(value, pd.Series):
+        return "series", [value.array, value.index, value.name]
+    if isinstance(value, pd.RangeIndex):
+        return "range", [value.start, value.stop, value.step, value.name]
+    if isinstance(value, pd.MultiIndex):
+        return "levels", [value.get_level_values(i) for i in range(value.nlevels)]
+    if isinstance(value, pd.CategoricalIndex):
+        return "index", [value.array, value.name]
+    if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
+        return "zoned index", [value.tz_convert(None), value.tz]
+    if isinstance(value, pd.Index):
+        plain = isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
+        return "index", [value.to_numpy() if plain else list(value), value.name]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    return ("float", "nan") if value is pd.NA or value is pd.NaT else None
+
+
+def _scalar_parts(value: object) -> tuple[str, object] | None:
+    if isinstance(value, np.generic):
+        return "scalar", np.array([value])
+    if isinstance(value, datetime.tzinfo):
+        return "zone", _zone_name(value)
+    if isinstance(value, datetime.timedelta):
+        return "duration", pd.Timedelta(value).isoformat()
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        return "zoned time", [value.isoformat(), value.tzinfo]
+    if isinstance(value, datetime.date):
+        return "time" if isinstance(value, datetime.datetime) else "date", value.isoformat()
+    if isinstance(value, datetime.time):
+        return "time of day", value.isoformat()
+    if isinstance(value, bytes):
+        return "bytes", value.hex()
+    kinds = (kind for kind, cls in _KNOWN_BY_TEXT.items() if isinstance(value, cls))
+    return next(((kind, str(value)) for kind in kinds), None)
 
 
 def _zone_name(zone: datetime.tzinfo) -> str:
@@ -123,6 +164,17 @@ _REBUILD: dict[str, Callable[..., object]] = {
     "zone": lambda name: pd.DatetimeTZDtype(tz=name).tz,
     "zoned index": lambda parts: parts[0].tz_localize("UTC").tz_convert(parts[1]),
     "date": datetime.date.fromisoformat,
+    # Since format 4
+    "objects": lambda parts: np.fromiter(parts[0], object).reshape(parts[1]),
+    "set": frozenset,
+    "steps": lambda parts: range(*parts),
+    "values": lambda index: index.array,
+    "series": lambda parts: pd.Series(parts[0], parts[1], name=parts[2]),
+    "scalar": lambda array: array[0],
+    "zoned time": lambda parts: pd.Timestamp(parts[0]).tz_convert(parts[1]),
+    "time of day": datetime.time.fromisoformat,
+    "bytes": bytes.fromhex,
+    **_KNOWN_BY_TEXT,
 }
 
 
@@ -146,7 +198,9 @@ class Reader:
             return value
         ((kind, parts),) = value.items()
         if kind == "object":
-            return self.objects[cast(int, parts)]
+            if not (type(parts) is int and 0 <= parts < len(self.objects)):
+                raise ValueError(f"it refers to a record {parts!r} that is not before it")
+            return self.objects[parts]
         if kind == "array":
             with self.archive.open(f"{int(cast(int, parts))}.npy") as member:
                 return np.lib.format.read_array(member, allow_pickle=False)

@@ -91,16 +91,18 @@ class TermViews:
         smooth = term.basis.smooth
         if self.show == "penalty":
             return [self._penalty(term)]
-        numbers = [k for k in term.basis.keys if self.model.recipe.variables[k].kind != "factor"]
+        numbers = grids.numeric_keys(self.model, term)
         if surface := grids.surface_of(self.model, term):
             return self._maps(term, *surface)
-        if polygons := smooth.polygons():
-            values = self._table(term, None)[self._column].to_numpy()
-            return [Regions("", "", self._map_title(term), polygons, values, self._palette(values))]
+        if smooth.polygons():
+            return self._regions(term)
         if len(numbers) == len(term.names) == 1:
             return [self._curve(term)]
         if len(numbers) == 1 and smooth.has_curves:
             return [self._curves(term, term.basis.keys.index(numbers[0]))]
+        time = term.basis.period_key
+        if time and self.model.recipe.variables[time].kind != "factor":
+            return [self._curves(term, len(term.names) - 1)]
         return [self._normal_scores(term)]
 
     def _table(self, term: Term, points: Frame | None, banded: bool = False) -> pd.DataFrame:
@@ -213,6 +215,25 @@ class TermViews:
                 found.append(axis.take(np.array([axis.size // 2]) if self.one_slice else every))
         return reduce(grids.crossed, found)
 
+    def _slice_title(self, term: Term, slices: Frame, place: int) -> str:
+        names, title = dict(zip(term.basis.keys, term.names)), self._map_title(term)
+        for key, column in slices.columns.items():
+            shown = self.model.recipe.variables[key].display(column)[place]
+            title += f"\n{names[key]} = {canvas.as_text(shown)}"
+        return title
+
+    def _regions(self, term: Term) -> list[Panel]:
+        """A map of the first variable's levels, for each slice of any others."""
+        key, polygons = term.basis.keys[0], term.basis.smooth.polygons()
+        slices = self._slices(term, [key])
+        table = self._table(term, grids.crossed(grids.axis(self.model, term, key, 0), slices))
+        values = table[self._column].to_numpy().reshape(slices.size, -1)
+        palette = self._palette(values)
+        return [
+            Regions("", "", self._slice_title(term, slices, place), polygons, own, palette)
+            for place, own in enumerate(values)
+        ]
+
     def _maps(self, term: Term, pair: list[str], mesh: Triangulation) -> list[Panel]:
         rows, slices, smooth = self._rows_of(term), self._slices(term, pair), term.basis.smooth
         same_units = bool(smooth.meshes()) or smooth.is_isotropic
@@ -230,14 +251,11 @@ class TermViews:
         palette, names = self._palette(visible), dict(zip(term.basis.keys, term.names))
 
         def panel(place: int) -> Panel:
-            here, where = np.ones(rows.size, dtype=bool), ""
+            here = np.ones(rows.size, dtype=bool)
             for key, column in slices.columns.items():
-                shown = self.model.recipe.variables[key].display(column)[place]
-                where += f"\n{names[key]} = {canvas.as_text(shown)}"
-                periods = smooth.grid_values(term.basis.keys.index(key))
-                if isinstance(column, pd.Categorical) or periods is not None:
+                if isinstance(column, pd.Categorical) or key == term.basis.period_key:
                     here &= rows[key] == column[place]
-            labels = names[pair[0]], names[pair[1]], self._map_title(term) + where
+            labels = names[pair[0]], names[pair[1]], self._slice_title(term, slices, place)
             marked = sites[here] if self.rug else None
             return Contours(*labels, drawing, values[place], palette, marked)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from geogam.errors import GeogamError
+from geogam.families.abilities import has_unordered_classes
 from geogam.inference.diagnostics.correlogram import distance_edges
 from geogam.inference.diagnostics.neighbourhoods import sites_of
 from geogam.inference.diagnostics.residuals import residuals
@@ -23,9 +24,9 @@ _MOST_SITES = 3000
 def variogram(model: FittedModel, bins: int | ArrayLike, kind: str, coords: object) -> pd.DataFrame:
     """The semivariance of the residuals by distance, within periods, and the model's."""
     sites, distance = sites_of(model, coords)
-    values, errors = residuals(model, kind), model.correlation
+    values, errors = residuals(model, kind), model.errors
     edges = distance_edges(bins, sites, distance)
-    periods = np.zeros(len(values)) if errors is None else errors.periods(model.observations.frame)
+    periods = errors.periods(model.observations.frame)
     sums = np.zeros((3, len(edges) + 1))
     for period in np.unique(periods):
         rows = evenly_thinned(
@@ -42,7 +43,7 @@ def variogram(model: FittedModel, bins: int | ArrayLike, kind: str, coords: obje
         {"whitened": 1, "quantile": 1, "pearson": model.estimate.scale}.get(kind, np.nan),
         dtype=float,
     )
-    if kind == "pearson" and errors is not None:
+    if kind == "pearson":
         expected -= errors.shared_variance(apart / pairs)
     return pd.DataFrame(
         {
@@ -56,18 +57,19 @@ def variogram(model: FittedModel, bins: int | ArrayLike, kind: str, coords: obje
 
 def ljung_box(model: FittedModel, lags: int | None, by: ArrayLike | None) -> TestResult:
     """Test the periods' mean residuals, in sorted order, for autocorrelation (Fang & Chan, §6)."""
-    errors = model.correlation
+    errors = model.errors
     if by is not None and np.ndim(by) == 1:
         periods = pd.Categorical(model.rows("by=").take(by, "by=")).codes
-    elif by is None and errors is not None and errors.period_key is not None:
+    elif by is None and errors.period_key is not None:
         periods = errors.periods(model.observations.frame)
     else:
         raise GeogamError(
             "ljung_box() needs periods: fit with Matern(..., by=), or pass by=, a label for "
             "each row."
         )
+    kind = "quantile" if has_unordered_classes(model.estimate.family) else "response"
     means = (
-        pd.Series(residuals(model, "response"))[periods >= 0]
+        pd.Series(residuals(model, kind))[periods >= 0]
         .groupby(periods[periods >= 0])
         .mean()
         .to_numpy()

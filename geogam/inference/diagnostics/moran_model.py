@@ -20,8 +20,7 @@ from geogam.inference.diagnostics.residuals import (
     plain_residuals,
     quantile_residuals,
 )
-from geogam.inference.uncertainty.refit import Refitter, draw
-from geogam.model.moments import moments
+from geogam.inference.uncertainty.refit import Refitter
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import seed_sequence
 from geogam.utils.arrays import Array, Matrix
@@ -133,23 +132,22 @@ def refitted_statistics(
     believed to be; the fitted ones are smoother. Smoothing parameters are chosen anew.
     """
     refitter = Refitter.of(model, "moran(n_sim=)")
-    estimate, rows = model.estimate, model.observations
-    family, found = refitter.family, []
+    estimate, family, found = model.estimate, refitter.family, []
+    rows = replace(model.observations, y=refitter.rows.y, weights=refitter.rows.weights)
     with progress("Refitting", count, delay=2) as bar:
         for random in map(np.random.default_rng, seed_sequence(seed).spawn(count)):
             coef = estimate.coef + model.covariance.draw(random, 1)[:, 0]
-            eta = moments(model.coordinates, rows.frame, coef)[0] + rows.offset
-            is_possible = np.isfinite(family.derivatives(rows.y, eta, 0)[0]).any()
-            y = draw(
-                family, eta if is_possible else model.eta, rows.weights, estimate.scale, random
-            )
+            eta = refitter.predictor(model.coordinates, coef)
+            if not np.isfinite(family.derivatives(rows.y, eta, 0)[0]).any():  # no valid means
+                eta = model.eta
+            y = refitter.draw(eta, estimate.scale, random)
             try:
                 start = model.coordinates, estimate.rho
                 ((_, outcome),) = refitter.fit(y, model.settings.method, start, slack=0.02)
             except GeogamError:
                 continue
             coef = outcome.point.mode.at.coef
-            eta = moments(model.coordinates, rows.frame, coef)[0] + rows.offset
+            eta = refitter.predictor(model.coordinates, coef)
             found.append(statistic(plain_residuals(family, replace(rows, y=y), eta, "deviance")))
             bar.update()
     return np.array(found)

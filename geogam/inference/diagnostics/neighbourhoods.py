@@ -75,7 +75,7 @@ def sites_of(model: FittedModel, coords: object) -> tuple[Array, str]:
         if not np.isfinite(sites).all():
             raise GeogamError("coords= must be finite for every row that was fitted.")
     curved = coords is model.sites and (
-        (model.correlation is not None and model.correlation.distance == "great_circle")
+        model.errors.distance == "great_circle"
         or any(term.basis.smooth.uses_great_circles for term in model.terms)
     )
     return sites, "great_circle" if curved else "planar"

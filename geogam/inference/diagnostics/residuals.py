@@ -65,9 +65,7 @@ def residuals(model: FittedModel, kind: str, random: np.random.Generator | None 
     )
     if kind != "whitened":
         return values
-    if model.correlation is None:
-        return values / np.sqrt(model.estimate.scale)
-    return model.correlation.whiten(model.observations.frame, values)
+    return model.errors.whiten(model.observations.frame, values, model.estimate.scale)
 
 
 def weighted_working_residuals(model: FittedModel) -> Array:
@@ -89,12 +87,4 @@ def checking_kind(model: FittedModel) -> str:
 
 def simulate(model: FittedModel, count: int, random: np.random.Generator) -> Array:
     """(rows, count) draws at the fitted means; NaN for rows of weight zero."""
-    weights, estimate = model.observations.weights, model.estimate
-    draws, used = np.full((len(weights), count), np.nan), weights > 0
-    if model.correlation is None:
-        eta = model.eta[:, used, None].repeat(count, axis=-1)
-        law = estimate.family.law_at(eta, weights[used, None], estimate.scale)
-        draws[used] = law.sample(random)
-        return draws
-    errors = model.correlation.draw(model.observations.frame, count, random)
-    return model.means[:, None] + errors / np.sqrt(weights)[:, None]
+    return model.errors.simulate(model.estimate, model.observations, model.eta, count, random)

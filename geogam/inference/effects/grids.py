@@ -16,12 +16,18 @@ from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
 
 
+def numeric_keys(model: FittedModel, term: Term) -> list[str]:
+    """The variables along which a term is continuous."""
+    keys = (key for key in term.basis.keys if key != term.basis.period_key)
+    return [key for key in keys if model.recipe.variables[key].kind != "factor"]
+
+
 def surface_of(model: FittedModel, term: Term) -> tuple[list[str], Triangulation] | None:
     """The two variables to map a term over, and its domain: its mesh, or a hull round the data."""
     keys, frame = term.basis.keys, model.observations.frame
     for first, mesh in term.basis.smooth.meshes():
         return keys[first : first + 2], mesh
-    numeric = [key for key in keys if model.recipe.variables[key].kind != "factor"]
+    numeric = numeric_keys(model, term)
     if len(numeric) < 2 or term.basis.smooth.random:
         return None
     numeric = numeric[::-1] if term.basis.smooth.on_sphere else numeric
@@ -61,9 +67,9 @@ def crossed(left: Frame, right: Frame) -> Frame:
 def axis(model: FittedModel, term: Term, key: str, count: int) -> Frame:
     """A factor's levels, a field's periods, or even steps over a variable's range."""
     column = model.observations.frame[key]
-    own = term.basis.smooth.grid_values(term.basis.keys.index(key))
-    if own is not None and not isinstance(column, pd.Categorical):
-        return Frame({key: own}, len(own))
+    periods = term.basis.smooth.time_axis()
+    if periods and key == term.basis.period_key and not isinstance(column, pd.Categorical):
+        return Frame({key: periods.times}, periods.size)
     if isinstance(column, pd.Categorical):
         size = len(column.categories)
         return Frame({key: pd.Categorical.from_codes(np.arange(size), column.categories)}, size)

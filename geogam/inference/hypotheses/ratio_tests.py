@@ -9,6 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import stats
 
+from geogam.correlated.base import Errors
 from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
 from geogam.engine.gcv import total_edf
@@ -17,8 +18,7 @@ from geogam.engine.search import Search
 from geogam.errors import GeogamError
 from geogam.families.link_family import LinkFamily
 from geogam.inference.hypotheses.result import TestResult
-from geogam.inference.uncertainty.refit import Refitter, draw
-from geogam.model.moments import moments
+from geogam.inference.uncertainty.refit import Refitter, fitted_with_errors
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import one_of, seed_sequence, whole_number
 from geogam.utils.arrays import Array, chunks, evenly_thinned
@@ -43,14 +43,18 @@ def _kept_columns(model: FittedModel, term: Term, null: str) -> Array:
     frame = frame.take(evenly_thinned(np.arange(frame.size), 1000))
     if (
         all(model.recipe.variables[key].kind != "factor" for key in term.basis.keys)
-        and term.flat.shape[1]
+        and term.null_space.shape[1]
     ):
-        if smooth.meshes() and len(term.basis.keys) == 2 and term.flat.shape[1] < term.size / 2:
-            return place < term.flat.shape[1]
+        if (
+            smooth.meshes()
+            and len(term.basis.keys) == 2
+            and term.null_space.shape[1] < term.size / 2
+        ):
+            return place < term.null_space.shape[1]
         lines = np.column_stack(
             [np.ones(frame.size), *((c - c.mean()) / c.std() for c in term.basis.columns(frame))]
         )
-        flat = model.term_matrix(term, frame)[:, : term.flat.shape[1]]
+        flat = model.term_matrix(term, frame)[:, : term.null_space.shape[1]]
         bend = flat - lines @ np.linalg.lstsq(lines, flat)[0]
         straight = np.abs(bend).max(axis=0) < 1e-7 * np.abs(flat).max(axis=0)
         if straight.sum() - term.has_constant == len(term.basis.keys):
@@ -70,7 +74,6 @@ class _Experiment:
     by_deviance: bool
     full: tuple[Coordinates, Array | None]
     reduced: tuple[Coordinates, Array | None]
-    weights: Array
     eta: Array
     scale: float = 1.0
     wild_residuals: Array | None = None
@@ -89,7 +92,7 @@ class _Experiment:
     def _response(self, random: np.random.Generator) -> Array:
         family = self.refitter.family
         if self.wild_residuals is None:
-            return draw(family, self.eta, self.weights, self.scale, random)
+            return self.refitter.draw(self.eta, self.scale, random)
         assert isinstance(family, LinkFamily)
         mu = family.mu_at(self.eta)
         low = random.random(len(mu)) < (np.sqrt(5) + 1) / (2 * np.sqrt(5))
@@ -108,6 +111,24 @@ class _Experiment:
             except GeogamError:
                 found.append(np.nan)
         return found
+
+
+def _with_own_errors(
+    model: FittedModel, full: Coordinates, reduced: Coordinates, method: str, by_deviance: bool
+) -> tuple[Errors, float | None]:
+    """The errors for the bootstrap, and the statistic if it cannot come from whitened rows.
+
+    A smooth and correlated errors compete for the same pattern, so each hypothesis must estimate
+    the correlation for itself. The samples hold it at the null model's estimate.
+    """
+    if model.correlation is None:
+        return model.errors, None
+    (larger, _), (smaller, errors) = (fitted_with_errors(model, c, method) for c in (full, reduced))
+    if by_deviance:
+        value = larger.log_likelihood - smaller.log_likelihood
+    else:
+        value = 2 * (smaller.score - larger.score)
+    return errors, 0.0 if abs(value) < _NO_GAIN else float(value)
 
 
 def _chosen_terms(model: FittedModel, labels: str | Sequence[str] | None, null: str) -> list[Term]:
@@ -143,9 +164,10 @@ def ratio_test(
     # Tension shrinks planes too, and is a second variance: two of the tests must do without it.
     releases = null == "linear" or method == "mixture"
     tested = [term in terms for term in model.terms]
-    whole = [t.released() if t in terms and releases else t for t in model.terms]
+    whole = [t.with_fixed_null_space() if t in terms and releases else t for t in model.terms]
     restricted = [
-        t.keeping(_kept_columns(model, t, null)) if test else t for t, test in zip(whole, tested)
+        t.restricted_to(_kept_columns(model, t, null)) if test else t
+        for t, test in zip(whole, tested)
     ]
     full, reduced = Coordinates(model.layout, whole), Coordinates(model.layout, restricted)
     if not reduced.size:
@@ -154,18 +176,15 @@ def ratio_test(
     # Restricted likelihoods can be compared only between models with the same fixed effects.
     criterion = "ML" if fixed_lost or model.settings.method == "ML" else "REML"
     criterion = model.settings.method if null == "constant" else criterion
-    data, rho = model.observations, model.estimate.rho if whole == model.terms else None
+    rho = model.estimate.rho if whole == model.terms else None
+    errors, profiled = _with_own_errors(model, full, reduced, criterion, null == "constant")
+    refitter = Refitter.of(model, "test()", errors)
+    fitted = refitter.predictor(model.coordinates, model.estimate.coef)
     experiment = _Experiment(
-        Refitter.of(model, "test()"),
-        criterion,
-        null == "constant",
-        (full, rho),
-        (reduced, None),
-        data.weights,
-        model.eta,
+        refitter, criterion, null == "constant", (full, rho), (reduced, None), fitted
     )
     fits = experiment.refitter.fit(None, criterion, experiment.full, experiment.reduced)
-    statistic = experiment.statistic(fits)
+    statistic = experiment.statistic(fits) if profiled is None else profiled
     name = (
         "GQLR"
         if null == "constant"
@@ -198,11 +217,9 @@ def ratio_test(
             raise GeogamError(
                 f"The {family.name} family has no wild bootstrap. Use method='parametric'."
             )
-        experiment.wild_residuals = data.y - model.means
+        experiment.wild_residuals = refitter.rows.y - family.mean_at(fitted)
     else:
-        draw(
-            family, model.eta[:, :1], data.weights[:1], 1.0, np.random.default_rng(0)
-        )  # refuses quasi families
+        refitter.draw(fitted, 1.0, np.random.default_rng(0))  # refuses quasi families
     seeds = seed_sequence(seed).spawn(n_sim)
     jobs = (delayed(experiment.replicate)(seeds[part]) for part in chunks(n_sim, 10))
     found: list[float] = []
@@ -233,9 +250,9 @@ def _aim_at_null(
     outcome: Outcome,
 ) -> None:
     """Draw from the fitted null model, and start both fits from its smoothing parameters."""
-    data, reduced, mode = model.observations, experiment.reduced[0], outcome.point.mode
+    data, reduced, mode = experiment.refitter.rows, experiment.reduced[0], outcome.point.mode
     family = experiment.refitter.family
-    eta = experiment.eta = moments(reduced, data.frame, mode.at.coef)[0] + data.offset
+    eta = experiment.eta = experiment.refitter.predictor(reduced, mode.at.coef)
     experiment.scale = family.known_scale or experiment.scale
     if not family.known_scale:
         pearson = data.weights @ ((data.y - family.mean_at(eta)) ** 2 / family.variance_at(eta))

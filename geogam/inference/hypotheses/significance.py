@@ -73,7 +73,7 @@ def smooth_table(model: FittedModel, ref_df: Array) -> pd.DataFrame:
     for term, edf, rank in zip(model.terms, model.estimate.term_edf, ref_df):
         if term.size == 0:
             statistic, rank, p_value = np.nan, 0, np.nan
-        elif term.held or (term.size > _EXACT_SIZE and rank > _LARGEST_RANK):
+        elif term.n_random_null or (term.size > _EXACT_SIZE and rank > _LARGEST_RANK):
             statistic, rank, p_value = _moment_matched(model, term)
         elif term.unpenalised.any() or model.coordinates.size > _EXACT_SIZE:
             statistic, rank, p_value = _wald(model, term, rank)

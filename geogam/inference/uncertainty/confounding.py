@@ -48,8 +48,8 @@ def shifts_from(model: FittedModel, smooths: Collection[Term]) -> Array:
 
 def shifts_from_surfaces(model: FittedModel, term: Term) -> Array:
     """`shifts_from` the surfaces under tension, which a term that is not one of them takes up."""
-    surfaces = [other for other in model.terms if other.held]
-    if term.held or not surfaces:
+    surfaces = [other for other in model.terms if other.n_random_null]
+    if term.n_random_null or not surfaces:
         return np.zeros((model.coordinates.size, 0))
     return shifts_from(model, surfaces)
 

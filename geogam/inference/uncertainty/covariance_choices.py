@@ -11,7 +11,7 @@ from geogam.design.penalties import LocalPenalty
 from geogam.engine.estimate import finish
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
-from geogam.inference.uncertainty.refit import Refitter, draw
+from geogam.inference.uncertainty.refit import Refitter
 from geogam.inference.uncertainty.smoothing_uncertainty import correction_root
 from geogam.model.moments import moments
 from geogam.model.posterior import Covariance, posterior_covariance
@@ -70,8 +70,9 @@ def _bootstrap_root(model: FittedModel) -> Array:
     """A root of J Cov(log λ̂) J', with the covariance from a small bootstrap (equation 17.9)."""
     estimate, refitter = model.estimate, Refitter.of(model, "covariance='kass-steffey'")
     random, found = np.random.default_rng(0), []
+    eta = refitter.predictor(model.coordinates, estimate.coef)
     for _ in range(_BOOTSTRAP_SAMPLES):
-        y = draw(estimate.family, model.eta, model.observations.weights, estimate.scale, random)
+        y = refitter.draw(eta, estimate.scale, random)
         ((search, _),) = refitter.fit(y, model.settings.method, (model.coordinates, estimate.rho))
         found.append(search.rho[estimate.free])
     # Past a thousandfold change in λ the fit has stopped responding, and a line would overstate it.

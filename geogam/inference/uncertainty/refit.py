@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geogam.algebra.factor import Factoriser
-from geogam.design.blocks import RowsInMemory
+from geogam.correlated.base import INDEPENDENT, Correlation, Errors
+from geogam.design.blocks import HeldRows
 from geogam.design.coordinates import Coordinates
+from geogam.engine.estimate import Estimate
 from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
-from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
@@ -22,23 +23,30 @@ from geogam.utils.parallel import numerics
 
 @dataclass
 class Refitter:
-    """The family's shape parameter is held at its estimate."""
+    """The family's shapes and the errors' correlation are held at their estimates.
 
-    rows: RowsInMemory
+    Correlated rows are whitened, so every response and predictor here is of independent rows.
+    """
+
+    rows: HeldRows
     family: Family
     gamma: float
     _factorisers: dict[Coordinates, Factoriser] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: FittedModel, purpose: str) -> Refitter:
-        if model.correlation is not None:
-            raise GeogamError(
-                f"{purpose} needs independent errors. For correlated ones use summary() or "
-                "compare()."
-            )
+    def of(cls, model: FittedModel, purpose: str, errors: Errors | None = None) -> Refitter:
+        """`errors` take the place of the model's own."""
         model.require_all_rows(f"{purpose} refits the model, which")
-        rows = RowsInMemory(model.layout, model.observations)
+        rows = (errors or model.errors).independent_rows(model.layout, model.observations)
         return cls(rows, model.estimate.family.held_fixed(), model.settings.gamma)
+
+    def predictor(self, coordinates: Coordinates, coef: Array) -> Array:
+        return self.rows.predictor(coordinates.to_raw(coef))
+
+    def draw(self, eta: Array, scale: float, random: np.random.Generator) -> Array:
+        """A new response for each row."""
+        weights = np.where(self.rows.weights > 0, self.rows.weights, 1)
+        return self.family.law_at(eta, weights, scale).sample(random)
 
     def fit(
         self,
@@ -60,7 +68,12 @@ class Refitter:
         return found
 
 
-def draw(
-    family: Family, eta: Array, weights: Array, scale: float, random: np.random.Generator
-) -> Array:
-    return family.law_at(eta, np.where(weights > 0, weights, 1), scale).sample(random)
+def fitted_with_errors(
+    model: FittedModel, coordinates: Coordinates, method: str
+) -> tuple[Estimate, Correlation]:
+    """Fit other terms to a model's rows, and estimate its correlated errors again beside them."""
+    assert model.correlation is not None
+    refitter = Refitter.of(model, "test()", INDEPENDENT)
+    (independent,) = refitter.fit(None, method, (coordinates, None))
+    with numerics(), collecting_notes():
+        return model.correlation.unfitted().fit(*independent, model.observations)

@@ -62,9 +62,9 @@ def _plain_coordinates(model: FittedModel) -> Array:
     """
     plain = np.eye(model.coordinates.size)
     for term, own in zip(model.terms, model.coordinates.columns):
-        if term.held or sparse.issparse(term.wiggly):
+        if term.n_random_null or sparse.issparse(term.range_space):
             continue
-        columns = np.hstack([term.flat, term.wiggly])
+        columns = np.hstack([term.null_space, term.range_space])
         lost = len(columns) - term.size
         if lost < 2 and term.size:
             constraint = np.linalg.qr(columns, mode="complete")[0][:, -1:]

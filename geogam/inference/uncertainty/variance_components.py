@@ -11,7 +11,6 @@ from geogam.errors import GeogamError
 from geogam.inference.uncertainty.smoothing_uncertainty import rho_covariance
 from geogam.model.state import FittedModel
 from geogam.prediction.intervals import normal_quantile
-from geogam.smooths.forms import ROLES
 from geogam.utils.arrays import Array, row_dots
 
 _STEP = 1e-6
@@ -74,10 +73,7 @@ def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
     def described(point: Array) -> dict[tuple[str, str], float]:
         found: dict[tuple[str, str], float] = {}
         for term, own in zip(model.terms, model.coordinates.sp_slices):
-            logs = {role: iter(point[own][np.array(term.roles, str) == role]) for role in ROLES}
-            named = term.basis.smooth.hyperparameters(logs, np.exp(point[-1]))
-            if term.is_centred_by_period:  # the period effects hold the levels
-                named.pop("level_sd", None)
+            named = term.hyperparameters(point[own], np.exp(point[-1]))
             found |= {(term.label, name): value for name, value in named.items()}
         return found
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,12 @@ import pandas as pd
 from geogam.errors import GeogamError, listing
 from geogam.formula.evaluate import Value
 from geogam.formula.variables import Frame, Variable
+from geogam.kernels.time_variable import Time
 from geogam.mesh.triangulation import Triangulation
-from geogam.smooths import Smooth
-from geogam.smooths.adaptive import AdaptiveSurface
-from geogam.smooths.base import plain, refuse_far_outlier
-from geogam.smooths.factors import MarkovField
+from geogam.smooths.base import Smoother
+from geogam.smooths.building import plain, refuse_far_outlier
 from geogam.smooths.meshing import DefaultMesh, mesh_for
-from geogam.smooths.spacetime import SpaceTime
-from geogam.smooths.surface import Surface, read_tension
-from geogam.smooths.tensor import Tensor
+from geogam.smooths.surface import read_tension
 from geogam.tables.coordinates import as_coordinates
 from geogam.utils.arrays import Array
 
@@ -28,15 +25,18 @@ MESH_OPTIONS = ("tri", "boundary", "n_triangles")
 
 @dataclass(eq=False)
 class SmoothSpec:
-    """A kind of smooth with its variables and options, or with the smooths it is made of."""
+    """A kind of smooth with its options, the smooths it is made of, and its own variables."""
 
-    kind: type[Smooth]
-    names: list[str]
+    kind: type[Smoother]
+    own_names: list[str]
+    """The variables beyond those of its `parts`."""
     options: dict[str, Value]
     parts: list[SmoothSpec] = field(default_factory=list)
     coarser: float = 1.0
     default_mesh: DefaultMesh | None = None
     """Present if the mesh was left to be fitted to the data."""
+    period_key: str | None = None
+    """Present if the time is a factor, which the frame then holds a second time."""
 
     @property
     def leaves(self) -> Iterator[SmoothSpec]:
@@ -46,19 +46,31 @@ class SmoothSpec:
             yield from part.leaves
 
     @property
+    def names(self) -> list[str]:
+        return [*(name for part in self.parts for name in part.names), *self.own_names]
+
+    @property
+    def _own_roles(self) -> list[str]:
+        return self.kind.roles(len(self.own_names))
+
+    @property
     def roles(self) -> list[str]:
-        return [role for leaf in self.leaves for role in leaf.kind.roles(len(leaf.names))]
+        return [*(role for part in self.parts for role in part.roles), *self._own_roles]
+
+    @property
+    def _own_keys(self) -> list[str]:
+        if self.period_key is not None:
+            return [self.period_key]
+        wrapper = "as.factor" if self.kind.has_fixed_levels else "factor"
+        return [
+            f"{wrapper}({name})" if role == "factor" else name
+            for name, role in zip(self.own_names, self._own_roles)
+        ]
 
     @property
     def keys(self) -> list[str]:
         """The frame columns that the smooth reads."""
-        if self.parts:
-            return [key for part in self.parts for key in part.keys]
-        wrapper = "as.factor" if self.kind is MarkovField else "factor"
-        return [
-            f"{wrapper}({name})" if role == "factor" else name
-            for name, role in zip(self.names, self.roles)
-        ]
+        return [*(key for part in self.parts for key in part.keys), *self._own_keys]
 
     @property
     def axes(self) -> list[str]:
@@ -90,12 +102,31 @@ class SmoothSpec:
     @property
     def fixed_levels(self) -> dict[str, list[Hashable]]:
         """Factors whose levels come from the options rather than from the data."""
-        fields = (leaf for leaf in self.leaves if leaf.kind is MarkovField)
-        return {leaf.keys[0]: MarkovField.regions(**leaf.options)[0] for leaf in fields}
+        fixed = (leaf for leaf in self.leaves if leaf.kind.has_fixed_levels)
+        return {leaf.keys[0]: leaf.kind.fixed_levels(leaf.options) for leaf in fixed}
+
+    def settle_periods(self, variables: dict[str, Variable], frame: Frame) -> None:
+        """Find the steps of its time, if it has one.
+
+        A factor is added to `variables` and `frame` under a key of its own, since as a time it
+        keeps its empty levels, and as an effect it must not.
+        """
+        if self._own_roles != ["period"]:
+            return
+        (key,) = self._own_keys
+        if frame[key].ndim > 1:
+            raise GeogamError(f"The time {key} is a matrix. Give one period for each row.")
+        order_matters = str(self.options.get("over")).lower() != "iid"
+        time = Time.read(variables[key], frame[key], self.options.get("step"), order_matters)
+        self.options = self.options | {"step": time.step, "calendar": time.calendar}
+        if isinstance(time.column, pd.Categorical):
+            self.period_key = f"({key})" if order_matters else f"(({key}))"
+            frame.columns[self.period_key] = time.column
+            variables[self.period_key] = replace(variables[key], levels=time.column.categories)
 
     @property
     def surfaces(self) -> list[SmoothSpec]:
-        return [leaf for leaf in self.leaves if issubclass(leaf.kind, Surface)]
+        return [leaf for leaf in self.leaves if leaf.kind.is_meshed]
 
     def use_mesh(self, mesh: Triangulation | DefaultMesh) -> None:
         self.default_mesh = mesh if isinstance(mesh, DefaultMesh) else None
@@ -115,24 +146,24 @@ class SmoothSpec:
             leaf.use_mesh(made[key])
         return [(leaf.keys, leaf.options["tri"]) for leaf in self.surfaces]
 
-    def build(self, frame: Frame, made: dict[Hashable, Smooth]) -> Smooth:
+    def build(self, frame: Frame, made: dict[Hashable, Smoother]) -> Smoother:
         """The smooth; terms that ask for the same one share it through `made`."""
         frame = frame.points(self.keys)
         for leaf in self.leaves:
             for name in leaf.keys if leaf.roles[0] == "number" and not leaf.kind.spatial else []:
                 if not isinstance(frame[name], pd.Categorical):
                     refuse_far_outlier(frame[name], name, self.kind.outlier_limit)
+        columns = [frame[key] for key in self._own_keys]
         if not self.parts:
             key = (self.kind, *self.keys, *((k, _identity(v)) for k, v in self.options.items()))
             if key not in made:
-                made[key] = self.kind.build(*(frame[key] for key in self.keys), **self.options)
+                made[key] = self.kind.build(*columns, **self.options)
             return made[key]
-        inner = [part.build(frame, made) for part in self.parts]
-        if self.kind is AdaptiveSurface:
-            return AdaptiveSurface.around(inner[0], **self.options)
-        assert issubclass(self.kind, Tensor | SpaceTime)
-        margins = [[plain(frame[key]) for key in part.keys] for part in self.parts]
-        return self.kind.of(list(zip(inner, margins)), **self.options)
+        parts = [
+            (part.build(frame, made), [plain(frame[key]) for key in part.keys])
+            for part in self.parts
+        ]
+        return self.kind.of(parts, *columns, **self.options)
 
 
 class _Identity:

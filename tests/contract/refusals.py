@@ -1,0 +1,49 @@
+"""The cells that are refused. Each pattern matches both the reason and the remedy."""
+
+import re
+
+_QUASI = ("quasi", "quasi-poisson", "quasi-binomial")
+_NEED_A_DISTRIBUTION = (
+    "quantiles",
+    "prediction_interval",
+    "simulate",
+    "quantile_residuals",
+    "moran_by_refitting",
+)
+_NEED_EVERY_ROW = (
+    "total_of_the_data",
+    "ratio_test",
+    "moran",
+    "moran_by_refitting",
+    "ljung_box",
+    "conservative",
+)
+_SURFACES = r"(vc\(v, |ad\()?(bps|matern)\(|s\((a, b|b, a)|t[ei2]\(x, a"
+
+
+def refusal_of_fit(model):
+    if re.match(r"t2\(bps|te\((ad|st)\(|st\(ad\(x|ad\(matern", model.term):
+        return r"\(\) cannot hold .* [Uu]se it alone"
+    return None
+
+
+def refusal_of_call(model, route, call):
+    """The pattern of the first refusal that applies, or None if the call must work."""
+    family, is_adaptive = model.family, model.term.startswith("ad(")
+    listed = [
+        (call == "conservative" and not is_adaptive, r"models with an ad\(\) term. Use"),
+        (call == "local_penalty" and not is_adaptive, r"no local penalty. Use ad"),
+        (call == "to_grid" and not re.match(_SURFACES, model.term), r"not a surface .* Use effect"),
+        (call == "kriging" and family != "matern errors", r"needs a fit with correlation=Matern"),
+        (
+            route == "large bam" and call in _NEED_EVERY_ROW,
+            r"kept only a sample\. (Use|Pass|Leave)",
+        ),
+        (
+            family in _QUASI and call in _NEED_A_DISTRIBUTION,
+            r"no distribution .* Use a full family",
+        ),
+        (family == "multinomial" and call in _NEED_A_DISTRIBUTION[:2], r"no quantiles. Use their"),
+        (family == "multinomial" and call == "response_residuals", r"residuals. Use 'quantile'"),
+    ]
+    return next((pattern for applies, pattern in listed if applies), None)
