@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +13,11 @@ import shapely
 from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError
+from geogam.mesh import coverage
 from geogam.mesh.boundary import read_boundary
-from geogam.mesh.outline import hull_of, simplify_outwards
+from geogam.mesh.lattice import points_well_inside
+from geogam.mesh.locate import detail_scale
+from geogam.mesh.outline import hull_of, signed_areas, simplify_outwards
 from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation, sound_mesh
 from geogam.tables.coordinates import as_coordinates
@@ -22,8 +25,7 @@ from geogam.tables.shapes import holds_shapes, read_shapes
 from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import Array
 
-_GRID = 2.0**-24
-"""Unit-square coordinates are snapped to this, so that the mesh is the same in any units."""
+_MOST_WIDENINGS = 5
 
 
 def triangulate(
@@ -116,8 +118,19 @@ class Region:
         return cls(hull_of((sites - origin) / extent), origin, extent, crs, None)
 
     @cached_property
+    def grid(self) -> float:
+        """Unit-square coordinates are snapped to this, so that the mesh is alike in any units."""
+        return float(2 ** (np.floor(np.log2(detail_scale(1, self.land.area))) - 24))
+
+    @cached_property
+    def land(self) -> shapely.MultiPolygon:
+        """`exact`, mended where rounding in the change of units made rings cross."""
+        return shapely.make_valid(self.exact, method="structure")
+
+    @cached_property
     def snapped(self) -> shapely.MultiPolygon:
-        snapped = shapely.set_precision(shapely.make_valid(self.exact, method="structure"), _GRID)
+        """The land on the grid. Whatever is thinner than the grid is gone from it."""
+        snapped = shapely.set_precision(self.land, self.grid)
         if snapped.is_empty:
             raise GeogamError("The boundary is too thin to mesh. Rescale its axes to like units.")
         return shapely.multipolygons(shapely.get_parts(snapped.normalize()))
@@ -132,8 +145,14 @@ class Region:
         return int(shapely.get_num_coordinates(outline))
 
     def side_for(self, n_triangles: int) -> float:
-        """The side of that many equilateral triangles with the domain's area."""
-        return float(np.sqrt(self.snapped.area / n_triangles * 4 / np.sqrt(3)))
+        """The side of that many equilateral triangles with the domain's area.
+
+        It is longer where a thread of land would otherwise be cut into countless triangles.
+        """
+        equilateral = np.sqrt(self.snapped.area / n_triangles * 4 / np.sqrt(3))
+        boxes = shapely.bounds(shapely.get_parts(self.exact))
+        longest = (boxes[:, 2:] - boxes[:, :2]).max()
+        return float(max(equilateral, longest / max(2 * n_triangles, 2000)))
 
     def simplified(self, n_triangles: int, side: float) -> shapely.MultiPolygon:
         """An outline that covers the domain, with no more detail than such a mesh can follow."""
@@ -145,15 +164,51 @@ class Region:
         n_triangles = whole_number("n_triangles", n_triangles, 1, MAX_TRIANGLES * 9 // 10)
         side = self.side_for(n_triangles)
         domain = self.simplified(n_triangles, side) if simplify else self.snapped
-        return self.finished(domain, *_mesh_near_count(domain, side, n_triangles))
+        mesher = partial(_mesh_near_count, side=side, wanted=n_triangles)
+        return self.meshed(domain, side, mesher, keep_thin=not simplify)
 
-    def finished(
-        self, domain: shapely.MultiPolygon, vertices: Array, triangles: Array
+    def meshed(
+        self,
+        domain: shapely.MultiPolygon,
+        side: float,
+        mesher: Callable[[shapely.MultiPolygon], tuple[Array, Array]],
+        keep_thin: bool = False,
     ) -> Triangulation:
-        """A mesh of `domain` in the data's units, clipped to the boundary if it overhangs that."""
-        vertices = self.origin + self.extent * _back_onto(self.exact, vertices)
-        overhangs = domain.area > self.exact.area + _GRID * self.exact.length
-        return sound_mesh(vertices, triangles, self.crs, self.polygon if overhangs else None)
+        """A mesh that covers all the land, from an outline of it and a way to mesh outlines.
+
+        The outline is widened wherever it misses land or gives triangles too thin to fit on. With
+        `keep_thin`, and at the last attempt, any triangle that has an area will do.
+        """
+        for widenings in range(_MOST_WIDENINGS + 1):
+            vertices, triangles = mesher(domain)
+            area = signed_areas(vertices[triangles]).sum()
+            coverage.require_area(area, domain.area, self._slack(domain))
+            vertices = _back_onto(self.exact, vertices, self.grid)
+            is_last = widenings == _MOST_WIDENINGS
+            if keep_thin or is_last:
+                thin = coverage.flat_triangles(vertices[triangles])
+            else:
+                thin = coverage.thin_triangles(vertices[triangles], domain, side)
+            slivers = np.r_[coverage.land_outside(domain, self.land, self.grid), thin]
+            if is_last or not len(slivers):
+                break
+            domain = coverage.widened(domain, slivers, side, self.grid)
+        coverage.require_none(slivers, self.origin, self.extent)
+        return self._in_own_units(vertices, triangles)
+
+    def _slack(self, domain: shapely.MultiPolygon) -> float:
+        """The most that moving a coast onto the grid can change the area."""
+        return float(self.grid * domain.length)
+
+    def _in_own_units(self, vertices: Array, triangles: Array) -> Triangulation:
+        """The mesh in the data's units, clipped to the boundary unless it follows that exactly."""
+        is_exact = np.isclose(signed_areas(vertices[triangles]).sum(), self.exact.area, 1e-8, 0)
+        clip = None if is_exact else self.polygon
+        mesh = sound_mesh(self.origin + self.extent * vertices, triangles, self.crs, clip)
+        if self.polygon is not None:
+            slack = self._slack(self.exact) * self.extent**2
+            coverage.require_area(mesh.area, self.polygon.area, slack)
+        return mesh
 
 
 def _mesh_near_count(domain: shapely.MultiPolygon, side: float, wanted: int) -> tuple[Array, Array]:
@@ -161,7 +216,7 @@ def _mesh_near_count(domain: shapely.MultiPolygon, side: float, wanted: int) -> 
     attempts, stretch = [], 1.0
     for _ in range(4):
         step = side * stretch
-        attempts.append(mesh_through(domain, lattice(domain, step), step, 0, step / 8))
+        attempts.append(mesh_through(domain, points_well_inside(domain, step), step, 0, step / 8))
         excess = len(attempts[-1][1]) / wanted
         if abs(excess - 1) < 0.06 or (excess > 1 and stretch >= 4 / 3):
             break
@@ -203,28 +258,14 @@ def mesh_through(
     return np.column_stack([points["x"], points["y"]])[used], triangles.reshape(-1, 3)
 
 
-def lattice(domain: shapely.MultiPolygon, side: float) -> Array:
-    """The points of an equilateral lattice that lie well inside the domain."""
-    found = [np.empty((0, 2))]
-    for part in domain.geoms:
-        left, bottom, right, top = part.bounds
-        columns, rows = int((right - left) / side / 2) + 1, int((top - bottom) / side / 1.7) + 1
-        i, j = np.mgrid[-columns : columns + 1, -rows : rows + 1].reshape(2, -1)
-        x = (left + right) / 2 + side * (i + j % 2 / 2)
-        y = (bottom + top) / 2 + side * j * np.sqrt(3) / 2
-        inside = shapely.contains_xy(part.buffer(-0.55 * side), x, y)
-        found.append(np.column_stack([x, y])[inside])
-    return np.vstack(found)
-
-
-def _back_onto(exact: shapely.MultiPolygon, vertices: Array) -> Array:
+def _back_onto(exact: shapely.MultiPolygon, vertices: Array, grid: float) -> Array:
     """Undo the snapping: return vertices that are within it of the true boundary onto it."""
     corners = shapely.get_coordinates(exact)
-    gap, nearest = KDTree(corners).query(vertices, distance_upper_bound=_GRID)
+    gap, nearest = KDTree(corners).query(vertices, distance_upper_bound=grid)
     coast = exact.boundary
     shapely.prepare(coast)
     sites = shapely.points(vertices)
-    on_edge = np.isinf(gap) & shapely.dwithin(coast, sites, _GRID)
+    on_edge = np.isinf(gap) & shapely.dwithin(coast, sites, grid)
     moved = vertices.copy()
     moved[gap < np.inf] = corners[nearest[gap < np.inf]]
     moved[on_edge] = shapely.get_coordinates(shapely.shortest_line(coast, sites[on_edge]))[::2]

@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 
 from geogam.mesh.generate import Region, mesh_through
+from geogam.mesh.lattice import UNIT_STEPS, nodes_on
 from geogam.mesh.outline import simplify_outwards
 from geogam.mesh.triangulation import Triangulation
 from geogam.utils.arrays import Array
@@ -19,8 +20,6 @@ from geogam.utils.arrays import Array
 _STEPS = 2**30
 """Sites are snapped to this many steps across the region, so that units and origin do not count."""
 _MOST_HALVINGS = 24
-_AXES = np.array([[1, 0], [0.5, np.sqrt(3) / 2]])
-"""The lattice's two unit steps."""
 
 
 def distinct_unit_sites(region: Region, x: Array, y: Array) -> Array:
@@ -36,33 +35,29 @@ def distinct_unit_sites(region: Region, x: Array, y: Array) -> Array:
 def graded_mesh(region: Region, sites: Array, count: int) -> Triangulation:
     """A lattice of `count` triangles, with more along the coast and among crowded `sites`."""
     side = region.side_for(count)
-    domain = simplify_outwards(region.snapped, max(count // 4, 40), side)
-    coast, centre = domain.boundary, np.reshape(domain.bounds, (2, 2)).mean(axis=0)
-    shapely.prepare([domain, coast])
-    to_lattice = np.linalg.inv(side * _AXES)
     if len(sites) > 40 * count:
         sites = sites[np.random.default_rng(0).choice(len(sites), 40 * count, replace=False)]
-    levels = [_covering(domain, centre, to_lattice)]
+    domain = simplify_outwards(region.snapped, max(count // 4, 40), side)
+    return region.meshed(domain, side, lambda land: _graded_triangles(land, sites, side, count))
+
+
+def _graded_triangles(
+    domain: shapely.MultiPolygon, sites: Array, side: float, count: int
+) -> tuple[Array, Array]:
+    coast, centre = domain.boundary, np.reshape(domain.bounds, (2, 2)).mean(axis=0)
+    shapely.prepare([domain, coast])
+    to_lattice = np.linalg.inv(side * UNIT_STEPS)
+    levels = [nodes_on(domain, centre, side)]
     levels += _halvings((sites - centre) @ to_lattice, 3 * len(sites) / count + 3, count)
     inside = []
     for depth, nodes in enumerate(levels):
-        points = centre + nodes @ (side * _AXES)
+        points = centre + nodes @ (side * UNIT_STEPS)
         points = points[shapely.contains_xy(domain, points)]
         inside.append(
             points[~shapely.dwithin(coast, shapely.points(points), side / 2 ** (depth + 1))]
         )
     shortest = side / 2 ** max(len(levels), 3)
-    return region.finished(domain, *mesh_through(domain, np.vstack(inside), side, count, shortest))
-
-
-def _covering(domain: shapely.MultiPolygon, centre: Array, to_lattice: Array) -> Array:
-    """The lattice nodes in and around each part of the domain."""
-    found = []
-    for part in domain.geoms:
-        corners = (shapely.get_coordinates(part) - centre) @ to_lattice
-        low, high = np.floor(corners.min(axis=0)), np.ceil(corners.max(axis=0))
-        found.append(low + np.indices((high - low + 1).astype(int)).reshape(2, -1).T)
-    return found[0] if len(found) == 1 else np.unique(np.vstack(found), axis=0)
+    return mesh_through(domain, np.vstack(inside), side, count, shortest)
 
 
 def _halvings(sites: Array, most: float, budget: int) -> list[Array]:

@@ -7,30 +7,46 @@ import threading
 import numpy as np
 import shapely
 
-from geogam.mesh.outline import cross
+from geogam.mesh.lattice import runs
+from geogam.mesh.outline import cross, signed_areas
 from geogam.utils.arrays import Array, chunks
 
-TOLERANCE = 2e-7
-"""A point this near a triangle, as a share of the mesh's extent, counts as on its edge."""
+_TOLERANCE = 2e-7
 _CROWDED = 40
 GEOS_LOCK = threading.Lock()
 """GEOS builds a geometry's index on first use, which two threads must not do at once."""
 
 
+def detail_scale(extent: float, area: float) -> float:
+    """The length against which detail is too small to count: the land's extent, unless the land
+    is so thin or so scattered that it fills under a millionth of that square.
+    """
+    return float(np.clip(1000 * np.sqrt(area), extent / 2**16, extent))
+
+
+def edge_tolerance(corners: Array) -> float:
+    """A point this near one of these triangles counts as on its edge."""
+    extent = max(np.ptp(corners[..., 0]), np.ptp(corners[..., 1]))
+    return _TOLERANCE * detail_scale(extent, signed_areas(corners).sum())
+
+
 class Locator:
     """A uniform grid whose squares list the triangles they meet, likeliest first.
 
-    Where a graded mesh crowds many triangles into one square, a search tree is used instead.
+    Its size follows the number of triangles. Where a graded mesh or a small island crowds many of
+    them into one square, a search tree is used instead.
     """
 
-    def __init__(self, corners: Array) -> None:
-        low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
-        extent = (high - low).max()
-        self.origin = low - 2 * TOLERANCE * extent
+    def __init__(self, corners: Array, tolerance: float) -> None:
+        boxes = corners.min(axis=1), corners.max(axis=1)
+        low, high = boxes[0].min(axis=0), boxes[1].max(axis=0)
+        self.origin = low - 2 * tolerance
         squares = np.clip(60_000, 3 * len(corners), 24 * len(corners))
-        self.step = max(np.sqrt((high - low).prod() / squares), extent / 2000)
-        self.shape = ((high + 2 * TOLERANCE * extent - self.origin) // self.step).astype(int) + 1
-        self.slack = TOLERANCE * extent / self.step
+        # Long, slanting triangles have boxes that cover the grid many times over.
+        boxed = max((high - low).prod(), (boxes[1] - boxes[0]).prod(axis=1).sum() / 4)
+        self.step = max(np.sqrt(boxed / squares), (high - low).max() / 2000)
+        self.shape = ((high + 2 * tolerance - self.origin) // self.step).astype(int) + 1
+        self.slack = tolerance / self.step
         corners = (corners - self.origin) / self.step
         # Each side as a line a x + b y + c that gives the distance inwards: (3, 3, triangles).
         along = np.roll(corners, -1, axis=1) - corners
@@ -45,9 +61,7 @@ class Locator:
     def _list_candidates(self, corners: Array) -> None:
         first = (corners.min(axis=1) - self.slack).astype(int)
         span = (corners.max(axis=1) + self.slack).astype(int) - first + 1
-        counts = span.prod(axis=1)
-        triangle = np.repeat(np.arange(len(corners)), counts)
-        place = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        triangle, place = runs(span.prod(axis=1))
         column, row = first[triangle].T + np.divmod(place, span[triangle, 1])
         depth = self._depth(triangle, column + 0.5, row + 0.5)
         near = depth > -0.71 - self.slack

@@ -13,6 +13,18 @@ def cross(left: Array, right: Array) -> Array:
     return left[..., 0] * right[..., 1] - left[..., 1] * right[..., 0]
 
 
+def signed_areas(corners: Array) -> Array:
+    """Those of triangles, positive for the anticlockwise ones."""
+    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+
+
+def edges_of(land: shapely.Geometry) -> Array:
+    """The two ends of every edge of every ring: (edges, 2, 2)."""
+    rings = shapely.get_rings(shapely.get_parts(land))
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    return np.stack([corners[:-1], corners[1:]], axis=1)[ring[:-1] == ring[1:]]
+
+
 def hull_of(points: Array) -> shapely.MultiPolygon:
     """A concave hull with a margin, for points scaled to the unit square.
 
@@ -139,14 +151,14 @@ def simplify_outwards(
 
 
 def _without_ponds(domain: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:
-    def is_pond(ring: shapely.LinearRing) -> bool:
-        return shapely.minimum_bounding_radius(ring) < radius and not any(
-            shapely.Polygon(ring).contains(part) for part in domain.geoms
-        )
-
-    return shapely.MultiPolygon(
-        [
-            shapely.Polygon(part.exterior, [ring for ring in part.interiors if not is_pond(ring)])
-            for part in domain.geoms
-        ]
-    )
+    """The domain with its lakes filled, if they are within this radius and hold no island."""
+    parts = shapely.get_parts(domain)
+    rings, owner = shapely.get_rings(parts, return_index=True)
+    is_lake = np.r_[False, owner[1:] == owner[:-1]]
+    small = np.flatnonzero(is_lake)[shapely.minimum_bounding_radius(rings[is_lake]) < radius]
+    with_islands = small[
+        shapely.STRtree(parts).query(shapely.polygons(rings[small]), "contains")[0]
+    ]
+    keep = np.ones(len(rings), dtype=bool)
+    keep[np.setdiff1d(small, with_islands)] = False
+    return shapely.multipolygons(shapely.polygons(rings[keep], indices=owner[keep]))

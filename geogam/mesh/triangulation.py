@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from geogam.errors import GeogamError
-from geogam.mesh.locate import GEOS_LOCK, TOLERANCE, Locator
-from geogam.mesh.outline import cross
+from geogam.mesh.locate import GEOS_LOCK, Locator, edge_tolerance
+from geogam.mesh.outline import edges_of, signed_areas
 from geogam.storage import archive
 from geogam.storage.registry import stored
 from geogam.tables.coordinates import as_coordinates, holds_geometries
@@ -105,7 +105,7 @@ class Triangulation:
     ) -> None:
         self.vertices, self.triangles = _checked_arrays(vertices, triangles)
         self.crs, self.clip = crs, None if domain is None else shapely.to_geojson(domain)
-        clockwise = _signed_areas(self.vertices[self.triangles]) < 0
+        clockwise = signed_areas(self.vertices[self.triangles]) < 0
         self.triangles[clockwise] = self.triangles[clockwise, ::-1]
         self.vertices.flags.writeable = self.triangles.flags.writeable = False
         if (flat := np.flatnonzero(triangle_areas(self) <= 1e-10 * self._longest**2)).size:
@@ -135,7 +135,7 @@ class Triangulation:
         >>> mesh.area
         2.0
         """
-        return float(_signed_areas(self._corners).sum() if self.clip is None else self.outline.area)
+        return float(signed_areas(self._corners).sum() if self.clip is None else self.outline.area)
 
     def contains(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
         """Whether each point is in the mesh, its edges included.
@@ -211,13 +211,17 @@ class Triangulation:
         >>> mesh.outline.bounds
         (0.0, 0.0, 2.0, 1.0)
         """
-        covered = shapely.build_area(shapely.multilinestrings(self._free_sides()[1]))
+        covered = self._under_triangles()
         if self.clip is None:
             return covered
+        # The clip may have islands whose triangles were left out for want of data.
         parts = shapely.get_parts(shapely.from_geojson(self.clip))
-        return shapely.multipolygons(
-            parts[shapely.intersects(covered, shapely.point_on_surface(parts))]
-        )
+        shapely.prepare(covered)
+        meshed = shapely.intersects(covered, shapely.point_on_surface(parts))
+        doubtful = ~meshed & shapely.intersects(covered, parts)
+        overlap = shapely.area(shapely.intersection(covered, parts[doubtful]))
+        meshed[doubtful] = overlap > 1e-6 * shapely.area(parts[doubtful])
+        return shapely.multipolygons(parts[meshed])
 
     def plot(self, ax: Axes | None = None, **style: Unchecked) -> Figure:
         """Draw the edges at true aspect, and the true boundary if the triangles overhang it.
@@ -280,12 +284,16 @@ class Triangulation:
         return self.vertices[self.triangles]
 
     @cached_property
+    def _tolerance(self) -> float:
+        return edge_tolerance(self._corners)
+
+    @cached_property
     def _locator(self) -> Locator:
-        return Locator(self._corners)
+        return Locator(self._corners, self._tolerance)
 
     @cached_property
     def _widened(self) -> shapely.Geometry:
-        widened = self.outline.buffer(TOLERANCE * np.ptp(self.vertices, axis=0).max(), quad_segs=1)
+        widened = self.outline.buffer(self._tolerance, quad_segs=1)
         shapely.prepare(widened)
         return widened
 
@@ -312,6 +320,21 @@ class Triangulation:
         free[self._shared_sides] = False
         triangle, side = np.divmod(np.flatnonzero(free), 3)
         return triangle, self._corners[triangle[:, None], (side[:, None] + [1, 2]) % 3]
+
+    def _under_triangles(self) -> shapely.Polygon | shapely.MultiPolygon:
+        """The union of the triangles.
+
+        The free sides cut the plane into faces, and a face is land if a triangle lies in it. How
+        the faces nest does not tell, since lakes and islands may touch at corners.
+        """
+        triangle, ends = self._free_sides()
+        faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(ends)))
+        centres = shapely.STRtree(shapely.points(self._corners[triangle].mean(axis=1)))
+        land = faces[np.unique(centres.query(faces, "contains")[0])]
+        if not np.isclose(shapely.area(land).sum(), triangle_areas(self).sum(), 1e-9, 0):
+            # A corner touches the middle of a side, so the faces are not closed. This is slower.
+            return shapely.union_all(shapely.polygons(self._corners))
+        return land[0] if len(land) == 1 else shapely.multipolygons(land)
 
     def _check_joins(self) -> None:
         corners = self._corners
@@ -352,11 +375,7 @@ def require_whole(mesh: Triangulation) -> None:
 
 
 def triangle_areas(mesh: Triangulation) -> Array:
-    return _signed_areas(mesh._corners)
-
-
-def _signed_areas(corners: Array) -> Array:
-    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+    return signed_areas(mesh._corners)
 
 
 def _checked_arrays(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Array, Array]:
@@ -398,10 +417,7 @@ def nearest_inside(mesh: Triangulation, x: Array, y: Array) -> tuple[Array, Arra
     """The points, with those outside the mesh moved to the nearest point of its outline."""
     sites = np.column_stack([x, y])
     outside = np.isfinite(sites).all(axis=1) & ~mesh.contains(x, y)
-    corners, ring = shapely.get_coordinates(
-        shapely.get_rings(shapely.get_parts(mesh.outline)), return_index=True
-    )
-    edges = shapely.linestrings(np.stack([corners[:-1], corners[1:]], 1)[ring[:-1] == ring[1:]])
+    edges = shapely.linestrings(edges_of(mesh.outline))
     points = shapely.points(sites[outside])
     links = shapely.shortest_line(edges[shapely.STRtree(edges).nearest(points)], points)
     sites[outside] = shapely.get_coordinates(links)[::2]
