@@ -12,6 +12,7 @@ from shapely.geometry.base import BaseMultipartGeometry
 
 from geogam.errors import GeogamError, listing
 from geogam.mesh.sites import straddles_antimeridian
+from geogam.tables.geojson import is_geojson
 from geogam.tables.rows import labels_of
 from geogam.tables.shapes import Shapes, read_shapes
 from geogam.utils.notes import about, warn
@@ -49,8 +50,7 @@ def read_regions(source: object) -> Shapes:
     """One polygon for each region, from a table or file of them, or from a dict or a list in which
     each is a polygon or some rings.
     """
-    is_geojson = isinstance(source, Mapping) and isinstance(source.get("type"), str)
-    if isinstance(source, Mapping | list | tuple) and not is_geojson:
+    if isinstance(source, Mapping | list | tuple) and not is_geojson(source):
         items = source.items() if isinstance(source, Mapping) else enumerate(source)
         regions = Shapes([_region(name, item) for name, item in items], labels_of(source))
     else:

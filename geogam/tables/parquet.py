@@ -12,6 +12,7 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.tables.cells import CellType, Evidence
+from geogam.tables.geoparquet import common_column, geometry_columns
 from geogam.tables.wanted import Wanted
 from geogam.utils.notes import note
 
@@ -61,6 +62,14 @@ class ParquetFiles:
         self.labels = [n for n in self.written.get("index_columns", []) if n in stored]
         self.schema = self._common_schema(schemas, [*self.wanted, *self.labels])
         self.constants = {n: self._partition(folders[n]) for n in self.wanted if n in folders}
+        described = [geometry_columns(Path(f.path), own) for f, own in zip(self.files, schemas)]
+        self.geometry_names = list(dict.fromkeys(name for own in described for name in own))
+        """The columns of geometries, wanted or not, the primary one first."""
+        self.geometries = [
+            common_column([own[name] for own in described if name in own])
+            for name in self.geometry_names
+            if name in self.wanted
+        ]
 
     def _common_schema(self, schemas: list[pyarrow.Schema], names: list[str]) -> pyarrow.Schema:
         import pyarrow
@@ -115,14 +124,20 @@ class ParquetFiles:
                     use_threads=False,
                     fragment_scan_options=options,
                 ):
-                    count = batch.num_rows
-                    block = batch.to_pandas(ignore_metadata=True).reindex(range(count))
+                    count, block = batch.num_rows, self._decoded(batch)
                     for name, values in self.constants.items():
                         block[name] = values.array.take([number] * count)
                     block.index = labels[first : (first := first + count)]
                     yield (block.set_index(self.labels, drop=False) if self.labels else block)[
                         self.wanted
                     ].rename_axis([None] * max(len(self.labels), 1))
+
+    def _decoded(self, batch: pyarrow.RecordBatch) -> pd.DataFrame:
+        plain = batch.drop_columns([column.name for column in self.geometries])
+        block = plain.to_pandas(ignore_metadata=True).reindex(range(batch.num_rows))
+        for column in self.geometries:
+            block[column.name] = column.decode(batch[column.name])
+        return block
 
     def _numbering(self) -> pd.RangeIndex:
         """The range that pandas recorded as the index, if it is as long as the table."""

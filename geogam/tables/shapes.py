@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geogam.tables import geofiles, rings
+from geogam.tables import geofiles, geojson, rings
 from geogam.tables.coordinates import geometry_column, holds_geometries
 from geogam.tables.crs import active_geometry, crs_of
+from geogam.tables.parquet import ParquetFiles, is_parquet
 from geogam.tables.rows import labels_of
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
+from geogam.tables.wanted import Wanted
 from geogam.utils.paths import existing
 
 
@@ -32,16 +34,17 @@ class Shapes:
 
     @property
     def are_points(self) -> bool:
-        kinds = {shape.geom_type for shape in self.geometries if shape is not None}
-        return bool(kinds) and kinds <= {"Point", "MultiPoint"}
+        present = [shape for shape in self.geometries if shape is not None and not shape.is_empty]
+        return bool(present) and not shapely.get_dimensions(present).any()
 
 
 def holds_shapes(source: object) -> bool:
     """Whether this holds geometries, as opposed to numbers."""
     if isinstance(source, str | os.PathLike):
-        return geofiles.is_geographic_file(Path(source)) or Path(source).suffix.lower() == ".json"
-    is_geojson = isinstance(source, Mapping) and isinstance(source.get("type"), str)
-    return is_geojson or "__geo_interface__" in dir(type(source)) or holds_geometries(source)
+        path = existing(source)
+        return geofiles.is_geographic_file(path) or _geoparquet_column(path) is not None
+    has_interface = "__geo_interface__" in dir(type(source))
+    return geojson.is_geojson(source) or has_interface or holds_geometries(source)
 
 
 def read_shapes(source: object, axes: Sequence[str] = ()) -> Shapes:
@@ -54,8 +57,8 @@ def read_shapes(source: object, axes: Sequence[str] = ()) -> Shapes:
     if holds_geometries(source):
         return _from_column(pd.Series(source), labels_of(source))
     source = getattr(source, "__geo_interface__", source)
-    if isinstance(source, Mapping) and isinstance(source.get("type"), str):
-        geometries, ids, crs = geofiles.from_geojson(source)
+    if geojson.is_geojson(source):
+        geometries, ids, crs = geojson.read_geometries(source)
         return Shapes(geometries, None if ids is None else pd.Index(ids), crs)
     if isinstance(source, Mapping) and holds_geometries(list(source.values())):
         return Shapes(list(source.values()), labels_of(source))
@@ -81,9 +84,18 @@ def _from_rings(found: list[np.ndarray]) -> Shapes:
 def _from_file(path: Path, axes: Sequence[str]) -> Shapes:
     if path.suffix.lower() in geofiles.NEEDS_GEOPANDAS:
         return read_shapes(geofiles.read_geodataframe(path))
-    document = geofiles.read_json(path)
-    return (
-        _from_rings(rings.from_file(path, axes))
-        if document is None
-        else read_shapes(document, axes)
-    )
+    if name := _geoparquet_column(path):
+        table = Table.read(path, Wanted.exactly([name]))
+        return _from_column(table[name], table.labels)
+    if is_parquet(path):
+        return _from_rings(rings.from_table(Table.read(path), axes))
+    document = geojson.read_json(path)
+    if document is None:
+        return _from_rings(rings.from_file(path, axes))
+    return read_shapes(document, axes)
+
+
+def _geoparquet_column(path: Path) -> str | None:
+    """The primary column of geometries, if this is GeoParquet."""
+    names = ParquetFiles(path, Wanted()).geometry_names if is_parquet(path) else []
+    return names[0] if names else None

@@ -17,7 +17,8 @@ import pandas as pd
 from geogam.errors import GeogamError
 from geogam.tables.columns import DATES, stacked, typed
 from geogam.tables.delimited import DelimitedFile, TextOptions
-from geogam.tables.geofiles import is_geographic_file, read_geodataframe
+from geogam.tables.geofiles import from_geojson, is_geographic_file, read_geodataframe
+from geogam.tables.geojson import is_geojson_table
 from geogam.tables.parquet import ParquetFiles, is_parquet
 from geogam.tables.wanted import Wanted
 from geogam.utils.arrays import chunks
@@ -175,7 +176,10 @@ def open_source(
         )
     if path and not is_geographic_file(path):
         return ParquetSource(ParquetFiles(path, wanted), rows)
-    data = read_geodataframe(path) if path else data
+    if path:
+        data = read_geodataframe(path)
+    elif is_geojson_table(data):
+        data = from_geojson(data)
     if nw.dependencies.is_dask_dataframe(data):
         return DaskSource(data, wanted)
     return FrameSource(*_in_memory(data, wanted), rows)
