@@ -2,13 +2,17 @@
 
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
 import shapely
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+from scipy.special import kv
 
-from geogam import GEV, Hurdle, NegBin, cross_validate, datasets, gam
+from geogam import GEV, GeogamError, Hurdle, NegBin, cross_validate, datasets, gam
+from geogam.datasets import fields
 from tests import shared_data
 from tests.studies import accuracy
 
@@ -43,6 +47,56 @@ def test_the_horseshoe_design():
         datasets.horseshoe_truth([2, 2, -0.5, -1e-12], [0.5, -0.8, 0, 0.5]),
         [2 + np.pi / 4, -1.91 - np.pi / 4, 0, np.pi / 4],
     )
+
+
+def matern(points, length, nu):
+    """For ν = 1 or 2, where the constant is ν."""
+    r = np.maximum(cdist(points, points) / length, 1e-12)
+    return r**nu * kv(nu, r) / nu
+
+
+@pytest.mark.parametrize("one_tile", [1500, 0])
+def test_simulated_fields_are_the_cholesky_factor_times_the_seeds_normals(one_tile, monkeypatch):
+    monkeypatch.setattr(fields, "_ONE_TILE", one_tile)
+    monkeypatch.setattr(fields, "_TILE", 70)
+    random, data = np.random.default_rng(3), datasets.space_time(60, 5, -0.6, seed=3)
+    lags = abs(np.subtract.outer(*[data.year.to_numpy()] * 2))
+    root = np.linalg.cholesky(matern(random.random((300, 2)), 0.2, 1) * (-0.6) ** lags)
+    assert_allclose(data.truth - data.x, root @ random.standard_normal(300), atol=1e-6)
+    random, data = np.random.default_rng(3), datasets.matern_errors(200, 2, 3, 0.2, seed=3)
+    root = np.linalg.cholesky(3 * matern(random.random((200, 2)), 0.09, 2) + 0.2 * np.eye(200))
+    errors = root @ random.standard_normal((200, 2))
+    assert_allclose(data.y - data.truth, errors.T.ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize("nu", [1, 2])
+def test_a_sum_of_waves_has_the_materns_covariance(nu, monkeypatch):
+    monkeypatch.setattr(fields, "_WAVES", 100)
+    points, random = np.array([[0, 0], [0.3, 0.4], [0, 2]]), np.random.default_rng(0)
+    draws = [fields.sum_of_waves(np.array([points] * 2), nu, 0.5, random) for _ in range(5000)]
+    expected = np.kron([[1, 0.5], [0.5, 1]], matern(points, 1, nu))
+    assert_allclose(np.cov(np.reshape(draws, (-1, 6)).T), expected, atol=0.06)
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda: datasets.space_time(300, 8),
+        lambda: datasets.matern_errors(2400, 1),
+        lambda: datasets.space_time(2001, 10),
+        lambda: datasets.matern_errors(20_001, 1),
+    ],
+)
+def test_large_simulations_take_less_memory_than_a_covariance_of_2400_rows(simulate):
+    tracemalloc.start()
+    data, peak = simulate(), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2400**2 and 0.7 < (data.y - data.get("x", data.truth)).std() < 1.5
+
+
+def test_rho_must_be_a_correlation():
+    with pytest.raises(GeogamError, match="rho=1.2"):
+        datasets.space_time(rho=1.2)
 
 
 def test_the_boundary_stops_leakage():

@@ -7,6 +7,8 @@ import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
+from geogam.datasets import fields
+from geogam.errors import GeogamError
 from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import distances
 from geogam.utils.arguments import one_of
@@ -215,10 +217,17 @@ def matern_errors(
     """
     random = np.random.default_rng(seed)
     points = random.random((sites, 2))
-    covariance = sigma2 * matern_correlation(
-        distances(points, points) / 0.09, 2.0
-    ) + nugget * np.eye(sites)
-    errors = (np.linalg.cholesky(covariance) @ random.standard_normal((sites, periods))).T.ravel()
+
+    def covariance(rows: slice, columns: slice) -> Array:
+        block = sigma2 * matern_correlation(distances(points[rows], points[columns]) / 0.09, 2.0)
+        return block + nugget * np.eye(len(block)) if rows == columns else block
+
+    normals = random.standard_normal((sites, periods))
+    if sites <= fields.MOST_EXACT:
+        errors = fields.correlated(covariance, normals).T.ravel()
+    else:
+        field = fields.sum_of_waves(np.tile(points / 0.09, (periods, 1, 1)), 2.0, 0, random)
+        errors = (np.sqrt(sigma2) * field + np.sqrt(nugget) * normals.T).ravel()
     east, north = np.tile(points.T, periods)
     f1, f2 = (
         (1 + 2 * east, -3 * north)
@@ -261,11 +270,20 @@ def space_time(
     >>> len(datasets.space_time(sites=20, periods=3))
     60
     """
+    if not -1 <= rho <= 1:
+        raise GeogamError(f"rho={rho!r} is a correlation. Give a number from -1 to 1.")
     random, count = np.random.default_rng(seed), sites * periods
     points, year = random.random((count, 2)), np.arange(1, periods + 1).repeat(sites)
-    covariance = matern_correlation(distances(points, points) / 0.2, 1.0)
-    covariance *= rho ** np.abs(np.subtract.outer(year, year))
-    field = np.linalg.cholesky(covariance + 1e-10 * np.eye(count)) @ random.standard_normal(count)
+
+    def covariance(rows: slice, columns: slice) -> Array:
+        block = matern_correlation(distances(points[rows], points[columns]) / 0.2, 1.0)
+        block *= rho ** np.abs(np.subtract.outer(year[rows], year[columns]))
+        return block + 1e-10 * np.eye(len(block)) if rows == columns else block
+
+    if count <= fields.MOST_EXACT:
+        field = fields.correlated(covariance, random.standard_normal(count))
+    else:
+        field = fields.sum_of_waves(points.reshape(periods, -1, 2) / 0.2, 1.0, rho, random).ravel()
     table = pd.DataFrame(points, columns=["east", "north"]).assign(
         year=year, x=random.random(count)
     )
