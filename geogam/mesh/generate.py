@@ -38,8 +38,8 @@ def triangulate(
     Parameters
     ----------
     boundary : polygon, GeoDataFrame, path, array or table, optional
-        A shapely polygon, a GeoDataFrame, the path of a GeoJSON, shapefile, GeoPackage or CSV file,
-        or one or more rings as arrays or tables. It may have holes and islands.
+        A shapely polygon, a GeoDataFrame, the path of a GeoJSON, GeoParquet, shapefile, GeoPackage
+        or CSV file, or one or more rings as arrays or tables. It may have holes and islands.
     n_triangles : int, default 300
         The number of triangles to aim for.
     points : array of shape (n, 2), table or point geometries, optional
@@ -77,7 +77,11 @@ def triangulate(
     >>> bool(triangulate(points=sites, n_triangles=60).contains(sites).all())
     True
     """
-    return Region.read(boundary, points).even_mesh(n_triangles, simplify)
+    region = Region.read(boundary, points)
+    mesh = region.even_mesh(n_triangles, simplify)
+    if region.reordered:
+        mesh._in_table_order = partial(region.transposed().even_mesh, n_triangles, simplify)
+    return mesh
 
 
 @dataclass(eq=False)
@@ -90,6 +94,8 @@ class Region:
     crs: str | None
     polygon: shapely.MultiPolygon | None
     """The boundary as it was given; None for a hull round points."""
+    reordered: bool = False
+    """Whether its table had the second coordinate first; see `axis_order`."""
 
     @classmethod
     def read(cls, boundary: object, points: object, axes: Sequence[str] = ()) -> Self:
@@ -105,7 +111,7 @@ class Region:
         origin = np.array(polygon.bounds[:2])
         extent = (polygon.bounds[2:] - origin).max()
         exact = shapely.transform(polygon, lambda xy: (xy - origin) / extent)
-        return cls(exact, origin, extent, shapes.crs, polygon)
+        return cls(exact, origin, extent, shapes.crs, polygon, shapes.reordered)
 
     @classmethod
     def _round(cls, sites: Array, crs: str | None) -> Self:
@@ -116,6 +122,11 @@ class Region:
         origin = np.array([axis.min() for axis in sites.T])
         extent = max(np.ptp(axis) for axis in sites.T)
         return cls(hull_of((sites - origin) / extent), origin, extent, crs, None)
+
+    def transposed(self) -> Self:
+        """The same land with its two coordinates swapped."""
+        exact, polygon = shapely.transform([self.exact, self.polygon], lambda xy: xy[:, ::-1])
+        return type(self)(exact, self.origin[::-1], self.extent, self.crs, polygon)
 
     @cached_property
     def grid(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -18,10 +19,11 @@ from geogam.mesh.locate import GEOS_LOCK, Locator, edge_tolerance
 from geogam.mesh.outline import edges_of, signed_areas
 from geogam.storage import archive
 from geogam.storage.registry import stored
-from geogam.tables.coordinates import as_coordinates, holds_geometries
+from geogam.tables.coordinates import as_coordinates, holds_geometries, order_of_points
 from geogam.utils.arguments import Unchecked
 from geogam.utils.arrays import Array
 from geogam.utils.notebook import shown_once
+from geogam.utils.notes import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -185,16 +187,26 @@ class Triangulation:
         >>> mesh.locate([(1.5, 0.2), (0.5, 0.8), (3, 0)]).tolist()
         [0, 1, -1]
         """
+        order = order_of_points(x, y) if self._in_table_order else "x first"
         if y is None:
             x, y = as_coordinates(x, "The points", system=self.crs).T
         xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
-        found = self._locator(xs.ravel(), ys.ravel())
+        found = self._find(ys, xs) if order == "y first" else self._find(xs, ys)
+        if order is None and (self._find(ys, xs) >= 0).sum() > 2 * (found >= 0).sum():
+            warn(
+                "The points seem to have latitude, or y, first, as the boundary's table had, but "
+                "the mesh has longitude, or x, first. Swap them, or pass them as named columns."
+            )
+        return found
+
+    def _find(self, x: Array, y: Array) -> Array:
+        found = self._locator(x.ravel(), y.ravel())
         if self.clip is not None:
             rows = np.flatnonzero((found >= 0) & self._coastal[found])
             with GEOS_LOCK:
-                inside = shapely.intersects_xy(self._widened, xs.flat[rows], ys.flat[rows])
+                inside = shapely.intersects_xy(self._widened, x.flat[rows], y.flat[rows])
             found[rows[~inside]] = -1
-        return found.reshape(xs.shape)
+        return found.reshape(x.shape)
 
     @cached_property
     def outline(self) -> shapely.Polygon | shapely.MultiPolygon:
@@ -278,6 +290,13 @@ class Triangulation:
         Triangulation(4 vertices, 2 triangles, area 2)
         """
         archive.write(self, path)
+
+    @cached_property
+    def _in_table_order(self) -> Callable[[], Triangulation] | None:
+        """Set by `triangulate` where a table had latitude first: what makes the mesh that way
+        round. It is not saved. See `axis_order`.
+        """
+        return None
 
     @cached_property
     def _corners(self) -> Array:

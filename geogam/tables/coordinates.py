@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from geogam.tables.columns import as_numbers, kind_of, typed
 from geogam.tables.crs import active_geometry, conflict, crs_of
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
+from geogam.tables.wanted import Wanted
 from geogam.utils.arrays import Array
 
 AXES = [
@@ -46,15 +48,37 @@ def named_axes(names: Sequence[str], preferred: Sequence[str] = ()) -> list[str]
     """The two columns whose names say that they are coordinates, the first coordinate first."""
     if len(preferred) == 2 and set(preferred) <= set(names):
         return list(preferred)
-    words = {name: set(re.split(r"[\W_]+", name.casefold())) for name in names}
-    pairs = [[[n for n in names if words[n] & set(usual)] for usual in axes] for axes in AXES]
-    found = [x + y for x, y in pairs if len(x) == len(y) == 1 and x != y]
+    found = _usual_pairs(names)
     if len(found) > 1:
         raise GeogamError(
             f"Either {' and '.join(found[0])} or {' and '.join(found[1])} could be the "
             "coordinates. Pass only the two columns that are."
         )
     return found[0] if found else None
+
+
+def _usual_pairs(names: Sequence[str]) -> list[list[str]]:
+    words = {name: set(re.split(r"[\W_]+", name.casefold())) for name in names}
+    pairs = [[[n for n in names if words[n] & set(usual)] for usual in axes] for axes in AXES]
+    return [x + y for x, y in pairs if len(x) == len(y) == 1 and x != y]
+
+
+def named_order(names: Sequence[object]) -> Literal["x first", "y first"] | None:
+    """Which way round two coordinates are, if their names tell."""
+    pair = [str(name) for name in names]
+    if len(pair) != 2 or not (usual := _usual_pairs(pair)):
+        return None
+    return "x first" if usual[0] == pair else "y first"
+
+
+def order_of_points(x: object, y: object) -> Literal["x first", "y first"] | None:
+    """The same for two columns, or for a table `x` of two columns if `y` is None."""
+    if y is not None:
+        return named_order([getattr(values, "name", None) for values in (x, y)])
+    if not is_table(x):
+        return "x first" if isinstance(x, shapely.Geometry) or holds_geometries(x) else None
+    names = Table.read(x, Wanted()).names
+    return named_order(names) if len(names) == 2 else "x first"
 
 
 def only_numbers(table: Table) -> list[str]:

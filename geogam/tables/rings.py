@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,12 @@ _RING_COLUMNS = ("ring", "part", "piece", "group", "polygon", "subgroup", "id", 
 """Columns that number the rings in the output of ggplot2, sf and GIS programs."""
 
 
+class Rings(NamedTuple):
+    vertices: list[Array]
+    reordered: bool = False
+    """Whether the usual meaning of two columns' names reversed their order in the table."""
+
+
 def _is_ring(item: object) -> bool:
     if is_table(item):
         return not isinstance(item, Mapping) or any(map(pd.api.types.is_list_like, item.values()))
@@ -37,27 +44,24 @@ def are_named_rings(source: object) -> bool:
     return isinstance(source, Mapping) and bool(source) and all(map(_is_ring, source.values()))
 
 
-def from_numbers(source: object, axes: Sequence[str]) -> list[Array]:
+def from_numbers(source: object, axes: Sequence[str]) -> Rings:
     """From an (n, 2) array, a list of records, or a list or dict of rings in any form."""
     if isinstance(source, Mapping):
         source = list(source.values())
     if isinstance(source, list | tuple) and source:
         if _is_ring(source[0]):
-            return [
-                ring
+            parts = [
+                from_table(Table.read(item), axes) if is_table(item) else from_numbers(item, axes)
                 for item in source
-                for ring in (
-                    from_table(Table.read(item), axes)
-                    if is_table(item)
-                    else from_numbers(item, axes)
-                )
             ]
+            rings = [ring for part in parts for ring in part.vertices]
+            return Rings(rings, all(part.reordered for part in parts))
         if isinstance(source[0], Mapping):
             return from_table(Table.read(pd.DataFrame(source)), axes)
-    return _split(as_coordinates(source, "The boundary"), ())
+    return Rings(_split(as_coordinates(source, "The boundary"), ()))
 
 
-def from_file(path: Path, axes: Sequence[str]) -> list[Array]:
+def from_file(path: Path, axes: Sequence[str]) -> Rings:
     usual = frozenset([*axes, *chain.from_iterable(chain(*AXES))])
     file = DelimitedFile(path, Wanted(usual), TextOptions())
     pair = named_axes(file.names, axes)
@@ -67,7 +71,7 @@ def from_file(path: Path, axes: Sequence[str]) -> list[Array]:
     return from_table(Table(stacked(list(file.blocks(BLOCK_ROWS)))), axes, file.gaps)
 
 
-def from_table(table: Table, axes: Sequence[str], gaps: Collection[int] = ()) -> list[Array]:
+def from_table(table: Table, axes: Sequence[str], gaps: Collection[int] = ()) -> Rings:
     """`gaps` are the rows that follow an empty line."""
     pair = named_axes(table.names, axes) or only_numbers(table)
     vertices = np.column_stack([as_numbers(table[name], name) for name in pair])
@@ -79,7 +83,8 @@ def from_table(table: Table, axes: Sequence[str], gaps: Collection[int] = ()) ->
                 starts.update(changes)
     rings = _split(vertices, starts)
     gaps = {gap for gap in gaps if 0 < gap < len(vertices)} - starts
-    return _split_at_gaps(vertices, starts, gaps, rings) if gaps else rings
+    reordered = pair != list(axes) and table.names.index(pair[0]) > table.names.index(pair[1])
+    return Rings(_split_at_gaps(vertices, starts, gaps, rings) if gaps else rings, reordered)
 
 
 def _split_at_gaps(

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import shapely
 
@@ -31,6 +30,8 @@ class Shapes:
     crs: str | None = None
     are_rings: bool = False
     """Whether each polygon is one ring of a whole, so that one inside another is a hole."""
+    reordered: bool = False
+    """Whether they come from a table that had the second coordinate first."""
 
     @property
     def are_points(self) -> bool:
@@ -77,8 +78,9 @@ def _from_column(column: pd.Series, labels: pd.Index | None) -> Shapes:
     return Shapes(shapes, labels, crs_of(column))
 
 
-def _from_rings(found: list[np.ndarray]) -> Shapes:
-    return Shapes([rings.as_polygon(ring) for ring in found], are_rings=True)
+def _from_rings(found: rings.Rings) -> Shapes:
+    polygons = [rings.as_polygon(ring) for ring in found.vertices]
+    return Shapes(polygons, are_rings=True, reordered=found.reordered)
 
 
 def _from_file(path: Path, axes: Sequence[str]) -> Shapes:
