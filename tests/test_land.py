@@ -70,6 +70,14 @@ def test_any_turned_raster_is_covered(seed, angle, kind):
     assert_is_the_land(mesh_of(land, kind), land)
 
 
+@settings(max_examples=25)
+@given(SEEDS, st.floats(-7.5, -6), st.sampled_from([10, 60, 300]))
+def test_any_spike_about_as_fine_as_the_grid_keeps_its_tip(seed, power, count):
+    tip, base = np.random.default_rng(seed).uniform([[1.2, -1], [0, 0]], [[2, 2], [1, 1]])
+    land = SQUARE | shapely.Polygon([tip, base, base + [0, 10**power]])
+    assert triangulate(land, count, simplify=False).contains(shapely.get_coordinates(land)).all()
+
+
 def with_hair(width):
     return SQUARE.union(shapely.Polygon([(1, 0.5), (2, 0.7), (1, 0.5 + width)]))
 
@@ -82,6 +90,7 @@ AWKWARD = {
     "a ring of corners": SQUARE - DIAMOND,
     "a spike": with_hair(1e-6),
     "a spike finer than the grid": with_hair(1e-10),
+    "a spike about as fine as the grid": with_hair(3e-7),
     "a causeway": SQUARE | shapely.box(1, 0.5, 3, 0.5 + 1e-9) | shapely.box(3, 0, 4, 1),
     "a speck": SQUARE | shapely.box(2, 2, 2 + 1e-9, 2 + 1e-9),
     "distant islands": DIAMOND | translate(DIAMOND, 3e7, 2e7) | translate(SQUARE, 1e7, 4e7),
@@ -135,7 +144,7 @@ def test_lost_land_is_an_error_at_every_step(kind, monkeypatch):
         mesh_of(SQUARE, kind)
     half = np.array([[0, 0], [1, 0], [1, 1.0]]), np.array([[0, 1, 2]])
     region = generate.Region.read(SQUARE, None)
-    with pytest.raises(GeogamError, match="would cover 50"):
+    with pytest.raises(GeogamError, match="could not be meshed"):
         region.meshed(region.snapped, 1, lambda _: half)
 
 

@@ -16,9 +16,9 @@ _NEEDLE = 1e-3
 _REMEDY = "Remove the boundary's finest detail, as with its .buffer() and a small distance."
 
 
-def land_outside(domain: shapely.MultiPolygon, land: shapely.MultiPolygon, grid: float) -> Array:
-    """The pieces of land further from the domain than snapping to the grid accounts for."""
-    reach = domain.buffer(2 * grid, quad_segs=2)
+def land_outside(covered: shapely.Geometry, land: shapely.Geometry, grid: float) -> Array:
+    """The pieces of land further from what is covered than snapping to the grid accounts for."""
+    reach = covered.buffer(2 * grid, quad_segs=2)
     shapely.prepare(reach)
     return shapely.get_parts([] if reach.covers(land) else land.difference(reach))
 
@@ -65,16 +65,14 @@ def widened(
     return simplify_outwards(shapely.MultiPolygon(list(parts[shapely.area(parts) > 0])), None, side)
 
 
-def require_area(found: float, expected: float, slack: float) -> None:
-    """Refuse a mesh whose area is not what it was made to cover."""
-    if not abs(found - expected) <= slack:
+def require_area(area: float, land: shapely.MultiPolygon, grid: float) -> None:
+    """Refuse a mesh whose area is further from the land's than snapping accounts for."""
+    if not abs(area - land.area) <= grid * land.length:
         raise GeogamError(
-            f"The mesh would cover {found / expected:.4%} of the boundary's area. {_REMEDY}"
+            f"The mesh would cover {area / land.area:.4%} of the boundary's area. {_REMEDY}"
         )
 
 
-def require_none(slivers: Array, origin: Array, extent: float) -> None:
-    """Refuse a mesh that still has slivers. They are in the unit square."""
-    if len(slivers):
-        x, y = origin + extent * shapely.get_coordinates(slivers)[0]
-        raise GeogamError(f"The land near ({x:.7g}, {y:.7g}) could not be meshed. {_REMEDY}")
+def not_meshed(place: Array) -> GeogamError:
+    x, y = place
+    return GeogamError(f"The land near ({x:.7g}, {y:.7g}) could not be meshed. {_REMEDY}")

@@ -19,13 +19,13 @@ from geogam.mesh.lattice import points_well_inside
 from geogam.mesh.locate import detail_scale
 from geogam.mesh.outline import hull_of, signed_areas, simplify_outwards
 from geogam.mesh.sites import require_planar_spread
-from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation, sound_mesh
+from geogam.mesh.triangulation import MAX_TRIANGLES, Triangulation, sound_mesh, under_triangles
 from geogam.tables.coordinates import as_coordinates
 from geogam.tables.shapes import holds_shapes, read_shapes
 from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import Array
 
-_MOST_WIDENINGS = 5
+_MOST_ATTEMPTS = 6
 
 
 def triangulate(
@@ -187,39 +187,37 @@ class Region:
     ) -> Triangulation:
         """A mesh that covers all the land, from an outline of it and a way to mesh outlines.
 
-        The outline is widened wherever it misses land or gives triangles too thin to fit on. With
-        `keep_thin`, and at the last attempt, any triangle that has an area will do.
+        The outline is widened wherever its triangles miss land or are too thin to fit on. With
+        `keep_thin`, and at the last attempt, thin triangles alone are no reason to try again.
         """
-        for widenings in range(_MOST_WIDENINGS + 1):
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
             vertices, triangles = mesher(domain)
-            area = signed_areas(vertices[triangles]).sum()
-            coverage.require_area(area, domain.area, self._slack(domain))
             vertices = _back_onto(self.exact, vertices, self.grid)
-            is_last = widenings == _MOST_WIDENINGS
-            if keep_thin or is_last:
-                thin = coverage.flat_triangles(vertices[triangles])
-            else:
-                thin = coverage.thin_triangles(vertices[triangles], domain, side)
-            slivers = np.r_[coverage.land_outside(domain, self.land, self.grid), thin]
-            if is_last or not len(slivers):
-                break
-            domain = coverage.widened(domain, slivers, side, self.grid)
-        coverage.require_none(slivers, self.origin, self.extent)
-        return self._in_own_units(vertices, triangles)
-
-    def _slack(self, domain: shapely.MultiPolygon) -> float:
-        """The most that moving a coast onto the grid can change the area."""
-        return float(self.grid * domain.length)
+            faults = coverage.flat_triangles(corners := vertices[triangles])
+            if not len(faults):
+                mesh = self._in_own_units(vertices, triangles)
+                faults = self._land_missed_by(mesh)
+            if len(faults) or not (keep_thin or attempt == _MOST_ATTEMPTS):
+                faults = np.r_[faults, coverage.thin_triangles(corners, domain, side)]
+            if not len(faults):
+                if self.polygon is not None:
+                    coverage.require_area(mesh.area, self.polygon, self.grid * self.extent)
+                return mesh
+            domain = coverage.widened(domain, faults, side, self.grid)
+        raise coverage.not_meshed(self.origin + self.extent * shapely.get_coordinates(faults)[0])
 
     def _in_own_units(self, vertices: Array, triangles: Array) -> Triangulation:
         """The mesh in the data's units, clipped to the boundary unless it follows that exactly."""
         is_exact = np.isclose(signed_areas(vertices[triangles]).sum(), self.exact.area, 1e-8, 0)
         clip = None if is_exact else self.polygon
-        mesh = sound_mesh(self.origin + self.extent * vertices, triangles, self.crs, clip)
-        if self.polygon is not None:
-            slack = self._slack(self.exact) * self.extent**2
-            coverage.require_area(mesh.area, self.polygon.area, slack)
-        return mesh
+        return sound_mesh(self.origin + self.extent * vertices, triangles, self.crs, clip)
+
+    def _land_missed_by(self, mesh: Triangulation) -> Array:
+        """In the unit square. It is the triangles that are asked, since any step can lose land."""
+        covered = shapely.transform(
+            under_triangles(mesh), lambda xy: (xy - self.origin) / self.extent
+        )
+        return coverage.land_outside(covered, self.land, self.grid)
 
 
 def _mesh_near_count(domain: shapely.MultiPolygon, side: float, wanted: int) -> tuple[Array, Array]:

@@ -30,6 +30,12 @@ def edge_tolerance(corners: Array) -> float:
     return _TOLERANCE * detail_scale(extent, signed_areas(corners).sum())
 
 
+def _boxes(corners: Array) -> tuple[Array, Array]:
+    """The lower left and the upper right corner of each triangle's bounding box."""
+    a, b, c = corners.transpose(1, 0, 2)
+    return np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+
+
 class Locator:
     """A uniform grid whose squares list the triangles they meet, likeliest first.
 
@@ -38,7 +44,7 @@ class Locator:
     """
 
     def __init__(self, corners: Array, tolerance: float) -> None:
-        boxes = corners.min(axis=1), corners.max(axis=1)
+        boxes = _boxes(corners)
         low, high = boxes[0].min(axis=0), boxes[1].max(axis=0)
         self.origin = low - 2 * tolerance
         squares = np.clip(60_000, 3 * len(corners), 24 * len(corners))
@@ -59,16 +65,19 @@ class Locator:
         self.tree = shapely.STRtree(shapely.polygons(corners[self.packed]))
 
     def _list_candidates(self, corners: Array) -> None:
-        first = (corners.min(axis=1) - self.slack).astype(int)
-        span = (corners.max(axis=1) + self.slack).astype(int) - first + 1
+        low, high = _boxes(corners)
+        first = (low - self.slack).astype(int)
+        span = (high + self.slack).astype(int) - first + 1
         triangle, place = runs(span.prod(axis=1))
-        column, row = first[triangle].T + np.divmod(place, span[triangle, 1])
+        across, up = np.divmod(place, span[:, 1].take(triangle))
+        column, row = first[:, 0].take(triangle) + across, first[:, 1].take(triangle) + up
         depth = self._depth(triangle, column + 0.5, row + 0.5)
         near = depth > -0.71 - self.slack
-        square = (column * self.shape[1] + row)[near]
-        order = np.lexsort((-depth[near], square))
+        # Short integers sort much faster, and the grid is about 2,000 squares across at most.
+        order = np.lexsort((-depth[near], row[near].astype("i2"), column[near].astype("i2")))
         self.candidates = triangle[near][order]
-        self.starts = np.searchsorted(square[order], np.arange(self.shape.prod() + 1))
+        listed = np.bincount((column * self.shape[1] + row)[near], minlength=self.shape.prod())
+        self.starts = np.r_[0, listed.cumsum()]
 
     def _depth(self, triangle: Array, x: Array, y: Array) -> Array:
         first, second, third = (

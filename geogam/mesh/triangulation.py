@@ -223,7 +223,7 @@ class Triangulation:
         >>> mesh.outline.bounds
         (0.0, 0.0, 2.0, 1.0)
         """
-        covered = self._under_triangles()
+        covered = self._under_triangles
         if self.clip is None:
             return covered
         # The clip may have islands whose triangles were left out for want of data.
@@ -340,6 +340,7 @@ class Triangulation:
         triangle, side = np.divmod(np.flatnonzero(free), 3)
         return triangle, self._corners[triangle[:, None], (side[:, None] + [1, 2]) % 3]
 
+    @cached_property
     def _under_triangles(self) -> shapely.Polygon | shapely.MultiPolygon:
         """The union of the triangles.
 
@@ -420,6 +421,11 @@ def _checked_arrays(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Array, A
             f"are numbered 0 to {len(points) - 1}.{hint}"
         )
     return np.ascontiguousarray(points), np.ascontiguousarray(numbers, dtype=np.int64)
+
+
+def under_triangles(mesh: Triangulation) -> shapely.Polygon | shapely.MultiPolygon:
+    """The area that the triangles cover, with any overhang."""
+    return mesh._under_triangles
 
 
 def shared_sides(mesh: Triangulation) -> Array:
