@@ -9,7 +9,7 @@ import pytest
 import shapely
 from numpy.testing import assert_array_equal
 
-from geogam import GeogamWarning, triangulate
+from geogam import GeogamWarning, gam, triangulate
 from geogam.mesh.axis_order import mesh_to_suit, region_to_suit
 from geogam.mesh.generate import Region
 
@@ -34,6 +34,17 @@ def test_the_mesh_is_turned_to_suit_a_model(form, axes, follows_table, tmp_path)
         assert_array_equal(mesh.vertices, expected.vertices)
         assert_array_equal(mesh.triangles, expected.triangles)
         assert not mesh.contains(*sites[::-1]).any()
+
+
+@pytest.mark.parametrize("axes", ["lat, lon", "a, b"])
+@pytest.mark.parametrize("option", ["tri=T", "boundary=B"])
+def test_a_model_in_the_tables_order_fits_as_with_an_array(axes, option):
+    data = {"lat": LAT, "lon": LON, "a": LAT, "b": LON, "z": np.sin(9 * LAT) + LON}
+    ours, expected = (
+        gam(f"z ~ bps({axes}, {option})", data, scope={"B": ring, "T": triangulate(ring, 20)})
+        for ring in (RING, RING.to_numpy())
+    )
+    assert_array_equal(ours.fitted, expected.fitted)
 
 
 def test_an_order_that_neither_names_nor_sites_settle_gets_a_warning():

@@ -8,6 +8,7 @@ import numpy as np
 
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
+from geogam.mesh.axis_order import mesh_to_suit, region_to_suit
 from geogam.mesh.generate import Region
 from geogam.mesh.graded import distinct_unit_sites, graded_mesh
 from geogam.mesh.sites import bounding_box
@@ -73,11 +74,11 @@ def mesh_for(
                 f"tri= needs a Triangulation, not {type(tri).__name__} ({tri!r:.40}). Make one "
                 "with triangulate(), or pass a polygon as boundary=."
             )
-        return tri
+        return mesh_to_suit(tri, axes, x, y)
     if isinstance(boundary, Triangulation):
         return mesh_for(x, y, axes, boundary, None, n_triangles, coarser, graded)
     points = np.column_stack([x, y]) if boundary is None else None
-    region = Region.read(boundary, points, axes)
+    region = region_to_suit(Region.read(boundary, points, axes), axes, x, y)
     if n_triangles is not None:
         return region.even_mesh(n_triangles)
     if graded:
