@@ -115,6 +115,16 @@ def test_code_pages_are_guessed_with_a_note(table, written, encoding, names):
     assert_same(stated, table)
 
 
+@pytest.mark.parametrize("letter", ["ж", "样", "𠮷", "\ufffd"])
+@pytest.mark.parametrize("lead", ["", "é", "éé", "样x"])
+def test_valid_utf8_is_read_as_utf8(table, written, letter, lead):
+    table["region"] = table.region.map({"Süd": "南区", "Nord": "北区", "West End": "西区"})
+    table["remark"] = [lead + letter * 150 + chr(0x4E00 + row) + letter * 150 for row in range(60)]
+    fit = bam("y ~ region", written(table))
+    assert list(fit.coef.index[1:]) == ["region[T.南区]", "region[T.西区]"]
+    assert not fit.notes
+
+
 def test_a_totals_row_is_named(table, written):
     sums = table[["x", "income", "y"]].sum().round(4)
     with pytest.warns(GeogamWarning, match="row 61, says 'Total'.*left out as a totals row"):

@@ -26,7 +26,8 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1255", "cp1256", "cp874"]
 """Windows' code pages for scripts other than Latin."""
-_WORD = re.compile(rb"[A-Za-z]{0,30}[\x80-\xff][\x40-\xff]{0,200}")
+_WORD = re.compile(rb"[A-Za-z]{0,30}[\x80-\xff][\x40-\xff]{0,200}[\x80-\xbf]{0,3}")
+"""A long word is taken in pieces, which never end inside a character of UTF-8."""
 _ENOUGH_WORDS = 5000
 _AS_WESTERN = "geogam.cp1252"
 
@@ -106,10 +107,11 @@ def _foreign_words(path: Path) -> set[bytes]:
 
 
 def _is_utf8(word: bytes) -> bool:
-    return "\ufffd" not in word.decode("utf-8", "replace")
+    return word.decode("utf-8", "ignore").encode() == word
 
 
 def _guessed_encoding(path: Path) -> str:
+    """UTF-8 unless most words are not valid as that, so a valid file is never guessed at."""
     words = sorted(_foreign_words(path))
     strays = [word for word in words if not _is_utf8(word)]
     if 2 * len(strays) <= len(words):
