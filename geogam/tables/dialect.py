@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import csv
+import importlib.util
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
+from types import ModuleType
 
 from geogam.errors import GeogamError
 from geogam.tables.cells import MISSING, is_number
@@ -21,12 +23,26 @@ _HEAD = (200, 1 << 22)
 _MOST_TITLE_ROWS = 100
 
 
+@cache
+def _own_csv() -> ModuleType:
+    """A second instance of the parser behind `csv`, with no limit on a cell's length.
+
+    The limit belongs to the module, so raising that of `csv` itself, even briefly, would raise it
+    for every thread of the user's program.
+    """
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(2**31 - 1)
+    return module
+
+
 def records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     """The fields of each row. A space as the separator stands for any run of blanks."""
-    csv.field_size_limit(2**31 - 1)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    return _own_csv().reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def is_blank(row: list[str]) -> bool:
