@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import inspect
+import re
 import types
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, TypeAlias
@@ -14,12 +15,31 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, suggestion
-from geogam.formula.functions import FUNCTIONS, LITERALS, MAX_COLUMNS, STATEFUL, TAKES_TIMES
-from geogam.formula.operators import ARITHMETIC, TESTS, calculate, decide, in_days, is_temporal
+from geogam.formula.functions import (
+    FUNCTIONS,
+    LITERALS,
+    MAKES_FACTORS,
+    MAX_COLUMNS,
+    STATEFUL,
+    TAKES_LABELS,
+    TAKES_TIMES,
+    Labels,
+)
+from geogam.formula.membership import members_of
+from geogam.formula.operators import (
+    ARITHMETIC,
+    TESTS,
+    as_quantity,
+    calculate,
+    decide,
+    in_days,
+    is_temporal,
+)
+from geogam.formula.own_functions import call_own
 from geogam.formula.syntax import parse_expression
 from geogam.storage.registry import stored
 from geogam.tables import crs
-from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed
+from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed, whole_if_gaps
 from geogam.tables.coordinates import holds_geometries, point_coordinates
 from geogam.tables.table import Table
 from geogam.tables.times import Zone, as_times, in_zone
@@ -96,6 +116,15 @@ def _is_collection(value: object) -> bool:
     return isinstance(value, Sized) and not isinstance(value, str | Mapping)
 
 
+def _unlabelled(value: Value) -> Value:
+    return value.values if isinstance(value, Labels) else value
+
+
+def _is_among(function: object, known: Iterable[object]) -> bool:
+    """By identity, since a user's callable may define == as it likes."""
+    return any(function is own for own in known)
+
+
 def _follow(owner: Value, attributes: list[str]) -> Value:
     """What a dotted name such as `np.log` means in the caller's code, or None."""
     for attribute in attributes:
@@ -149,6 +178,8 @@ class Evaluator:
                 return (calculate if type(op) in ARITHMETIC else decide)(op, self._value(operand))
             case ast.BoolOp(op, items):
                 return reduce(partial(decide, op), map(self._value, items))
+            case ast.Compare(left, [ast.In() as op], [right]):
+                return decide(op, _unlabelled(self._value(left)), self._collection(right))
             case ast.Compare(left, [op], [right]) if type(op) in TESTS:
                 return decide(op, self._value(left), self._value(right))
             case ast.Attribute(owner, stand_in):
@@ -158,6 +189,23 @@ class Evaluator:
             case ast.Call():
                 return self._call(node)
         raise GeogamError(f"{self._text} uses syntax that formulas lack. Compute it as a column.")
+
+    def _collection(self, node: ast.expr) -> Value:
+        """The right side of `%in%`. One from the scope is a constant, even if it happens to have
+        as many members as the data have rows.
+        """
+        owner = node.value if isinstance(node, ast.Subscript) else node
+        if self._is_option or not isinstance(owner, ast.Name):
+            return _unlabelled(self._value(node))
+        name = self._names[owner.id]
+        key = "%in% " + re.sub(r"\bn\d+_", lambda m: self._names.get(m[0], m[0]), ast.unparse(node))
+        roots = (name, name.partition(".")[0])
+        is_in_scope = self.scope is not None and any(root in self.scope for root in roots)
+        if is_in_scope and not any(root in self.table for root in roots):
+            self._is_option = True
+            self.memory.constants[key] = pd.Index(members_of(self._value(node)))
+            self._is_option = False
+        return self.memory.constants[key] if key in self.memory.constants else self._value(node)
 
     def _attribute(self, owner: Value, path: str) -> Value:
         for name in path.split("."):
@@ -294,18 +342,18 @@ class Evaluator:
         key = f"{self._text}@{node.col_offset}:{node.end_col_offset}"
         learned = self.memory.learned
         function = self._function(node.func)
-        stateful = any(function is transform for transform in STATEFUL.values())
+        stateful = _is_among(function, STATEFUL.values())
         if key in learned and not stateful:
             return learned[key]
         arguments = [self._value(argument) for argument in node.args]
         options = {self._names[str(item.arg)]: self._value(item.value) for item in node.keywords}
-        is_built_in = stateful or any(function is known for known in FUNCTIONS.values())
-        if is_built_in and not any(function is known for known in TAKES_TIMES):
-            arguments = list(map(self._untimed, arguments))
-            options = {name: self._untimed(value) for name, value in options.items()}
-        if stateful:
-            return self._transform(function, arguments, options, learned.setdefault(key, {}))
-        result = function(*arguments, **options)
+        if stateful or _is_among(function, FUNCTIONS.values()):
+            arguments, options = self._as_needed(function, node, arguments, options)
+            if stateful:
+                return self._transform(function, arguments, options, learned.setdefault(key, {}))
+            result = function(*arguments, **options)
+        else:
+            result = call_own(function, arguments, options)
         if (
             pd.api.types.is_scalar(result)
             and result is not None
@@ -314,6 +362,25 @@ class Evaluator:
         ):
             learned[key] = result
         return result
+
+    def _as_needed(
+        self,
+        function: Callable[..., Value],
+        node: ast.Call,
+        arguments: list[Value],
+        options: dict[str, Value],
+    ) -> tuple[list[Value], dict[str, Value]]:
+        """The arguments and options in the types that a built-in function works with."""
+        if not _is_among(function, TAKES_TIMES):
+            arguments = list(map(self._untimed, arguments))
+            options = {name: self._untimed(value) for name, value in options.items()}
+        if not _is_among(function, TAKES_LABELS):
+            arguments = list(map(as_quantity, arguments))
+        if _is_among(function, MAKES_FACTORS) and self.scope is not None:
+            for place, given in enumerate(node.args):
+                if isinstance(given, ast.Name) and isinstance(arguments[place], pd.Series):
+                    arguments[place] = whole_if_gaps(arguments[place], self._names[given.id])
+        return arguments, options
 
     def _untimed(self, value: Value) -> Value:
         """An argument of a function of numbers."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Set, ValuesView
 from dataclasses import dataclass
 from itertools import chain
 
@@ -15,7 +15,8 @@ from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.formula.operators import Value, is_temporal
-from geogam.tables.columns import as_labels, typed
+from geogam.tables.columns import EXACT_FLOATS, as_labels, places_among, spelled_numbers, typed
+from geogam.tables.libraries import is_arrow, whole_numbers
 from geogam.tables.times import as_times
 
 MAX_COLUMNS = 3000
@@ -35,10 +36,12 @@ def _factor(values: Value, levels: ArrayLike | None = None, ordered: bool = Fals
     return Labels(values, levels, ordered)
 
 
-def _relevel(values: Value, ref: Value) -> Labels:
+def _relevel(values: Value, ref: Hashable) -> Labels:
     values = values.values if isinstance(values, Labels) else values
     levels = list(as_labels(typed(values, "relevel()"), "relevel()").categories)
-    return Labels(values, [ref, *(level for level in levels if level != ref)])
+    (place,) = places_among([ref], levels)
+    first = ref if place < 0 else levels.pop(place)
+    return Labels(values, [first, *levels])
 
 
 def _interaction(*factors: Value | Labels) -> Labels:
@@ -54,17 +57,55 @@ def _interaction(*factors: Value | Labels) -> Labels:
 
 
 def _combine(*items: Value) -> list[Value]:
-    parts = (item if np.ndim(item) and isinstance(item, Iterable) else [item] for item in items)
-    return list(chain.from_iterable(parts))
+    return list(chain.from_iterable(map(_parts, items)))
+
+
+def _parts(item: Value) -> Iterable[Value]:
+    if is_arrow(item):
+        return typed(item, "c()")
+    is_several = isinstance(item, Set | ValuesView) or np.ndim(item)
+    return item if is_several and isinstance(item, Iterable) else [item]
 
 
 def _log(x: Value, base: float | None = None) -> Value:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def _without_overflow(function: np.ufunc) -> Callable[..., Value]:
+    """A power of whole numbers is a float, unless it is sure to be exact as a whole number."""
+
+    def power(*operands: Value) -> Value:
+        if pd.api.types.is_float_dtype(operands[0]):
+            return function(*operands)
+        rough = function(*(np.multiply(operand, 1.0) for operand in operands))
+        is_inexact = np.any(np.abs(rough) >= EXACT_FLOATS) or np.any(rough % 1 > 0)
+        return rough if is_inexact else function(*operands)
+
+    return power
+
+
 def _ifelse(test: Value, yes: Value, no: Value) -> Value:
     missing = pd.isna(test)
-    return pd.Series(np.where(np.where(missing, False, test).astype(bool), yes, no)).mask(missing)
+    chosen = np.where(missing, False, test).astype(bool)
+    yes, no = _beside(yes, no), _beside(no, yes)
+    if np.ndim(chosen) and all(map(_is_whole, (yes, no))):
+        filled = (v.fillna(0) if isinstance(v, pd.Series) else v for v in (yes, no))
+        gaps = np.where(chosen, pd.isna(yes), pd.isna(no)) | np.asarray(missing)
+        if (values := np.where(chosen, *filled)).dtype.kind in "iu":
+            return whole_numbers(values, gaps)
+    return pd.Series(np.where(chosen, yes, no)).mask(missing)
+
+
+def _is_whole(value: Value) -> bool:
+    return pd.api.types.is_integer(value) or pd.api.types.is_integer_dtype(value)
+
+
+def _beside(value: Value, other: Value) -> Value:
+    """One outcome of `ifelse`, in which digits such as "07" are numbers if the other outcome is."""
+    is_number = pd.api.types.is_numeric_dtype(other) or (
+        isinstance(other, int | float) and not pd.isna(other)
+    )
+    return spelled_numbers(value) if is_number and isinstance(value, pd.Series) else value
 
 
 def _numeric(values: Value) -> Value:
@@ -99,6 +140,7 @@ _ELEMENTWISE = (
     "arctan2 sinh cosh tanh floor ceil round sign minimum maximum clip where hypot radians degrees"
 )
 NUMPY: dict[str, Callable[..., Value]] = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+NUMPY |= {name: _without_overflow(getattr(np, name)) for name in ("square", "power")}
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     **NUMPY,
@@ -135,10 +177,12 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     },
 }
 
-_KEEP_TIMES = (
-    "I c mean median min max abs pmin pmax clip where ifelse as.Date factor as.factor ordered "
-    "as.ordered interaction relevel C Treatment Sum contr.treatment contr.SAS"
-)
+_FACTORS = "factor as.factor ordered as.ordered interaction relevel C"
+_KEEP_LABELS = f"{_FACTORS} I c where ifelse as.Date Treatment Sum contr.treatment contr.SAS"
+_KEEP_TIMES = f"{_KEEP_LABELS} mean median min max abs pmin pmax clip"
+MAKES_FACTORS = [FUNCTIONS[name] for name in _FACTORS.split()]
+TAKES_LABELS = [FUNCTIONS[name] for name in _KEEP_LABELS.split()]
+"""The functions that are given text and truth values as they are. The others get numbers."""
 TAKES_TIMES = [FUNCTIONS[name] for name in _KEEP_TIMES.split()]
 """The functions that are given times and durations as they are. The others get days."""
 

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.tables.columns import as_numbers, kind_of, typed
+from geogam.formula.membership import among
+from geogam.tables.columns import as_numbers, kind_of, spelled_numbers, typed
 from geogam.tables.times import as_times, in_zone, to_days
 from geogam.utils.arrays import Array
 
@@ -29,14 +30,6 @@ def _sequence(first: float, last: float) -> Array:
             "steps. For a product write a*b."
         )
     return first + np.arange(int(abs(last - first) + 1e-10) + 1) * (1 if last >= first else -1)
-
-
-def _among(values: Value, among: Value) -> pd.Series | bool:
-    among = np.atleast_1d(np.asarray(among, dtype=object))
-    if isinstance(values, pd.Series) and values.dtype.kind == "M":
-        among = in_zone(as_times(pd.Series(among), "%in%"), values.dt.tz, "%in%")
-    found = pd.Series(values).isin(among)
-    return found if np.ndim(values) else bool(found.iloc[0])
 
 
 ARITHMETIC: dict[type, Callable[..., Value]] = {
@@ -127,9 +120,25 @@ def _as_operand(value: Value) -> Value:
     """Columns become double precision: whole numbers could overflow, and truth values not add."""
     if isinstance(value, pd.Series) and kind_of(value) in ("number", "text"):
         return pd.Series(as_numbers(value, str(value.name or "An operand")))
-    if isinstance(value, np.bool_):
+    if isinstance(value, np.bool_ | np.integer):
         return int(value)
-    return np.asarray(value) if isinstance(value, list) else value
+    return widened(np.asarray(value) if isinstance(value, list) else value)
+
+
+def widened(value: Value) -> Value:
+    """NumPy's narrow whole numbers in 64 bits; anything else as it is."""
+    if isinstance(value, np.ndarray | np.integer) and value.dtype.kind in "iu":
+        return np.asarray(value, np.int64)[()] if value.itemsize < 8 else value
+    return value
+
+
+def as_quantity(value: Value) -> Value:
+    """An argument of a function of numbers. NumPy would take exp() of truth values in 16 bits."""
+    if not isinstance(value, pd.Series):
+        return widened(value)
+    if value.dtype.kind == "b":
+        return value.astype("Int64" if value.hasnans else np.int64)
+    return spelled_numbers(value)
 
 
 def decide(op: ast.AST, *operands: Value) -> Value:
@@ -137,18 +146,35 @@ def decide(op: ast.AST, *operands: Value) -> Value:
     missing operand could change the answer.
     """
     if isinstance(op, ast.In):
-        return _among(*operands)
+        return among(*operands)
     if type(op) in _LOGIC:
         return _LOGIC[type(op)](*map(_as_truth, operands))
     if all(map(is_temporal, operands)):
         operands = tuple(_on_one_clock(operands))
     elif any(map(is_temporal, operands)) and not any(isinstance(v, str) for v in operands):
         operands = tuple(map(in_days, operands))
-    result = _COMPARISONS[type(op)](*operands)
+    elif not isinstance(op, ast.Eq | ast.NotEq) and any(map(_is_number, operands)):
+        operands = tuple(map(as_quantity, operands))
+    result = _compared(op, *operands)
     if not isinstance(result, pd.Series):
         return result
     gaps = reduce(operator.or_, map(pd.isna, operands), np.zeros(len(result), dtype=bool))
     return result.astype("boolean").mask(gaps)
+
+
+def _is_number(value: Value) -> bool:
+    if isinstance(value, pd.Series):
+        return value.dtype.kind in "iuf"
+    return pd.api.types.is_number(value)
+
+
+def _compared(op: ast.AST, left: Value, right: Value) -> Value:
+    """Text equals the number that it spells, as it does for `%in%`."""
+    for column, other in ((left, right), (right, left)):
+        is_text = isinstance(column, pd.Series) and column.dtype.kind in "OUT"
+        if is_text and isinstance(op, ast.Eq | ast.NotEq) and pd.api.types.is_number(other):
+            return among(column, other) == isinstance(op, ast.Eq)
+    return _COMPARISONS[type(op)](left, right)
 
 
 def _as_truth(value: Value) -> Value:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
 from typing import TypeAlias
@@ -11,6 +11,7 @@ from typing import TypeAlias
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator, Memory
@@ -18,6 +19,7 @@ from geogam.formula.functions import MAX_COLUMNS
 from geogam.formula.parse import as_call
 from geogam.formula.variables import Frame
 from geogam.storage.registry import stored
+from geogam.tables.columns import places_among
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
 
@@ -37,6 +39,17 @@ def _least_columns(term: tuple[str, ...], frame: Frame) -> int:
             f"parametric term is {MAX_COLUMNS:,}. Use s(), with bs='re' for a factor."
         )
     return width * prod(count - 1 for count in levels)
+
+
+def _for_levels(coding: object, levels: pd.Index) -> object:
+    """A coding whose baseline is spelled as the level is: a date for '2020-01-31'."""
+    coding = coding() if isinstance(coding, type) else coding
+    if (
+        isinstance(coding, TreatmentContrasts)
+        and (at := places_among([coding.base], levels)[0]) >= 0
+    ):
+        return replace(coding, base=levels[at])
+    return coding
 
 
 @stored("parametric terms")
@@ -79,7 +92,7 @@ class Parametric:
             if call and call.name == "C":
                 for text in filter(None, [*call.arguments[1:2], call.options.get("contrasts")]):
                     coding = Evaluator(Table(None), self.memory, None)(text)
-                    chosen[f"coding_{name}"] = coding() if isinstance(coding, type) else coding
+                    chosen[f"coding_{name}"] = _for_levels(coding, self.example[key].categories)
         return chosen
 
     def _inputs(self, frame: Frame) -> tuple[pd.DataFrame, dict[str, object]]:

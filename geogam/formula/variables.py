@@ -100,7 +100,7 @@ class Variable:
         found = factor.categories
         if kind == "text" and role == "number" and misread.are_iso_times(found):
             return cls(text, "date", zone=as_times(column, text).dt.tz)
-        if role == "number" and misread.are_codes(found) and misread.has_leading_zeros(found):
+        if role == "number" and misread.need_all_their_digits(found):
             return cls(text, "number")
         if kind == "text" and role != "labels" and len(found):
             misread.refuse_disguises(text, found, role == "number")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
+from geogam.tables.columns import EXACT_FLOATS, typed, with_room_for_gaps
 from geogam.tables.times import ISO, Zone, from_iso, offsets_in, zone_of_offsets
 from geogam.utils.arrays import Array
 
@@ -31,6 +32,7 @@ _NUMBER = {
 }
 _CODE = re.compile(r"^(?:0\d+|\d{16,})$", re.MULTILINE)
 """Digits that a number would not keep."""
+_DIGITS = re.compile(r"[-+]?\d+")
 _DAYS = "Y/m/d|Y.m.d|d.m.Y|d/m/Y|m/d/Y|d-m-Y|m-d-Y|d b Y|d-b-Y|b d, Y|d B Y|B d, Y".split("|")  # noqa: SIM905
 _DATE_FORMATS = [
     re.sub("([A-Za-z])", r"%\1", day) + clock
@@ -117,6 +119,9 @@ class CellType:
         numbers = read_numbers(known.tolist(), self.mark)
         if numbers is None or (self.kind == "whole" and (numbers % 1 != 0).any()):
             return None
+        if self.kind == "whole" and (np.abs(numbers) >= EXACT_FLOATS).any():
+            exact = [int(c) if _DIGITS.fullmatch(c) else int(n) for c, n in zip(known, numbers)]
+            return with_room_for_gaps(typed(exact, ""))
         return pd.Series(numbers, dtype="Int64" if self.kind == "whole" else float)
 
 

@@ -7,74 +7,47 @@ import decimal
 import numbers
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from typing import Literal, TypeAlias
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 import shapely
 
 from geogam.errors import GeogamError, listing
-from geogam.tables.misread import are_codes, refuse_disguises
-from geogam.tables.times import as_times, to_days
+from geogam.tables.libraries import as_series, whole_numbers
+from geogam.tables.misread import are_codes, are_long_numbers, refuse_disguises
+from geogam.tables.times import ISO, are_dates, as_times, to_days
 from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 Kind: TypeAlias = Literal[
     "number", "duration", "time", "category", "text", "geometry", "matrix", "other"
 ]
-DATES = "dates"
-"""The key in `Series.attrs` of times that were given as dates, and so are dates as levels."""
+EXACT_FLOATS = 2**53
+"""A float holds every whole number below this."""
 _KINDS_OF_DTYPE: dict[str, Kind] = {**dict.fromkeys("biuf", "number"), "m": "duration", "M": "time"}
 
 
 def typed(values: object, name: str) -> pd.Series:
     """A vector of any library as a pandas column, numbered from 0, in one of the plain types.
 
-    Those are NumPy's numbers, durations and times (nullable for whole numbers and truth values with
-    gaps), zoned times, periods, categoricals, text, geometries, and a matrix's rows as lists or
-    arrays.
+    Those are floats, 64-bit whole numbers and truth values (both nullable if they have gaps),
+    durations, times, periods, categoricals, text, geometries, and a matrix's rows as lists or
+    arrays. A date is its midnight. Whole numbers beyond 64 bits stay Python's.
     """
-    column = _as_series(values)
-    if isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
-    if isinstance(column.dtype, pd.ArrowDtype):
-        is_exact = column.dtype.kind in "biu"
-        column = column.astype(object) if is_exact else column.array.__arrow_array__().to_pandas()
+    column = as_series(values)
     if column.dtype == object:
         column = _from_objects(column, name)
-    if column.dtype.kind in "biuf" and not isinstance(column.dtype, np.dtype):
-        if column.dtype.kind == "f":
-            return pd.Series(column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan))
-        return column if column.hasnans else column.astype(column.dtype.numpy_dtype)
-    return column
-
-
-def _as_series(values: object) -> pd.Series:
-    if isinstance(values, pd.Series):
-        return values.reset_index(drop=True)
-    if isinstance(values, np.ndarray | pd.DataFrame) and values.ndim == 2:
-        return pd.Series(list(np.asarray(values)), dtype=object)
-    if isinstance(values, np.ndarray | list | tuple | pd.Index):
-        return pd.Series(values)
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    return _from_narwhals(series) if isinstance(series, nw.Series) else pd.Series(values)
-
-
-def _from_narwhals(series: nw.Series) -> pd.Series:
-    """Only Arrow's own columns go through Arrow, which polars users need not have."""
-    dtype = series.dtype
-    if series.implementation is nw.Implementation.PYARROW:
-        return pd.Series(pd.arrays.ArrowExtensionArray(series.to_native()))
-    if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories)))
-    if isinstance(dtype, nw.Categorical):
-        return pd.Series(pd.Categorical(series.to_list()))
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    if dtype.is_nested():
-        return pd.Series(series.to_list(), dtype=object)
-    return pd.Series(series.to_numpy())
+    dtype = column.dtype
+    if dtype.kind not in "biuf" or dtype in (np.float64, np.float32, np.int64, np.bool_):
+        return column
+    plain = dtype if isinstance(dtype, np.dtype) else dtype.numpy_dtype
+    if dtype.kind == "f":
+        return pd.Series(column.to_numpy(np.promote_types(plain, np.float32), na_value=np.nan))
+    if dtype.kind == "b":
+        return column if column.hasnans else column.astype(bool)
+    return whole_numbers(column.to_numpy(plain, na_value=0), column.isna().to_numpy())
 
 
 def _from_objects(column: pd.Series, name: str) -> pd.Series:
@@ -84,22 +57,62 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
     def all_are(*allowed: type) -> bool:
         return all(issubclass(found, allowed) for found in classes)
 
-    if classes and all_are(bool, np.bool_):
+    if not classes:
+        return pd.Series(np.full(len(column), np.nan))
+    if all_are(bool, np.bool_):
         return column.astype("boolean")
-    if classes and all_are(datetime.timedelta, np.timedelta64):
+    if all_are(datetime.timedelta, np.timedelta64):
         return pd.to_timedelta(column)
-    if classes and all_are(numbers.Integral) and known.abs().max() < 2**63:
-        return column.astype("Int64")
-    if classes and all_are(numbers.Integral):  # identifiers, which floats would merge
-        return column
+    if all_are(numbers.Integral) or (all_are(decimal.Decimal) and all(map(_has_no_point, known))):
+        return _from_integers(list(map(int, known))).set_axis(known.index).reindex(column.index)
     if all_are(numbers.Real, decimal.Decimal):
         return known.astype(float).reindex(column.index)
     if all_are(pd.Period):
         return pd.Series(pd.array(column.to_numpy()))
-    if all_are(datetime.date, np.datetime64):
-        column = as_times(column, name)
-        column.attrs[DATES] = classes == {datetime.date}
+    if classes == {datetime.date}:
+        codes, dates = pd.factorize(column)
+        return pd.Series(np.array([*dates, "NaT"], "datetime64[D]")[codes])
+    return as_times(column, name) if all_are(datetime.date, np.datetime64) else column
+
+
+def _has_no_point(number: decimal.Decimal) -> bool:
+    return number.same_quantum(1)
+
+
+def _from_integers(integers: list[int]) -> pd.Series:
+    """In the first type that holds them all and has room for gaps."""
+    for dtype in (np.int64, np.uint64):
+        with suppress(OverflowError):
+            return pd.Series(pd.array(np.array(integers, dtype)))
+    return pd.Series(integers, dtype=object)
+
+
+def with_room_for_gaps(column: pd.Series) -> pd.Series:
+    """A column that a join can add missing values to, without turning it into floats."""
+    return column.convert_dtypes() if column.dtype.kind in "biu" else column
+
+
+def whole_if_gaps(column: pd.Series, name: str) -> pd.Series:
+    """Labels that are floats only because NumPy's whole numbers cannot have gaps, made whole."""
+    if column.dtype.kind != "f" or not column.hasnans or (column.dropna() % 1 != 0).any():
+        return column
+    if column.abs().max() < EXACT_FLOATS:
+        return column.astype("Int64")
+    warn(
+        f"{name} holds floats too large to keep every digit, so distinct labels may have merged. "
+        "Read it as text, or with pandas' dtype 'Int64'."
+    )
     return column
+
+
+def spelled_numbers(column: pd.Series) -> pd.Series:
+    """Text that is all digits, such as "07", as whole numbers; any other column as it is."""
+    if kind_of(column) != "text" or not are_codes(column[:100].dropna()):
+        return column
+    places, codes = pd.factorize(column)
+    if not are_codes(codes):
+        return column
+    return typed(_from_integers(list(map(int, codes))).reindex(places), str(column.name))
 
 
 def kind_of(column: pd.Series) -> Kind:
@@ -150,13 +163,22 @@ def as_matrix(column: pd.Series, name: str) -> Array:
 
 def as_labels(column: pd.Series, name: str) -> pd.Categorical:
     """A `typed` column as a factor with the levels it has, sorted unless they had an order."""
-    if kind_of(column) in ("geometry", "other"):
-        held = "geometries" if kind_of(column) == "geometry" else f"{column.dtype} values"
+    kind = kind_of(column)
+    if kind in ("geometry", "other"):
+        held = "geometries" if kind == "geometry" else f"{column.dtype} values"
         raise GeogamError(f"{name} holds {held}. Use real numbers or labels.")
     try:
-        return pd.Categorical(column.dt.date if column.attrs.get(DATES) else column)
+        factor = pd.Categorical(column)
     except TypeError:
         raise GeogamError(f"{name} holds lists or other objects. Use numbers or labels.") from None
+    levels = factor.categories
+    if kind == "text" and are_long_numbers(levels):  # as a text file gives identifiers
+        return factor.reorder_categories(sorted(levels, key=int))
+    if levels.dtype.kind not in "biuM":
+        return factor
+    plain = typed(levels, name)
+    levels = pd.Index(plain.dt.date if are_dates(plain) else plain)
+    return pd.Categorical.from_codes(factor.codes, levels, factor.ordered)
 
 
 def places_among(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> Array:
@@ -171,28 +193,44 @@ def places_among(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> Arra
     if (places < 0).any():
         spellings = pd.Series(range(len(levels)), [_spelling(level) for level in levels])
         spelled = spellings[~spellings.index.duplicated(keep=False)].to_dict()
+        are_floats = all(isinstance(level, float) for level in levels)
         for missed in np.flatnonzero(places < 0):
-            places[missed] = spelled.get(_spelling(labels[missed]), -1)
+            word = _spelling(labels[missed])
+            places[missed] = spelled.get(word, -1)
+            if places[missed] < 0 and word.removeprefix("-").isdecimal():
+                # "07" is the number 7, and a level that is a float has lost its last digits.
+                places[missed] = exact.get(float(word) if are_floats else int(word), -1)
     return places
 
 
 def _spelling(label: Hashable) -> str:
     if isinstance(label, float | np.floating) and label.is_integer():
         return str(int(label))
-    if isinstance(label, datetime.date):
-        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    if isinstance(label, datetime.date) or (isinstance(label, str) and ISO.fullmatch(label)):
+        with suppress(ValueError):
+            return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
     return unicodedata.normalize("NFC", str(label))
 
 
 def stacked(blocks: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Blocks of rows as one table. A categorical stays one, whatever levels each block has."""
+    """Blocks of rows as one table, with the types that it would have had as one block."""
     blocks = [block for block in blocks if len(block)] or blocks[:1]
-    dtypes = {}
-    for name in blocks[0].columns:
-        own = [block[name].dtype for block in blocks]
-        if all(isinstance(dtype, pd.CategoricalDtype) for dtype in own):
-            levels = own[0].categories.append([dtype.categories for dtype in own[1:]]).unique()
-            if all(dtype.categories.is_monotonic_increasing for dtype in own):
-                levels = pd.Categorical(levels).categories
-            dtypes[name] = pd.CategoricalDtype(levels, own[0].ordered)
+    common = {name: _common_type([block[name] for block in blocks]) for name in blocks[0].columns}
+    dtypes = {name: dtype for name, dtype in common.items() if dtype is not None}
     return pd.concat([block.astype(dtypes) for block in blocks])
+
+
+def _common_type(parts: list[pd.Series]) -> pd.CategoricalDtype | type[object] | None:
+    """The type for the parts of a column, or None if joining them as they are loses nothing."""
+    own = [part.dtype for part in parts]
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in own):
+        levels = own[0].categories.append([dtype.categories for dtype in own[1:]]).unique()
+        if all(dtype.categories.is_monotonic_increasing for dtype in own):
+            levels = pd.Categorical(levels).categories
+        return pd.CategoricalDtype(levels, own[0].ordered)
+    # Signed beside unsigned would become floats, and so would either beside a part of only gaps.
+    kinds = {part.dtype.kind for part in parts}
+    if kinds in ({"i", "u"}, {"i", "f"}, {"u", "f"}, {"i", "u", "f"}):
+        has_floats = any(part.dtype.kind == "f" and part.notna().any() for part in parts)
+        return None if has_floats else object
+    return None

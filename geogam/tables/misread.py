@@ -23,11 +23,21 @@ def _words(values: pd.Index) -> pd.Series:
 
 def are_codes(values: pd.Index) -> bool:
     """Whether all the values are runs of digits, such as "07"."""
-    return all(isinstance(value, str) and value.isdecimal() for value in values)
+    return all(isinstance(value, str) and value.removeprefix("-").isdecimal() for value in values)
+
+
+def are_long_numbers(values: pd.Index) -> bool:
+    """Whether all are runs of digits, and some have more digits than a float would keep."""
+    return are_codes(values) and any(len(value) >= 16 for value in values)
 
 
 def has_leading_zeros(values: pd.Index) -> bool:
     return bool(_words(values).str.fullmatch(r"0\d+").any())
+
+
+def need_all_their_digits(values: pd.Index) -> bool:
+    """Whether these are numbers with a reason to be text: leading zeros, or very many digits."""
+    return are_codes(values) and (has_leading_zeros(values) or are_long_numbers(values))
 
 
 def are_iso_times(values: pd.Index) -> bool:

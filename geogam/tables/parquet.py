@@ -13,6 +13,7 @@ import pandas as pd
 from geogam.errors import GeogamError
 from geogam.tables.cells import CellType, Evidence
 from geogam.tables.geoparquet import common_column, geometry_columns
+from geogam.tables.libraries import from_arrow_batch
 from geogam.tables.wanted import Wanted
 from geogam.utils.notes import note
 
@@ -134,7 +135,7 @@ class ParquetFiles:
 
     def _decoded(self, batch: pyarrow.RecordBatch) -> pd.DataFrame:
         plain = batch.drop_columns([column.name for column in self.geometries])
-        block = plain.to_pandas(ignore_metadata=True).reindex(range(batch.num_rows))
+        block = from_arrow_batch(plain, self.labels).reindex(range(batch.num_rows))
         for column in self.geometries:
             block[column.name] = column.decode(batch[column.name])
         return block

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.tables.columns import DATES, stacked, typed
+from geogam.tables.columns import stacked, typed, with_room_for_gaps
 from geogam.tables.delimited import DelimitedFile, TextOptions
 from geogam.tables.geofiles import from_geojson, is_geographic_file, read_geodataframe
 from geogam.tables.geojson import is_geojson_table
@@ -226,11 +226,11 @@ def _column(values: object, name: str) -> object:
     if isinstance(values, np.ndarray | pd.DataFrame) and values.ndim > 2:
         raise GeogamError(f"{name} has shape {values.shape}. Give a vector or a matrix.")
     if isinstance(values, pd.Series | Mapping):
-        return values
+        return with_room_for_gaps(values) if isinstance(values, pd.Series) else values
     column = typed(values, name)
     if isinstance(values, pd.DataFrame):
         return column.set_axis(values.index)
-    return column.dt.date.array if column.attrs.get(DATES) else column.array
+    return column.array
 
 
 def _from_narwhals(data: object, wanted: Wanted) -> tuple[pd.DataFrame, list[str]]:

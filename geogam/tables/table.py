@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from geogam.tables.columns import DATES, kind_of, typed
+from geogam.tables.columns import kind_of, typed
 from geogam.tables.crs import active_geometry, crs_of
 from geogam.tables.rows import RowLabels, labels_of
 from geogam.tables.sources import open_source
@@ -56,8 +56,7 @@ class Table:
     def as_frame(self) -> pd.DataFrame:
         """Every fetched column, typed."""
         columns = {name: self[name] for name in self._frame.columns}
-        plain = {n: c.dt.date if c.attrs.get(DATES) else c for n, c in columns.items()}
-        return pd.DataFrame(plain, pd.RangeIndex(len(self.labels))).set_axis(self.labels)
+        return pd.DataFrame(columns, pd.RangeIndex(len(self.labels))).set_axis(self.labels)
 
     def aligned(self, values: object, name: str) -> pd.Series:
         """A vector from outside the data as one more column."""
