@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import unicodedata
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -139,7 +140,36 @@ def test_a_totals_row_is_named(table, written):
 def test_codes_stay_text_whichever_block_shows_it(table, written):
     table["code"] = ["10001"] * 25 + ["10003"] * 25 + ["01001"] * 10
     table["long"] = ["12345678901234567890", "12345678901234567891"] * 30
-    assert_same(bam("y ~ code + long", written(table), block_size=20), table, "y ~ code + long")
+    with pytest.warns(GeogamWarning, match="code has digits such as '01001'"):
+        assert_same(bam("y ~ code + long", written(table), block_size=20), table, "y ~ code + long")
+
+
+@pytest.mark.parametrize(
+    "terms", ["v", "x:v", "I(v)", "s(x, by=v, k=4)", "s(v, bs='re')", ".", "x + `v`"]
+)
+def test_a_warning_where_a_detected_type_decides_the_term(table, written, terms):
+    table, month = table[["y", "x"]], table.id % 4 + 1
+    days = pd.to_datetime({"year": 2020, "month": month, "day": 20})
+    for values, dtype, message in (
+        (days, "date", "v was read as dates, so it is one slope"),
+        (month.map("{:02}".format), str, "v has digits such as '02', so it was read as labels"),
+    ):
+        path = written(table.assign(v=values))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            detected, stated = (bam(f"y ~ {terms}", path, dtype=d) for d in (None, {"v": dtype}))
+        assert sum(message in str(warning.message) for warning in caught) == 1
+        assert not any(message in note for note in stated.notes)
+        assert detected.coef.equals(stated.coef)
+
+
+def test_no_warning_where_the_formula_settles_the_type(table, written):
+    month = table.id % 6 + 1
+    table["code"] = month.map("{:02}".format)
+    table["day"] = pd.to_datetime({"year": 2020, "month": month, "day": 20})
+    for term in ("factor({})", "s({}, k=4)", "s(factor({}), bs='re')", "as.numeric({})", "x"):
+        for name in ("code", "day"):
+            assert not bam("y ~ " + term.format(name), written(table)).notes
 
 
 def test_options_settle_what_is_ambiguous(table, written):

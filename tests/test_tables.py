@@ -1,6 +1,7 @@
 """One table by every route; column types; and rows matched by label."""
 
 import datetime
+from contextlib import nullcontext
 from decimal import Decimal
 
 import dask.dataframe
@@ -76,7 +77,11 @@ def test_one_table_gives_one_fit_by_every_route_in_any_order(tmp_path_factory, s
     shuffled = table.iloc[order].reset_index(drop=True)
     for name, data in routes(shuffled, tmp_path_factory.mktemp("routes")).items():
         assert_allclose(reference.predict(data, se=True), expected, atol=1e-9, err_msg=name)
-        for fit in (gam(FORMULA, data), bam(FORMULA, data, block_size=50)):
+        with (
+            pytest.warns(GeogamWarning, match="read as labels") if name == "CSV" else nullcontext()
+        ):
+            in_blocks = bam(FORMULA, data, block_size=50)
+        for fit in (gam(FORMULA, data), in_blocks):
             assert fit.nobs == reference.nobs, name
             assert_allclose(fit.predict(shuffled, se=True), expected, atol=1e-5, err_msg=name)
 
@@ -144,23 +149,43 @@ def test_whatever_has_labels_is_matched_by_them(cells, labels, rows):
     at = cells.index.get_indexer(some.index)
     expected = plain.moran(matrix.to_numpy()[np.ix_(at, at)], style="W").statistic
     assert expected > 0.5
+
+    def by_label():
+        """Numbers from 0, one for each row, could also be meant in row order."""
+        is_doubtful = labels == range(64) and rows == 64
+        return pytest.warns(GeogamWarning, match="by label") if is_doubtful else nullcontext()
+
     for given_weights in (
         links,
         weights.Queen.from_dataframe(cells, use_index=True),
         matrix.iloc[:, ::-1],
     ):
-        assert fit.moran(given_weights, style="W").statistic == pytest.approx(expected)
+        with by_label():
+            assert fit.moran(given_weights, style="W").statistic == pytest.approx(expected)
     for polygons in (cells, cells.geometry, dict(cells.geometry.items())):
-        assert fit.moran(polygons=polygons).statistic == pytest.approx(expected)
+        with by_label():
+            assert fit.moran(polygons=polygons).statistic == pytest.approx(expected)
     xy = cells.centroid.get_coordinates()
     for coords in (xy, cells.centroid, cells.set_geometry(cells.centroid), xy.assign(z=1)):
-        assert fit.variogram(coords=coords).equals(plain.variogram(coords=xy.to_numpy()[at]))
-    assert fit.ljung_box(by=period).p_value == plain.ljung_box(by=period.to_numpy()[at]).p_value
-    assert (cross_validate("y ~ x", some, period).folds == period[fit.fitted.index]).all()
+        with by_label():
+            assert fit.variogram(coords=coords).equals(plain.variogram(coords=xy.to_numpy()[at]))
+    with by_label():
+        assert fit.ljung_box(by=period).p_value == plain.ljung_box(by=period.to_numpy()[at]).p_value
+    with by_label():
+        assert (cross_validate("y ~ x", some, period).folds == period[fit.fitted.index]).all()
     assert_allclose(
         gam("y ~ x", some, weights=period + 1).coef,
         gam("y ~ x", some, weights=period.to_numpy()[at] + 1).coef,
     )
+
+
+def test_numbers_from_zero_are_warned_of_only_if_the_order_matters(cells):
+    folds = pd.Series(np.arange(64) // 16)
+    within_folds = cells.iloc[np.arange(64) ^ 1]
+    assert cross_validate("y ~ x", within_folds, folds).folds.sort_index().equals(folds)
+    shuffled = cells.sort_values("x")
+    for given_folds in (folds.loc[shuffled.index], folds.to_numpy()[shuffled.index]):
+        assert cross_validate("y ~ x", shuffled, given_folds).folds.sort_index().equals(folds)
 
 
 def test_a_panel_shares_its_regions_weights(cells):

@@ -100,11 +100,8 @@ def test_zones_survive(table, tmp_path, zone):
 
 def test_zoned_and_unzoned_times_do_not_mix(table):
     table["zoned"] = table.t.dt.tz_localize("UTC").dt.tz_convert(LA)
-    zoned, plain, K = gam("normal ~ s(zoned)", table), gam("normal ~ s(t)", table), table.t[:5]  # noqa: F841
+    plain, K = gam("normal ~ s(t)", table), table.t[:5]
     for attempt in (
-        lambda: zoned.predict({"zoned": ["2020-02-01 20:00"]}),
-        lambda: zoned.effect("s(zoned)", at=table.t),
-        lambda: plain.predict({"t": table.zoned}),
         lambda: plain.predict({"t": ["2020-02-01 20:00", "2020-02-01 20:00Z"]}),
         lambda: gam("normal ~ s(zoned, knots=K)", table, scope={"K": K}),
         lambda: gam("normal ~ I(t - zoned)", table),
@@ -112,6 +109,21 @@ def test_zoned_and_unzoned_times_do_not_mix(table):
     ):
         with pytest.raises(GeogamError, match="time zone"):
             attempt()
+
+
+@pytest.mark.parametrize(("fitted", "new"), [("UTC", None), (LA, None), (None, LA)])
+def test_a_missing_zone_in_new_data_is_utc_with_a_warning(table, fitted, new):
+    """The instants count as UTC, and the hour is the one that the new times show."""
+    instants = table.t.dt.tz_localize("UTC")
+    old, given = (instants.dt.tz_convert(zone) for zone in (fitted, new))
+    fit = gam("normal ~ s(t) + t.dt.hour", table.assign(t=old))
+    in_numbers = gam("normal ~ s(days) + hour", table.assign(hour=old.dt.hour))
+    with pytest.warns(GeogamWarning, match="t has (no|a) time zone.*as UTC"):
+        found = fit.predict({"t": given})
+    assert_allclose(found, in_numbers.predict(table.assign(hour=given.dt.hour)), atol=1e-7)
+    with pytest.warns(GeogamWarning, match="as UTC"):
+        effect = fit.effect("s(t)", at=given)["fit"]
+    assert_allclose(effect, fit.effect("s(t)", at=old)["fit"])
 
 
 def test_times_that_nanoseconds_cannot_hold(data):

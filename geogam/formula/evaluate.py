@@ -42,7 +42,7 @@ from geogam.tables import crs
 from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed, whole_if_gaps
 from geogam.tables.coordinates import holds_geometries, point_coordinates
 from geogam.tables.table import Table
-from geogam.tables.times import Zone, as_times, in_zone
+from geogam.tables.times import Zone, as_times, for_model
 from geogam.utils.arrays import Array
 
 Value: TypeAlias = Any
@@ -270,7 +270,7 @@ class Evaluator:
             elif system := crs.crs_of(column):
                 memory.systems[name] = system
         elif self.scope is None and name in memory.zones:
-            column = in_zone(as_times(column, name), memory.zones[name], name)
+            column = for_model(as_times(column, name), memory.zones[name], name)
         elif crs.conflict(crs.crs_of(column), memory.systems.get(name)):
             raise GeogamError(
                 f"The new data's CRS is not the model's. Use .to_crs({memory.systems[name]!r})."

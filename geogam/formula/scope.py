@@ -5,13 +5,15 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Container, Mapping
+from itertools import chain
 
 import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.formula.functions import LITERALS
+from geogam.formula.parse import as_call, parse_formula
 from geogam.formula.syntax import tokenize
-from geogam.tables.wanted import Wanted
+from geogam.tables.wanted import OTHERS, Wanted
 from geogam.utils.notes import PACKAGE_FOLDER
 
 MAX_TEXTS = 50
@@ -39,6 +41,7 @@ def columns_in(*texts: object, scope: Container[str] = ()) -> Wanted:
     for text in texts:
         if isinstance(text, str):
             wanted |= Wanted(frozenset([text])) | _mentioned(text, scope)
+            wanted |= Wanted(alone=_standing_alone(text))
         elif isinstance(text, list | tuple) and text and isinstance(text[0], str):
             wanted |= columns_in(*text[:MAX_TEXTS], scope=scope)
         elif isinstance(text, pd.Series):
@@ -64,3 +67,22 @@ def _mentioned(text: str, scope: Container[str]) -> Wanted:
                 names.add(name)
                 needed.update([name] * (name not in scope and name not in LITERALS))
     return Wanted(frozenset(names), frozenset(needed), "." in words)
+
+
+def _standing_alone(formula: str) -> frozenset[str]:
+    """What a formula takes as a factor if it holds labels, and as a slope if it holds numbers."""
+    _, tilde, terms = formula.partition("~")
+    try:
+        parsed = parse_formula(f"`(response)` ~ {terms}", (), [OTHERS]).parametric if tilde else []
+        return frozenset(name.strip("`") for text in set(chain(*parsed)) for name in _bare(text))
+    except GeogamError:
+        return frozenset()
+
+
+def _bare(text: str) -> list[str]:
+    """A term itself, its `by=`, or the variables of a random effect."""
+    if (call := as_call(text)) is None:
+        return [text]
+    is_random = any(word in call.options.get("bs", "") for word in ("'re'", '"re"'))
+    by = [call.options["by"]] if "by" in call.options else []
+    return [*by, *(call.arguments if is_random or call.name == "I" else ())]

@@ -15,7 +15,7 @@ from geogam.formula.functions import Labels
 from geogam.storage.registry import stored
 from geogam.tables import misread
 from geogam.tables.columns import as_labels, as_numbers, kind_of, places_among, typed
-from geogam.tables.times import Zone, as_times, from_days, in_zone, to_days
+from geogam.tables.times import Zone, as_times, for_model, from_days, in_zone, to_days
 from geogam.utils.arrays import Array
 
 Column: TypeAlias = "Array | pd.Categorical"
@@ -152,11 +152,13 @@ class Variable:
         column = typed(values, self.text)
         if kind_of(column) == "number":
             return values
+        if self.kind == "date" and not self.any_zone:
+            column = in_zone(as_times(column, self.text), self.zone, self.text)
         return self.convert(column, len(column))
 
     def _as_days(self, column: pd.Series) -> Array:
         times = as_times(column, self.text)
-        return to_days(times if self.any_zone else in_zone(times, self.zone, self.text))
+        return to_days(times if self.any_zone else for_model(times, self.zone, self.text))
 
     def _as_factor(self, column: pd.Series, unseen: str) -> pd.Categorical:
         assert self.levels is not None

@@ -39,6 +39,7 @@ _DATE_FORMATS = [
     for day, clock in product(_DAYS, ("", " %H:%M", " %H:%M:%S"))
 ]
 ISO_FORMAT = "ISO8601"
+_MOST_LEVELS = 10_000
 
 
 def _plain(cell: str) -> str:
@@ -134,10 +135,13 @@ class Evidence:
     marked: str | None = None
     """A cell with a point or a comma."""
     is_whole: bool = True
-    is_code: bool = False
+    code: str | None = None
+    """A cell with digits that a number would not keep."""
     is_truth: bool = True
     patterns: list[str] = field(default_factory=lambda: [ISO_FORMAT, *_DATE_FORMATS])
     offsets: set[str] = field(default_factory=set)
+    times: set[str] = field(default_factory=set)
+    """The distinct cells that are times, until there are too many for a factor."""
     count: int = 0
 
     def add(self, cells: Sequence[str]) -> None:
@@ -158,7 +162,8 @@ class Evidence:
         if self.sums:
             joined = "\n".join(known)
             self.is_whole = self.is_whole and not re.search(r"[^-+\d\n]", joined)
-            self.is_code = self.is_code or (self.is_whole and bool(_CODE.search(joined)))
+            if self.is_whole and self.code is None and (found := _CODE.search(joined)):
+                self.code = found[0]
             self.marked = self.marked or next((c for c in known if "." in c or "," in c), None)
 
     def _add_times(self, known: list[str]) -> None:
@@ -173,10 +178,23 @@ class Evidence:
             if (pattern == ISO_FORMAT) == is_iso and _read_times(distinct, pattern) is not None
         ]
         self.offsets |= offsets_in(distinct) if is_iso else set()
+        if len(self.times) <= _MOST_LEVELS:
+            self.times.update(distinct)
 
     @property
     def is_numeric(self) -> bool:
-        return bool(self.sums) and not (self.is_whole and self.is_code)
+        return bool(self.sums) and not (self.is_whole and self.code)
+
+    @property
+    def has_repeated_times(self) -> bool:
+        """Whether the times are few enough to be meant as labels."""
+        return len(self.times) <= min(self.count / 2, _MOST_LEVELS)
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether the cells are codes that other readers take for numbers."""
+        fits_64_bits = self.code is not None and len(self.code.lstrip("0")) < 20
+        return bool(self.sums) and self.is_whole and fits_64_bits
 
     def cell_type(self, mark: str, name: str) -> CellType:
         """Dates whose day and month could be either way round stay text."""

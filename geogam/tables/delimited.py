@@ -73,6 +73,27 @@ class DelimitedFile:
         """The rows that follow an empty one."""
         self.size, evidence = self._survey()
         self.types = self._types(evidence, options)
+        stated = self._stated(options.dtype)
+        self._decisive = {
+            name: own
+            for name, own in evidence.items()
+            if wanted.stands_alone(name) and name not in stated
+        }
+        """The evidence on each column whose detected type decides what a term is."""
+
+    def warn_of_doubtful_types(self) -> None:
+        """Where pandas, and so the first release's bam(), would have given another model."""
+        for name, own in self._decisive.items():
+            if self.types[name].kind == "time" and own.has_repeated_times:
+                warn(
+                    f"{name} was read as dates, so it is one slope in days and not a factor. Write "
+                    f"factor({name}) for a level a date, or give dtype={{{name!r}: 'date'}}."
+                )
+            elif self.types[name].kind == "text" and own.is_padded:
+                warn(
+                    f"{name} has digits such as {own.code!r}, so it was read as labels and not as "
+                    f"numbers. Give dtype={{{name!r}: int}} for numbers, or write factor({name})."
+                )
 
     def _names_as_wanted(self, wanted: Wanted) -> list[str]:
         """Exports change the case of headers, so a name that is nowhere else may differ in that."""

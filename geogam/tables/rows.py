@@ -37,17 +37,40 @@ class RowLabels:
     def of(cls, labels: pd.Index) -> RowLabels:
         return cls(labels, np.arange(len(labels)), len(labels))
 
-    def take(self, values: object, what: str) -> pd.Series:
-        """A vector's value for each row, typed and numbered from 0."""
-        column = typed(values, what)
-        return column.iloc[self.match(labels_of(values), len(column), what, "values")].reset_index(
-            drop=True
-        )
+    def take(self, values: object, what: str, quietly: bool = False) -> pd.Series:
+        """A vector's value for each row, typed and numbered from 0. `quietly` is for arguments
+        that have always been matched by label, and so need no `_warn_if_reordered`.
+        """
+        column, given = typed(values, what), labels_of(values)
+        places = self._matched(given, len(column), what, "values")
+        if not quietly:
+            self._warn_if_reordered(given, places, what, column)
+        return column.iloc[places].reset_index(drop=True)
 
     def match(self, given: pd.Index | None, count: int, what: str, noun: str = "entries") -> Array:
-        """For each row, which of `count` items with the `given` labels belongs to it.
+        """For each row, which of `count` items with the `given` labels belongs to it."""
+        places = self._matched(given, count, what, noun)
+        self._warn_if_reordered(given, places, what)
+        return places
 
-        Labels decide whenever they name every row. Items go by position if they have no labels,
+    def _warn_if_reordered(
+        self, given: pd.Index | None, places: Array, what: str, values: pd.Series | None = None
+    ) -> None:
+        """Items numbered 0, 1, ... may be meant in row order, as the first release took them."""
+        if given is None or not given.equals(pd.RangeIndex(len(given))):
+            return
+        in_order = self._by_position(len(given))
+        if in_order is None or np.array_equal(in_order, places):
+            return
+        if values is None or not values.array[in_order].equals(values.array[places]):
+            warn(
+                f"{what} is numbered 0, 1, ... and the data's rows are in another order, so it was "
+                "matched by label, not by position. To choose, pass plain values in the data's "
+                "order (.to_numpy()), or put it in that order with .loc[data.index]."
+            )
+
+    def _matched(self, given: pd.Index | None, count: int, what: str, noun: str) -> Array:
+        """Labels decide whenever they name every row. Items go by position if they have no labels,
         or if one side is merely numbered 0, 1, ... and its numbers do not name the other's rows.
         """
         in_order = self._by_position(count)

@@ -94,6 +94,7 @@ class TextSource(Source):
     def _parsed(self) -> tempfile.SpooledTemporaryFile[bytes]:
         spool = tempfile.SpooledTemporaryFile(_KEPT_IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, spool.close)
+        self.file.warn_of_doubtful_types()
         try:
             for block in self.file.blocks(self.rows):
                 self._starts.append(spool.tell())

@@ -63,7 +63,7 @@ class Table:
         if self.index is None:
             given = labels_of(values)
             self.index = typed(values, name).index if given is None else given
-        return RowLabels.of(self.index).take(values, name)
+        return RowLabels.of(self.index).take(values, name, quietly=True)
 
     def is_geometry(self, name: str) -> bool:
         return name in self and kind_of(self[name]) == "geometry"

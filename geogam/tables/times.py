@@ -11,6 +11,7 @@ import pandas as pd
 
 from geogam.errors import GeogamError, listing
 from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 Zone: TypeAlias = datetime.tzinfo | None
 """None for clock times that name no zone."""
@@ -90,6 +91,26 @@ def in_zone(times: pd.Series, zone: Zone, name: str) -> pd.Series:
         f"{name} has a time zone, as in {first}, but the model's times have none. Drop it with "
         ".tz_localize(None), or fit with zones."
     )
+
+
+def for_model(times: pd.Series, zone: Zone, name: str) -> pd.Series:
+    """New times for a model that was fitted in `zone`. If only one side has a zone, the other is
+    taken as UTC, and the new times stay on their own clock.
+    """
+    own = times.dt.tz
+    if (own is None) == (zone is None) or times.isna().all():
+        return in_zone(times, zone, name)
+    if own is None:
+        warn(
+            f"{name} has no time zone, but the model's times are in {zone}, so it was read as UTC. "
+            "Say which is meant, with .tz_localize(zone) or an offset such as '12:00+01:00'."
+        )
+        return times.dt.tz_localize("UTC")
+    warn(
+        f"{name} has a time zone, but the model's times have none, so they were taken as UTC. To "
+        "use the times on the clock, drop the zone with .tz_localize(None)."
+    )
+    return times
 
 
 def are_dates(column: pd.Series) -> bool:

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+OTHERS = "(others)"
+"""Stands for the columns that a formula's `.` brings in."""
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -13,14 +16,21 @@ class Wanted:
     needed: frozenset[str] = frozenset()
     """Those of them that can stand for nothing else."""
     everything: bool = False
+    alone: frozenset[str] = frozenset()
+    """Those whose type decides what a term is, as in `y ~ v`. It may hold `OTHERS`."""
 
     def __or__(self, other: Wanted) -> Wanted:
         either = self.everything or other.everything
-        return Wanted(self.names | other.names, self.needed | other.needed, either)
+        return Wanted(
+            self.names | other.names, self.needed | other.needed, either, self.alone | other.alone
+        )
 
     @classmethod
     def exactly(cls, names: Sequence[str]) -> Wanted:
         return cls(frozenset(names), frozenset(names))
+
+    def stands_alone(self, name: str) -> bool:
+        return name in self.alone or (OTHERS in self.alone and name not in self.names)
 
     def among(self, columns: Sequence[str]) -> list[str]:
         return [name for name in dict.fromkeys(columns) if self.everything or name in self.names]
