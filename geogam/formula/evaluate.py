@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import inspect
 import re
-import types
 from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -35,7 +34,7 @@ from geogam.formula.operators import (
     in_days,
     is_temporal,
 )
-from geogam.formula.own_functions import call_own
+from geogam.formula.own_functions import call_own, own_function
 from geogam.formula.syntax import parse_expression
 from geogam.storage.registry import stored
 from geogam.tables import crs
@@ -123,13 +122,6 @@ def _unlabelled(value: Value) -> Value:
 def _is_among(function: object, known: Iterable[object]) -> bool:
     """By identity, since a user's callable may define == as it likes."""
     return any(function is own for own in known)
-
-
-def _follow(owner: Value, attributes: list[str]) -> Value:
-    """What a dotted name such as `np.log` means in the caller's code, or None."""
-    for attribute in attributes:
-        owner = getattr(owner, attribute, None)
-    return owner
 
 
 class Evaluator:
@@ -309,17 +301,8 @@ class Evaluator:
         if not isinstance(node, ast.Name):
             return self._value(node)
         name, memory = self._names[node.id], self.memory
-        root, _, path = name.partition(".")
         found = memory.functions.get(name)
-        if found is None and self.scope is not None and root in self.scope:
-            found = _follow(self.scope[root], name.split(".")[1:])
-            # The user's own function replaces a built-in one; a library's namesake does not.
-            is_own = isinstance(found, types.FunctionType) and "site-packages" not in (
-                found.__code__.co_filename
-            )
-            is_column = isinstance(self.scope[root], pd.Series | np.ndarray)
-            if is_column or (not is_own and name in (*FUNCTIONS, *STATEFUL)):
-                found = None
+        found = own_function(name, self.scope) if found is None else found
         if callable(found):
             if not self._is_option and name not in memory.functions:
                 memory.functions[name] = found
@@ -333,7 +316,7 @@ class Evaluator:
         if self._is_option and name in _OPTION_FUNCTIONS:
             return _OPTION_FUNCTIONS[name]
         column, _, method = name.rpartition(".")
-        if path and (column in self.table or column in (self.scope or ())):
+        if column and (column in self.table or column in (self.scope or ())):
             return self._attribute(self._look_up(column), method)
         hint = suggestion(name, [*FUNCTIONS, *STATEFUL, "bps", "matern", "offset"])
         raise GeogamError(f"There is no function {name!r}.{hint or ' Define it before fitting.'}")

@@ -16,7 +16,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.functions import MAX_COLUMNS
-from geogam.formula.parse import as_call
+from geogam.formula.syntax import as_call
 from geogam.formula.variables import Frame
 from geogam.storage.registry import stored
 from geogam.tables.columns import places_among

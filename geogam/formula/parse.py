@@ -6,23 +6,17 @@ The term algebra sees only stand-ins, so no spelling can confuse it.
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from geogam.errors import GeogamError
+from geogam.formula.own_functions import is_term
+from geogam.formula.syntax import Call as Call
 from geogam.formula.syntax import Token, closing, pointing, quoted, spelled, split_at, tokenize
+from geogam.formula.syntax import as_call as as_call
 from geogam.formula.term_algebra import INTERCEPT, Unreadable, expand
 
 _ALGEBRA = {"+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")"}
-
-
-@dataclass(frozen=True)
-class Call:
-    """`name(arguments, options)`, with each part still as text."""
-
-    name: str
-    arguments: tuple[str, ...]
-    options: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -34,31 +28,15 @@ class Formula:
     offsets: list[str]
 
 
-def as_call(text: str) -> Call | None:
-    """Take apart an expression that is one call, and nothing else."""
-    tokens = tokenize(text)
-    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
-    if not is_call or closing(tokens, 1) != len(tokens) - 1:
-        return None
-    arguments, options = [], {}
-    for part in filter(None, split_at(tokens[2:-1], ",")):
-        if len(part) < 2 or part[1].text != "=":
-            arguments.append(spelled(part))
-        elif len(part) == 2 or part[0].text in options:
-            raise pointing(text, part[0].start, part[1].stop, "Give this option one value, once.")
-        else:
-            options[part[0].text] = spelled(part[2:])
-    return Call(tokens[0].text, tuple(arguments), options)
-
-
 def parse_formulas(
     sources: Sequence[str],
     smooth_names: Collection[str],
     columns: Sequence[str],
     names: Sequence[str],
+    scope: Mapping[str, object] | None = None,
 ) -> list[Formula]:
     """The first has the response. A later one starts with ~, or with its predictor's name."""
-    formulas = [parse_formula(sources[0], smooth_names, columns)]
+    formulas = [parse_formula(sources[0], smooth_names, columns, scope)]
     for place, source in enumerate(sources[1:], 1):
         name = names[place] if place < len(names) else f"predictor {place + 1}"
         left, tilde, right = source.partition("~") if isinstance(source, str) else ("", "", "")
@@ -67,7 +45,9 @@ def parse_formulas(
                 f"The formula for {name!r} is {source!r}. Only the first has a response; write "
                 "the others as '~ s(x)'."
             )
-        formulas.append(parse_formula(f"{formulas[0].response} ~{right}", smooth_names, columns))
+        formulas.append(
+            parse_formula(f"{formulas[0].response} ~{right}", smooth_names, columns, scope)
+        )
     for place, (source, own) in enumerate(zip(sources, formulas)):
         if not (own.smooths or own.parametric or own.intercept):
             whose = f", the formula for {names[place]!r}," if 1 < len(names) > place else ""
@@ -76,9 +56,14 @@ def parse_formulas(
 
 
 def parse_formula(
-    source: str, smooth_names: Collection[str], columns: Sequence[str] = ()
+    source: str,
+    smooth_names: Collection[str],
+    columns: Sequence[str] = (),
+    scope: Mapping[str, object] | None = None,
 ) -> Formula:
-    """`columns` are what a lone `.` stands for, less those the formula already uses."""
+    """`columns` are what a lone `.` stands for, less those the formula already uses. A function
+    in the `scope` may take a term's name, as `is_term` says.
+    """
     if not isinstance(source, str):
         raise GeogamError(
             f"The formula must be text such as 'y ~ s(x)', not {type(source).__name__}."
@@ -98,6 +83,7 @@ def parse_formula(
         message = "These terms cannot be read. Look for a stray operator; put arithmetic in I()."
         raise pointing(source, sides[1][0].start, len(source), message) from None
 
+    built_in = (*smooth_names, "offset")
     texts = {stand_in: text for text, stand_in in atoms.items()}
     intercept, parametric, smooths, offsets = False, [], [], []
     for names in terms:
@@ -107,7 +93,7 @@ def parse_formula(
         if not all(name in texts for name in names):
             raise GeogamError(f"A number cannot be a term of {source!r}. Put arithmetic in I().")
         factors = tuple(texts[name] for name in names)
-        special = [c for c in map(as_call, factors) if c and c.name in (*smooth_names, "offset")]
+        special = [c for c in map(as_call, factors) if c and is_term(c, built_in, scope)]
         if not special:
             parametric.append(factors)
         elif len(factors) > 1:

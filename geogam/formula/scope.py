@@ -11,8 +11,8 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.formula.functions import LITERALS
-from geogam.formula.parse import as_call, parse_formula
-from geogam.formula.syntax import tokenize
+from geogam.formula.parse import parse_formula
+from geogam.formula.syntax import as_call, tokenize
 from geogam.tables.wanted import OTHERS, Wanted
 from geogam.utils.notes import PACKAGE_FOLDER
 

@@ -107,6 +107,32 @@ def spelled(tokens: list[Token]) -> str:
 
 
 @dataclass(frozen=True)
+class Call:
+    """`name(arguments, options)`, with each part still as text."""
+
+    name: str
+    arguments: tuple[str, ...]
+    options: dict[str, str]
+
+
+def as_call(text: str) -> Call | None:
+    """Take apart an expression that is one call, and nothing else."""
+    tokens = tokenize(text)
+    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
+    if not is_call or closing(tokens, 1) != len(tokens) - 1:
+        return None
+    arguments, options = [], {}
+    for part in filter(None, split_at(tokens[2:-1], ",")):
+        if len(part) < 2 or part[1].text != "=":
+            arguments.append(spelled(part))
+        elif len(part) == 2 or part[0].text in options:
+            raise pointing(text, part[0].start, part[1].stop, "Give this option one value, once.")
+        else:
+            options[part[0].text] = spelled(part[2:])
+    return Call(tokens[0].text, tuple(arguments), options)
+
+
+@dataclass(frozen=True)
 class Parsed:
     """A syntax tree whose identifiers are stand-ins for the names in `names`."""
 
