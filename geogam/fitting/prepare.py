@@ -49,7 +49,7 @@ def prepare(
     knots: Mapping[str, object] | None = None,
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
-    formulas = _parsed(formula, table, settings.family, weights, offset)
+    formulas = _parsed(formula, table, scope, settings.family, weights, offset)
     evaluate = Evaluator(table, Memory(), scope)
     specs = _smooth_terms(formulas, evaluate, settings.select, knots)
     recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, errors)
@@ -93,14 +93,19 @@ def prepare(
 
 
 def _parsed(
-    formula: str | Sequence[str], table: Table, family: Family, weights: object, offset: object
+    formula: str | Sequence[str],
+    table: Table,
+    scope: Mapping[str, object],
+    family: Family,
+    weights: object,
+    offset: object,
 ) -> list[Formula]:
     """One for each linear predictor. A `.` leaves out the columns of weights and offsets."""
     named = [value for value in (weights, offset) if isinstance(value, str)]
     columns = [name for name in table.names if name not in named]
     given = list(formula) if isinstance(formula, list | tuple) else [formula]
     texts = family.formulas(given)  # type: ignore[arg-type]  # parse_formulas checks each
-    return parse_formulas(texts, SMOOTH_NAMES, columns, family.predictor_names)
+    return parse_formulas(texts, SMOOTH_NAMES, columns, family.predictor_names, scope)
 
 
 def _smooth_terms(
