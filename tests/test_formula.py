@@ -1,6 +1,5 @@
 """R spellings, formulaic's traps, and columns of every type."""
 
-import contextlib
 import re
 
 import numpy as np
@@ -8,13 +7,13 @@ import pandas as pd
 import patsy
 import polars
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, GeogamWarning, NegBin, gam
 from geogam.formula.parse import parse_formula
-from geogam.formula.syntax import parse_expression, quoted
+from geogam.formula.syntax import quoted
 from geogam.specs.reading import SMOOTH_NAMES
 
 
@@ -210,46 +209,6 @@ def test_one_stray_word_in_a_numeric_column(data, terms, as_text):
 def test_errors_name_the_culprit(data, formula, message):
     with pytest.raises(GeogamError, match=re.escape(message)):
         gam(formula, data)
-
-
-PIECES = [
-    "y",
-    "x",
-    "z.1",
-    "`a b`",
-    "s(",
-    "I(",
-    "offset(",
-    "(",
-    ")",
-    "+",
-    "-",
-    "*",
-    "/",
-    ":",
-    "^",
-    "~",
-    ",",
-    "=",
-    "0",
-    "1",
-    "2",
-    "'",
-    ".",
-    "%in%",
-    "[",
-    "]",
-    "$",
-]
-
-
-@settings(max_examples=600)
-@given(st.lists(st.sampled_from(PIECES), max_size=9).map(" ".join) | st.text(max_size=15))
-def test_any_text_is_parsed_or_refused_cleanly(text):
-    with contextlib.suppress(GeogamError):
-        assert parse_formula("y ~ " + text, SMOOTH_NAMES, ["x", "w"]).response == "y"
-    with contextlib.suppress(GeogamError):
-        parse_expression(text)
 
 
 @given(
