@@ -140,6 +140,23 @@ def test_dates_as_levels(table):
         assert_allclose(fit.predict({"day": new}), fit.fitted)
 
 
+def test_an_interaction_with_times_matches_new_rows_that_are_all_midnights(table):
+    table["t"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table.w % 2 * 12, "h")
+    fit, new = gam("normal ~ interaction(t, f)", table), table[table.w % 2 == 0]
+    assert_allclose(fit.predict(new), fit.fitted[new.index])
+
+
+def test_durations_in_a_collection_are_days(table):
+    fit = gam("normal ~ I(wait %in% c(1, 2))", table.assign(wait=pd.to_timedelta(table.w, "D")))
+    assert_allclose(fit.coef, gam("normal ~ I(w %in% c(1, 2))", table).coef)
+
+
+def test_comparing_with_a_date_that_could_be_two(table):
+    expected = gam("normal ~ I(t > '2020-05-02')", table).fitted
+    with pytest.warns(GeogamWarning, match="'05/02/2020' was read with the month first"):
+        assert_allclose(gam("normal ~ I(t > '05/02/2020')", table).fitted, expected)
+
+
 def test_dates_as_text(table):
     iso = table.assign(t=table.t.astype(str))
     assert_allclose(gam("normal ~ s(t)", iso).fitted, gam("normal ~ s(t)", table).fitted)

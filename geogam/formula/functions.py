@@ -15,8 +15,8 @@ from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.formula.operators import Value, is_temporal
-from geogam.tables.columns import EXACT_FLOATS, as_labels, places_among, spelled_numbers, typed
-from geogam.tables.libraries import is_arrow, whole_numbers
+from geogam.tables.columns import as_labels, places_among, spelled_numbers, typed
+from geogam.tables.libraries import EXACT_FLOATS, is_arrow, whole_numbers
 from geogam.tables.times import as_times
 
 MAX_COLUMNS = 3000

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geogam.errors import GeogamError, listing
-from geogam.tables.columns import kind_of, places_among, typed
+from geogam.tables.columns import as_numbers, kind_of, places_among, typed
 from geogam.tables.libraries import is_arrow
 from geogam.tables.sources import is_table
 from geogam.tables.times import as_times, in_zone
@@ -78,6 +78,8 @@ def among(values: ArrayLike, collection: object) -> pd.Series | bool:
 def _is_member(column: pd.Series, members: pd.Series) -> Array:
     if column.dtype.kind == "M":
         members = in_zone(as_times(members, "%in%"), column.dt.tz, "%in%")
+    elif column.dtype.kind == "m":
+        return np.isin(as_numbers(column, "%in%"), as_numbers(members, "The right side of %in%"))
     elif column.dtype.kind in "biuf":
         members = _as_numbers_like(column, members)
     else:

@@ -15,6 +15,7 @@ import pandas as pd
 from geogam.errors import GeogamError
 from geogam.formula.membership import among
 from geogam.tables.columns import as_numbers, kind_of, spelled_numbers, typed
+from geogam.tables.misread import warn_if_day_could_be_month
 from geogam.tables.times import as_times, in_zone, to_days
 from geogam.utils.arrays import Array
 
@@ -151,8 +152,11 @@ def decide(op: ast.AST, *operands: Value) -> Value:
         return _LOGIC[type(op)](*map(_as_truth, operands))
     if all(map(is_temporal, operands)):
         operands = tuple(_on_one_clock(operands))
-    elif any(map(is_temporal, operands)) and not any(isinstance(v, str) for v in operands):
-        operands = tuple(map(in_days, operands))
+    elif any(map(is_temporal, operands)):
+        if texts := [value for value in operands if isinstance(value, str)]:
+            warn_if_day_could_be_month(texts[0])
+        else:
+            operands = tuple(map(in_days, operands))
     elif not isinstance(op, ast.Eq | ast.NotEq) and any(map(_is_number, operands)):
         operands = tuple(map(as_quantity, operands))
     result = _compared(op, *operands)

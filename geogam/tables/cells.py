@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.tables.columns import EXACT_FLOATS, typed, with_room_for_gaps
+from geogam.tables.columns import typed, with_room_for_gaps
+from geogam.tables.libraries import EXACT_FLOATS
 from geogam.tables.times import ISO, Zone, from_iso, offsets_in, zone_of_offsets
 from geogam.utils.arrays import Array
 

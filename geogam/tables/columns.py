@@ -15,7 +15,7 @@ import pandas as pd
 import shapely
 
 from geogam.errors import GeogamError, listing
-from geogam.tables.libraries import as_series, whole_numbers
+from geogam.tables.libraries import EXACT_FLOATS, as_series, whole_numbers
 from geogam.tables.misread import are_codes, are_long_numbers, refuse_disguises
 from geogam.tables.times import ISO, are_dates, as_times, to_days
 from geogam.utils.arrays import Array
@@ -24,8 +24,6 @@ from geogam.utils.notes import warn
 Kind: TypeAlias = Literal[
     "number", "duration", "time", "category", "text", "geometry", "matrix", "other"
 ]
-EXACT_FLOATS = 2**53
-"""A float holds every whole number below this."""
 _KINDS_OF_DTYPE: dict[str, Kind] = {**dict.fromkeys("biuf", "number"), "m": "duration", "M": "time"}
 
 
@@ -208,8 +206,8 @@ def _spelling(label: Hashable) -> str:
         return str(int(label))
     if isinstance(label, datetime.date) or (isinstance(label, str) and ISO.fullmatch(label)):
         with suppress(ValueError):
-            return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-    return unicodedata.normalize("NFC", str(label))
+            label = pd.Timestamp(label)
+    return unicodedata.normalize("NFC", str(label)).replace(" 00:00:00", "")
 
 
 def stacked(blocks: Sequence[pd.DataFrame]) -> pd.DataFrame:

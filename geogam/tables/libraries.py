@@ -19,6 +19,9 @@ from geogam.utils.arrays import Array
 if TYPE_CHECKING:
     import pyarrow
 
+EXACT_FLOATS = 2**53
+"""A float holds every whole number below this."""
+
 
 def as_series(values: object) -> pd.Series:
     """The values, numbered from 0. Those of Arrow and polars arrive in pandas' own types."""
@@ -69,10 +72,16 @@ def _from_pandas(column: pd.Series) -> pd.Series:
 
 
 def _from_list(values: list[object] | tuple[object, ...]) -> pd.Series:
+    """pandas makes floats of whole numbers with a gap. Here they stay whole."""
     column = pd.Series(values)
     first = column.first_valid_index() if column.dtype.kind == "f" else None
-    was_rounded = first is not None and isinstance(values[first], numbers.Integral)
-    return pd.Series(values, dtype=object) if was_rounded else column
+    if first is None or not isinstance(values[first], numbers.Integral):
+        return column
+    gaps, filled = column.isna().to_numpy(), column.fillna(0).to_numpy()
+    if np.abs(filled).max() >= EXACT_FLOATS:
+        return pd.Series(values, dtype=object)
+    whole = filled.astype(np.int64)
+    return whole_numbers(whole, gaps) if gaps.any() and (whole == filled).all() else column
 
 
 def _from_arrow(array: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:

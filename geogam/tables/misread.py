@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 
 import pandas as pd
@@ -93,6 +94,14 @@ def _refuse_numbers(name: str, values: pd.Index, words: pd.Series, numbers_neede
             f"{name} is numeric except for {listing(strays, 3)}. Replace that with a missing "
             f"value (pd.to_numeric(..., errors='coerce')), or write factor({name}) for labels."
         )
+
+
+def warn_if_day_could_be_month(text: str) -> None:
+    """For text that is compared with times, which pandas reads month first if it can."""
+    if re.fullmatch(_LIKE_A_DATE, text):
+        first, second = map(int, re.split(r"[./-]", text)[:2])
+        if first != second and max(first, second) <= 12:
+            warn(f"{text!r} was read with the month first. Write dates as in '2024-01-31'.")
 
 
 def warn_of_lookalikes(name: str, levels: pd.Index) -> None:
