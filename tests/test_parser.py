@@ -137,6 +137,7 @@ def test_a_lost_bracket_or_operator_is_always_refused():
             [*words, "x"],
             [*words, draw.choice(list(ALGEBRA))],
             [*words, "~", "x"],
+            [*words, "+", "x", "^", "2", "^", "é"],
         ):
             with pytest.raises(GeogamError):
                 meaning_of(" ".join(broken))
@@ -164,7 +165,7 @@ def random_expression(draw, depth):
         name = draw.choice(list(COLUMNS))
         return Piece([name], COLUMNS[name])
     left, right = (random_expression(draw, draw.randrange(depth)) for _ in range(2))
-    sign = draw.choice([*OPERATORS, "!", "negative", "abs"])
+    sign = draw.choice([*OPERATORS, "^", "^", "!", "negative", "abs"])
     if sign == "!":
         return Piece(["!", *left.within(2)], 1.0 * (left.meaning == 0), 2)
     if sign == "negative":
@@ -180,8 +181,8 @@ def random_expression(draw, depth):
 
 def test_an_expression_has_the_value_of_its_tree():
     draw, evaluate = random.Random(4), Evaluator(Table.read(COLUMNS), Memory(), {})
-    for _ in range(300):
-        expression = random_expression(draw, 5)
+    for _ in range(500):
+        expression = random_expression(draw, draw.choice([2, 5]))
         text = spaced(draw, expression.words)
         assert_allclose(np.asarray(evaluate(text), float), expression.meaning, err_msg=text)
 
