@@ -133,7 +133,8 @@ def test_whitened_residuals_are_tested_against_the_model_too(panel):
     fit = gam("y ~ s(x)", panel, correlation=Matern("east", "north", by="year", nu=0.5))
     textbook, result = fit.moran(), fit.moran(null="model")
     assert result.variance == pytest.approx(textbook.variance, rel=0.15)
-    with pytest.raises(GeogamError, match="needs independent errors"):
-        fit.moran(null="model", n_sim=9)
+    refitted = fit.moran(null="model", n_sim=40)
+    assert refitted.expected == pytest.approx(result.expected, abs=0.5 * result.variance**0.5)
+    assert refitted.variance == pytest.approx(result.variance, rel=0.5)
     with pytest.raises(GeogamError, match="null='fit' is not available"):
         fit.moran(null="fit")

@@ -59,7 +59,7 @@ def routes(table, folder):
     if kind in (*WIDTHS, "bool"):
         nullable = kind.replace("u", "U").replace("i", "I").replace("bool", "boolean")
         found["nullable"] = objects.assign(v=pd.array(lists["v"], nullable))
-    if not (table["v"].null_count and kind.endswith("int64")):  # which NumPy cannot hold
+    if not (table["v"].null_count and "int" in kind):  # which NumPy cannot hold
         found["NumPy"] = table.to_pandas(date_as_object=False)
     return found
 
@@ -78,7 +78,7 @@ def test_every_library_gives_the_same_levels(tmp_path, kind, gaps):
     codes, y = random.permutation(ROWS - gaps) % len(levels), random.normal(size=ROWS)
     values = pyarrow.array([None] * gaps + [levels[code] for code in codes], arrow_type)
     means = pd.Series(y[gaps:]).groupby(codes).mean().to_numpy()
-    names = [f"factor(v)[{level}]" for level in levels]
+    names = [f"factor(v)[{pd.Timestamp(own) if kind == 'date' else own}]" for own in levels]
     sources = routes(pyarrow.table({"y": y, "v": values}), tmp_path)
     gam("y ~ 0 + factor(v)", sources["lists"]).save(tmp_path / "fit")
     saved = load(tmp_path / "fit")
@@ -153,10 +153,15 @@ def test_levels_that_were_fitted_as_floats_still_match():
     assert_allclose(fit.predict(polars.DataFrame({"v": [None, *ids[:2]]})), [np.nan, 0.1, 1.1])
 
 
+def test_floats_with_a_gap_keep_their_released_names():
+    fit = gam("y ~ factor(v)", {"y": [0, 1, 2, 3.5, 4], "v": np.array([np.nan, 1, 2, 1, 2])})
+    assert fit.coef.index[1] == "factor(v)[T.2.0]"
+
+
 def test_a_baseline_may_be_a_date_in_text(data):
     data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.w.clip(1, 2), "D")
     for term in ("C(day, Treatment('2020-01-03'))", "relevel(day, '2020-01-03')"):
-        assert gam(f"normal ~ {term}", data).coef.index[1].endswith("[T.2020-01-02]")
+        assert gam(f"normal ~ {term}", data).coef.index[1].endswith("[T.2020-01-02 00:00:00]")
 
 
 def test_digits_are_numbers_beside_numbers():

@@ -169,3 +169,41 @@ def test_knots_of_no_variable_and_near_methods_are_remarked_on(data):
     with pytest.warns(GeogamWarning, match="knots= names 'X'.*Did you mean 'x'"):
         fit = gam("normal ~ s(x)", data, method="P-REML", knots={"X": [0, 1]})
     assert fit.method == "REML" and "near relative" in fit.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("short", "full"),
+    [
+        ("quasi(link=log, var=mu^2)", "quasi(link=log, variance=mu^2)"),
+        ("quasi(v=mu, log)", "quasi(link=log, variance=mu)"),
+        ("Gamma(l=log)", "Gamma(link=log)"),
+        ("scat(min=4)", "scat(min.df=4)"),
+        ("tw(th=1.4)", "Tweedie(p=1.4)"),
+    ],
+)
+def test_a_familys_arguments_may_be_shortened_as_in_r(data, short, full):
+    ours, theirs = (gam("skewed ~ x", data, family) for family in (short, full))
+    assert repr(ours.family) == repr(theirs.family) and ours.score == theirs.score
+
+
+def test_a_functions_arguments_may_be_shortened_as_in_r(data):
+    short = gam("normal ~ poly(x, deg=3) + factor(f, lev=c('c', 'b', 'a'))", data)
+    full = gam("normal ~ poly(x, degree=3) + factor(f, levels=c('c', 'b', 'a'))", data)
+    assert_allclose(short.coef, full.coef)
+    with pytest.raises(GeogamError, match="takes the arguments .* once each"):
+        gam("skewed ~ x", data, "Gamma(link=log, li=identity)")
+
+
+def test_a_soap_film_margin_with_xt_named_or_not(data):
+    edge = [{"x": [0, 1, 1, 0], "y": [0, 0, 1, 1]}]
+
+    def fit(basis, xt):
+        term = f"te(x, z, u, bs=c('{basis}', 'cr'), k=c(20, 3), d=c(2, 1), xt={xt}, sp=1)"
+        return gam(f"joint ~ {term}", data[:80], scope={"B": edge}).fitted
+
+    expected = fit("so", "list(list(bnd=B), NULL)")
+    assert_allclose(fit("sw", "list(space=list(bnd=B), time=NULL)"), expected)
+    with pytest.raises(GeogamError, match="boundary part.*Leave this term out"):
+        fit("sf", "list(list(bnd=B), NULL)")
+    with pytest.raises(GeogamError, match="Name every entry"):
+        fit("sw", "list(list(bnd=B), time=NULL)")

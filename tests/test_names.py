@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import geogam.terms
 from geogam import GeogamWarning, bam, gam, load
-from geogam.design.reading import SMOOTH_NAMES
 from geogam.formula.functions import FUNCTIONS
 from geogam.formula.parse import parse_formula
+from geogam.specs.reading import SMOOTH_NAMES
 
 SQUARES = [lambda v: v**2, np.square, functools.partial(pow, exp=2), np.vectorize(lambda v: v * v)]
 

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError
-from geogam.design.reading import SMOOTH_NAMES
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parse import parse_formula
 from geogam.formula.syntax import parse_expression, tokenize
+from geogam.specs.reading import SMOOTH_NAMES
 from geogam.tables.table import Table
 
 VARIABLES = [["x"], ["z.1"], ["`a + b`"], ["é"], ["s"], ["log", "(", "x", "+", "1", ")"]]

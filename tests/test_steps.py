@@ -129,10 +129,14 @@ def test_the_same_factor_as_an_effect_has_no_empty_levels():
 
 @BOTH
 @pytest.mark.parametrize("kind", ["str", "category"])
-def test_text_periods_are_ordered_by_their_numbers_with_a_warning(model, kind):
+def test_text_periods_are_ordered_by_their_numbers_and_the_user_is_told(model, kind):
     data = panel(0.8).assign(time=lambda d: ("week " + d.t.astype(str)).astype(kind))
-    with pytest.warns(GeogamWarning, match="order 'week 0', 'week 1', 'week 2'.*ordered categ"):
-        assert model(data)[1] == pytest.approx(model(data, "t")[1], abs=1e-5)
+    fit, rho = model(data)
+    assert rho == pytest.approx(model(data, "t")[1], abs=1e-5)
+    assert "in the order 'week 0', 'week 1', 'week 2'" in fit.notes[0]
+    for doubtful in (data[data.t != 5], data.assign(time=MONTHS.strftime("%b")[data.t])):
+        with pytest.warns(GeogamWarning, match="one step apart in the order .* ordered categ"):
+            model(doubtful.astype({"time": str}).astype({"time": kind}))
 
 
 def test_text_needs_no_order_between_independent_periods():

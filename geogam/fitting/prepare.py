@@ -115,7 +115,7 @@ def _smooth_terms(
     specs = [
         replace(spec, predictor=place, link=spec.link and f"{place}:{spec.link}")
         for place, own in enumerate(formulas)
-        for spec in read_terms(own.smooths, evaluate, SMOOTH_NAMES, select)
+        for spec in read_terms(own.smooths, evaluate, select)
     ]
     share_out_knots(specs, knots)
     return specs

@@ -38,7 +38,7 @@ from geogam.formula.own_functions import call_own, own_function
 from geogam.formula.syntax import parse_expression
 from geogam.storage.registry import stored
 from geogam.tables import crs
-from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed, whole_if_gaps
+from geogam.tables.columns import as_matrix, as_numbers, kind_of, typed, warn_of_rounded_labels
 from geogam.tables.coordinates import holds_geometries, point_coordinates
 from geogam.tables.table import Table
 from geogam.tables.times import Zone, as_times, for_model
@@ -50,6 +50,7 @@ in the caller's scope. It is checked where it is used, as a variable or as an op
 """
 
 _COLUMN_METHODS = (
+    *("isin", "between"),
     *("abs", "clip", "round", "astype", "fillna"),
     *("mean", "std", "median", "min", "max"),
 )
@@ -57,8 +58,27 @@ _COLUMN_PARTS = (
     *("x", "y"),
     *("dt", "year", "month", "day", "dayofyear", "dayofweek", "quarter", "hour", "minute"),
 )
+
+
+def _full_name(name: str, function: Callable[..., Value]) -> str:
+    """As in R, an argument may be given by a start that no other has: poly(x, deg=2)."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled functions do not say
+        return name
+    meant = [own for own in parameters if own.startswith(name)]
+    return meant[0] if len(meant) == 1 else name
+
+
+def _list(*items: Value, **named: Value) -> Value:
+    """As in R: xt=list(nb=neighbours)."""
+    if items and named:
+        raise GeogamError("Name every entry of a list(), or none.")
+    return named or list(items)
+
+
 _OPTION_FUNCTIONS: dict[str, Callable[..., Value]] = {
-    "list": lambda *items, **named: named or list(items),  # as in R: xt=list(nb=neighbours)
+    "list": _list,
     **{function.__name__: function for function in (dict, len, int, float, str)},
 }
 _PLAIN_NODES = (
@@ -331,6 +351,7 @@ class Evaluator:
         arguments = [self._value(argument) for argument in node.args]
         options = {self._names[str(item.arg)]: self._value(item.value) for item in node.keywords}
         if stateful or _is_among(function, FUNCTIONS.values()):
+            options = {_full_name(name, function): value for name, value in options.items()}
             arguments, options = self._as_needed(function, node, arguments, options)
             if stateful:
                 return self._transform(function, arguments, options, learned.setdefault(key, {}))
@@ -362,7 +383,7 @@ class Evaluator:
         if _is_among(function, MAKES_FACTORS) and self.scope is not None:
             for place, given in enumerate(node.args):
                 if isinstance(given, ast.Name) and isinstance(arguments[place], pd.Series):
-                    arguments[place] = whole_if_gaps(arguments[place], self._names[given.id])
+                    warn_of_rounded_labels(arguments[place], self._names[given.id])
         return arguments, options
 
     def _untimed(self, value: Value) -> Value:

@@ -13,7 +13,7 @@ from geogam.errors import listing
 from geogam.formula.variables import Column, Variable
 from geogam.kernels.steps import Calendar
 from geogam.utils.arrays import Array
-from geogam.utils.notes import warn
+from geogam.utils.notes import note
 
 
 @dataclass
@@ -51,7 +51,8 @@ def _in_time_order(levels: pd.Index, name: str) -> pd.Index:
     """A factor's levels as consecutive periods.
 
     Text in alphabetical order has no order that anyone chose. It is sorted with its numbers by
-    value, so that "week 2" is before "week 10", and the user is told.
+    value, so that "week 2" is before "week 10". That gets a warning, unless the labels differ only
+    in one number that counts up by ones.
     """
     if levels.inferred_type != "string" or not levels.is_monotonic_increasing:
         return levels
@@ -60,8 +61,13 @@ def _in_time_order(levels: pd.Index, name: str) -> pd.Index:
         return [int(own) if j % 2 else own for j, own in enumerate(re.split(r"(\d+)", label))]
 
     levels = pd.Index(sorted(levels, key=pieces))
-    warn(
+    first = pieces(levels[0])
+    is_numbered = len(first) == 3 and all(
+        pieces(label) == [first[0], int(first[1]) + j, first[2]] for j, label in enumerate(levels)
+    )
+    note(
         f"{name} is text, so its periods were taken to be one step apart in the order "
-        f"{listing(levels, 15)}. To choose, give numbers, dates or an ordered categorical."
+        f"{listing(levels, 15)}. To choose, give numbers, dates or an ordered categorical.",
+        warning=not is_numbered,
     )
     return levels

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator
+from geogam.formula.own_functions import is_term
 from geogam.formula.parse import Call, as_call
 from geogam.smooths.adaptive import SUBKNOTS, AdaptiveSurface
 from geogam.smooths.base import Options
@@ -35,10 +36,8 @@ _CUBICS = ("cr", "cs", "ps", "cp")
 """As in mgcv, a margin of several variables that asks for one of these gets "tp"."""
 
 
-def read_terms(
-    texts: list[str], evaluate: Evaluator, term_names: Collection[str], select: bool
-) -> list[TermSpec]:
-    terms, reader = [], _Reader(evaluate, term_names)
+def read_terms(texts: list[str], evaluate: Evaluator, select: bool) -> list[TermSpec]:
+    terms, reader = [], _Reader(evaluate)
     for text in texts:
         with about(text):
             terms.append(_read_term(text, reader))
@@ -113,13 +112,11 @@ def _settle_tension(term: TermSpec, select: bool) -> None:
 @dataclass
 class _Reader:
     evaluate: Evaluator
-    term_names: Collection[str]
-    """Those of `SMOOTH_NAMES` that no function of the user's has taken."""
 
     def call(self, text: str) -> Call | None:
-        """The call, if some text is a smooth."""
+        """The call, if some text is a smooth and not a function of the user's."""
         call = as_call(text)
-        return call if call and call.name in self.term_names else None
+        return call if call and is_term(call, SMOOTH_NAMES, self.evaluate.scope) else None
 
     def smooth(
         self, call: Call, shared: dict[str, str] | None, is_margin: bool = False

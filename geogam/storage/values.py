@@ -63,6 +63,8 @@ class Writer:
         for take_apart in (_container_parts, _pandas_parts, _scalar_parts):
             if found := take_apart(value):
                 return found
+        if hasattr(value, "__array__") and np.ndim(values := np.asarray(value)) == 1:
+            return self._take_apart(values)  # another library's vector
         raise GeogamError(
             f"A value of type {type(value).__name__} cannot be saved. Keep labels, constants and "
             "the fields of your own smooths to numbers, text, dates and arrays."
@@ -121,7 +123,7 @@ def _scalar_parts(value: object) -> tuple[str, object] | None:
     if isinstance(value, datetime.tzinfo):
         return "zone", _zone_name(value)
     if isinstance(value, datetime.timedelta):
-        return "duration", pd.Timedelta(value).isoformat()
+        return "duration", pd.Timedelta(value).to_timedelta64()
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         return "zoned time", [value.isoformat(), value.tzinfo]
     if isinstance(value, datetime.date):

@@ -17,7 +17,7 @@ import shapely
 from geogam.errors import GeogamError, listing
 from geogam.tables.libraries import EXACT_FLOATS, as_series, whole_numbers
 from geogam.tables.misread import are_codes, are_long_numbers, refuse_disguises
-from geogam.tables.times import ISO, are_dates, as_times, to_days
+from geogam.tables.times import ISO, as_times, to_days
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
@@ -90,17 +90,13 @@ def with_room_for_gaps(column: pd.Series) -> pd.Series:
     return column.convert_dtypes() if column.dtype.kind in "biu" else column
 
 
-def whole_if_gaps(column: pd.Series, name: str) -> pd.Series:
-    """Labels that are floats only because NumPy's whole numbers cannot have gaps, made whole."""
-    if column.dtype.kind != "f" or not column.hasnans or (column.dropna() % 1 != 0).any():
-        return column
-    if column.abs().max() < EXACT_FLOATS:
-        return column.astype("Int64")
-    warn(
-        f"{name} holds floats too large to keep every digit, so distinct labels may have merged. "
-        "Read it as text, or with pandas' dtype 'Int64'."
-    )
-    return column
+def warn_of_rounded_labels(column: pd.Series, name: str) -> None:
+    """NumPy's whole numbers cannot have gaps, so identifiers with one may have become floats."""
+    if column.dtype.kind == "f" and column.hasnans and column.abs().max() >= EXACT_FLOATS:
+        warn(
+            f"{name} holds floats too large to keep every digit, so distinct labels may have "
+            "merged. Read it as text, or with pandas' dtype 'Int64'."
+        )
 
 
 def spelled_numbers(column: pd.Series) -> pd.Series:
@@ -172,11 +168,9 @@ def as_labels(column: pd.Series, name: str) -> pd.Categorical:
     levels = factor.categories
     if kind == "text" and are_long_numbers(levels):  # as a text file gives identifiers
         return factor.reorder_categories(sorted(levels, key=int))
-    if levels.dtype.kind not in "biuM":
+    if levels.dtype.kind not in "biu":
         return factor
-    plain = typed(levels, name)
-    levels = pd.Index(plain.dt.date if are_dates(plain) else plain)
-    return pd.Categorical.from_codes(factor.codes, levels, factor.ordered)
+    return pd.Categorical.from_codes(factor.codes, pd.Index(typed(levels, name)), factor.ordered)
 
 
 def places_among(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> Array:

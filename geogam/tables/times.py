@@ -113,13 +113,6 @@ def for_model(times: pd.Series, zone: Zone, name: str) -> pd.Series:
     return times
 
 
-def are_dates(column: pd.Series) -> bool:
-    """Whether these are midnights with no zone, which is how NumPy and pandas hold dates."""
-    if column.dtype.kind != "M" or column.dt.tz is not None:
-        return False
-    return bool(((column == column.dt.normalize()) & column.dt.year.between(1, 9999)).all())
-
-
 def to_days(column: pd.Series) -> Array:
     """A datetime or timedelta column in days, whatever its resolution."""
     if column.dtype.kind == "m":

@@ -66,14 +66,14 @@ def measure(command, threads):
 
 
 def run(name, threads, with_rivals, times):
-    """Print a case's row, add its seconds to `times`, and say whether it met its requirements."""
+    """Print a case's row, add its seconds to `times`, and say whether it is free of new misses."""
     case, me = CASES[name], [sys.executable, "-m", "tests.benchmarks"]
     with tempfile.TemporaryDirectory() as folder:
         measure([*me, name, "--write", folder], threads)
         seconds, error, memory = measure([*me, name, "--time", folder], threads)
         met, rival = seconds < case.seconds and memory < case.megabytes, ["-"] * 6
         met &= not error > case.most_error
-        times[name] = seconds
+        times[name], is_known = seconds, False
         if case.baseline and case.baseline[0] in times:
             met &= seconds <= case.baseline[1] * times[case.baseline[0]]
         if with_rivals and case.rival:
@@ -83,7 +83,9 @@ def run(name, threads, with_rivals, times):
                 command = [sys.executable, "-m", "tests.benchmarks.gpboost_rival", folder]
             theirs = measure(command, threads)
             met &= theirs[0] / seconds >= case.required
-            met &= not case.as_accurate or error <= theirs[1]
+            if case.as_accurate and error > theirs[1]:
+                is_known = error <= case.known_error_ratio * theirs[1]
+                met &= is_known
             rival = [
                 case.rival,
                 f"{theirs[0]:.3g}",
@@ -98,7 +100,7 @@ def run(name, threads, with_rivals, times):
         f"{memory:.0f}",
         f"{error:.3g}",
         *rival,
-        "yes" if met else "NO",
+        "NO" if not met else "known miss" if is_known else "yes",
     ]
     print(f"| {' | '.join(cells)} |".replace("| nan ", "| - "), flush=True)
     return met

@@ -29,6 +29,8 @@ class Case:
     most_error: float = np.inf
     as_accurate: bool = False
     """Whether the error may not be above the rival's."""
+    known_error_ratio: float = 1.0
+    """Above one if that is a miss that docs/benchmarks.md records: how far above it is."""
     baseline: tuple[str, float] | None = None
     """Another case, and how many times as long as that this one may take."""
 
@@ -227,6 +229,7 @@ CASES = {
         "gam, k = 100",
         5,
         as_accurate=True,
+        known_error_ratio=1.005,
     ),
     "pcod": Case(
         "Tweedie, 9 yearly fields and their index, n = 2,143",

@@ -1,4 +1,4 @@
-"""Run simulation studies and print each figure beside its target. The exit code is 1 on a miss.
+"""Run simulation studies and print each figure beside its target. A new miss gives exit code 1.
 
 python -m tests.studies [STUDY ...] [--jobs N] [--share 0.1]
 """

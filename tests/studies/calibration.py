@@ -73,8 +73,9 @@ def calibration(study):
                 rate = (runs[test] < 0.05).mean()
                 study.report(f"{name}: {test} rejects", rate, low, 0.085, beside)
             spline = f"the simulated band {runs['cover simulation'].mean():.3f}"
-            goal = None if design == "grouped" else 0.9
-            study.report(f"{name}: sbl covers", runs["cover sbl"].mean(), goal, beside=spline)
+            known = {"gaussian": 0.857, "poisson": 0.842}[family] if design == "grouped" else None
+            covers = runs["cover sbl"].mean()
+            study.report(f"{name}: sbl covers", covers, 0.9, beside=spline, known=known)
 
 
 def rejected_by_refits(fit, **options):

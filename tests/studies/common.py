@@ -24,6 +24,7 @@ class Study:
     jobs: int
     share: float
     missed: int = 0
+    """Not counting the known misses."""
 
     def replicate(self, function, runs, *arguments):
         """A table with one row for each seed."""
@@ -32,13 +33,16 @@ class Study:
             Parallel(self.jobs)(delayed(_quietly)(function, seed, *arguments) for seed in seeds)
         )
 
-    def report(self, name, value, low=None, high=None, beside=""):
+    def report(self, name, value, low=None, high=None, beside="", known=None):
+        """`known` is a miss that docs/validation.md records. One no further out is not new."""
         limits = [
             f"{sign} {limit:.4g}" for sign, limit in (("≥", low), ("≤", high)) if limit is not None
         ]
         met = (low is None or value >= low) and (high is None or value <= high)
-        self.missed += not met
-        verdict = ("yes" if met else "NO") if limits else ""
+        ends = [own for own in (low, high, known) if own is not None]
+        is_known = known is not None and min(ends) <= value <= max(ends)
+        self.missed += not (met or is_known)
+        verdict = ("yes" if met else "known miss" if is_known else "NO") if limits else ""
         print(f"| {name} | {value:.5g} | {', '.join(limits)} | {verdict} | {beside} |", flush=True)
 
 

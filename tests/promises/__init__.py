@@ -1,0 +1,1 @@
+"""The promise that a program written for a release keeps working. `.ci/promises` checks it."""
