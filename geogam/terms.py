@@ -56,7 +56,7 @@ def s(
         "cc", "cp"              a cyclic cubic or P-spline
         "ds", "gp"              a Duchon spline, or a Gaussian process of fixed range
         "sos"                   a spline on the sphere: `s(lat, lon)`, in degrees
-        "so"                    mgcv's soap film, which is fitted as `bps`
+        "so", "sw"              mgcv's soap film, which is fitted as `bps`
         "quantile", "tl"        unpenalised B-splines on quantile knots, or truncated lines
         "re"                    a random effect: `s(group)`, or `s(x, group)` for slopes
         "fs", "sz"              a curve for each level: random, or summing to zero
@@ -296,7 +296,14 @@ def ad(
     _only_in_formulas("ad(x)")
 
 
-def st(surface: str, time: str, *, over: str = "ar1", rho: float | None = None) -> NoReturn:
+def st(
+    surface: str,
+    time: str,
+    *,
+    over: str = "ar1",
+    rho: float | None = None,
+    step: float | None = None,
+) -> NoReturn:
     """A random surface for each period, all with the same smoothness.
 
     Periods with no data, and future ones, can be predicted.
@@ -304,14 +311,17 @@ def st(surface: str, time: str, *, over: str = "ar1", rho: float | None = None) 
     Parameters
     ----------
     surface
-        A `bps` term, or a `matern` term with a mesh.
+        A `bps` term or a `matern` term with a mesh; or another smooth, such as regions or a curve.
     time
-        A column of up to 200 periods. A step is the shortest gap between them.
+        Up to 200 periods: numbers, dates, or a factor's levels.
     over : {"ar1", "iid", "rw"}
         How each period's surface follows the last: with a correlation ρ, independently, or as a
         random walk.
     rho : number, optional
         Fixes ρ.
+    step : number, optional
+        The time over which the correlation is ρ, in days for dates. By default it is the shortest
+        common gap if all are its multiples, and otherwise the median gap.
 
     Examples
     --------

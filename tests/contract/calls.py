@@ -226,7 +226,9 @@ def effect(case):
 
 @call
 def band(case):
-    found = within_limits(case.fit.scb(case.label, n_sim=200))
+    whole = case.fit.scb(case.label, n_sim=200)
+    found = within_limits(whole.dropna())  # a backfitted band stops at its own level's last row
+    assert len(found) > 0.8 * len(whole)
     assert found.attrs["critical"] > 1.5 and are_probabilities(found.attrs["p_value"])
     return found[["lower", "upper"]]
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests import shared_data
 from tests.promises import interface, public_only
-from tests.promises.releases import RELEASES
+from tests.promises.releases import HARMLESS, RELEASES
 
 ROOT = Path(__file__).parents[2]
 
@@ -48,11 +48,14 @@ def keeps_its_promise(commit):
         unpack(commit, folder := Path(name))
         described = interface_of(folder)
         public = {n: own for n, own in described.items() if not re.match(release.internal, n)}
-        breaks = list(interface.breaks(public, interface.describe()))
+        breaks = [
+            own for own in interface.breaks(public, interface.describe()) if own not in HARMLESS
+        ]
         print(f"{commit}: {len(public)} public names, {len(breaks)} breaks", *breaks, sep="\n")
         sys.stdout.flush()
         return tests_pass(folder, public, release.excused) and not breaks
 
 
 if __name__ == "__main__":
-    sys.exit(not all([keeps_its_promise(commit) for commit in sys.argv[1:] or RELEASES]))  # noqa: C419
+    verdicts = [keeps_its_promise(commit) for commit in sys.argv[1:] or RELEASES]
+    sys.exit(not all(verdicts))

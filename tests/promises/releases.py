@@ -18,6 +18,16 @@ _FAMILIES = (
 )
 _ATTRIBUTES = "link|name|theta|power|nu|sigma|cuts|classes|params|se"
 
+HARMLESS = {
+    "geogam.GAM: stream is gone": "a GAM is made only by fitting or loading",
+    "geogam.Matern.checked_designs is gone": "it took the engine's rows, which no program has",
+    "geogam.GAM.test: the default of n_jobs was 1, and is None": "that is one process too",
+    "geogam.GAM.variogram: the default of type was 'pearson', and is None": (
+        "that is 'pearson' for every family of the time"
+    ),
+}
+"""Differences in signature that no program can meet."""
+
 RELEASES = {
     "ea748ba": Release(_SMOOTH, {}),
     "9533afe": Release(rf"{_SMOOTH}|geogam\.({_FAMILIES}|AR1|Matern)\.(?!({_ATTRIBUTES})$)", {}),

@@ -22,6 +22,7 @@ STUDIES = {
         varying.varying,
         varying.stationarity,
         correlated.correlated,
+        correlated.serial,
         correlated.selection,
         adaptive.adaptive,
         spacetime.spacetime,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geogam import Matern, datasets, gam
+from geogam import AR1, Matern, datasets, gam
 from tests.studies.common import covers, mse
 
 FORMULA = "y ~ s(east) + s(north)"
@@ -66,6 +66,22 @@ def selection_run(seed, sigma2):
         "right": (spatial.log_evidence > plain.log_evidence) == (sigma2 > 0),
         "failed": not spatial.converged,
     }
+
+
+def serial_run(seed, rho, count):
+    t = np.arange(count)
+    root = np.linalg.cholesky(rho ** np.abs(t - t[:, None]))
+    data = {"t": t, "y": root @ np.random.default_rng(seed).normal(size=count)}
+    fit = gam("y ~ s(t)", data, correlation=AR1("t"))
+    bootstrap = fit.test("s(t)", "linear", n_sim=19, seed=seed)
+    return [bootstrap.p_value <= 0.05, fit.anova().p_value.iloc[0] < 0.05]
+
+
+def serial(study):
+    for rho, count in ((0.7, 120), (0.85, 60)):
+        runs = study.replicate(serial_run, 200, rho, count)
+        name = f"ρ = {rho}, n = {count}: test() rejects a true line, {len(runs)} runs"
+        study.report(name, runs[0].mean(), high=0.085, beside=f"Wald's test {runs[1].mean():.3f}")
 
 
 def selection(study):
