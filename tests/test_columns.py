@@ -60,7 +60,7 @@ def routes(table, folder):
         nullable = kind.replace("u", "U").replace("i", "I").replace("bool", "boolean")
         found["nullable"] = objects.assign(v=pd.array(lists["v"], nullable))
     if not (table["v"].null_count and "int" in kind):  # which NumPy cannot hold
-        found["NumPy"] = table.to_pandas(date_as_object=False)
+        found["NumPy"] = table.to_pandas()
     return found
 
 
@@ -78,7 +78,7 @@ def test_every_library_gives_the_same_levels(tmp_path, kind, gaps):
     codes, y = random.permutation(ROWS - gaps) % len(levels), random.normal(size=ROWS)
     values = pyarrow.array([None] * gaps + [levels[code] for code in codes], arrow_type)
     means = pd.Series(y[gaps:]).groupby(codes).mean().to_numpy()
-    names = [f"factor(v)[{pd.Timestamp(own) if kind == 'date' else own}]" for own in levels]
+    names = [f"factor(v)[{level}]" for level in levels]
     sources = routes(pyarrow.table({"y": y, "v": values}), tmp_path)
     gam("y ~ 0 + factor(v)", sources["lists"]).save(tmp_path / "fit")
     saved = load(tmp_path / "fit")
@@ -156,6 +156,13 @@ def test_levels_that_were_fitted_as_floats_still_match():
 def test_floats_with_a_gap_keep_their_released_names():
     fit = gam("y ~ factor(v)", {"y": [0, 1, 2, 3.5, 4], "v": np.array([np.nan, 1, 2, 1, 2])})
     assert fit.coef.index[1] == "factor(v)[T.2.0]"
+
+
+def test_times_at_midnight_keep_their_released_names_in_every_library(tmp_path):
+    times = [datetime.datetime(2020, 1, 1 + j % 2) for j in range(6)]
+    table = pyarrow.table({"y": np.arange(6.0) ** 2, "v": times})
+    for route, data in routes(table, tmp_path).items():
+        assert gam("y ~ factor(v)", data).coef.index[1].endswith("-02 00:00:00]"), route
 
 
 def test_a_baseline_may_be_a_date_in_text(data):

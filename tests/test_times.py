@@ -135,7 +135,7 @@ def test_times_that_nanoseconds_cannot_hold(data):
 def test_dates_as_levels(table):
     table["day"] = (pd.Timestamp("2020-01-01") + pd.to_timedelta(table.w, "D")).dt.date
     fit = gam("normal ~ factor(day)", table)
-    assert fit.coef.index[1] == "factor(day)[T.2020-01-03 00:00:00]"
+    assert fit.coef.index[1] == "factor(day)[T.2020-01-03]"
     for new in (pd.to_datetime(table.day), table.day.astype(str)):
         assert_allclose(fit.predict({"day": new}), fit.fitted)
 

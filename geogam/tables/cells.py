@@ -13,7 +13,7 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.tables.columns import typed, with_room_for_gaps
-from geogam.tables.libraries import EXACT_FLOATS
+from geogam.tables.libraries import DATES, EXACT_FLOATS
 from geogam.tables.times import ISO, Zone, from_iso, offsets_in, zone_of_offsets
 from geogam.utils.arrays import Array
 
@@ -80,8 +80,11 @@ def read_numbers(cells: Sequence[str], mark: str) -> Array | None:
 def _read_times(cells: pd.Series, pattern: str, zone: Zone = None) -> pd.Series | None:
     try:
         if pattern == ISO_FORMAT:
-            return from_iso(cells, zone)
-        return pd.to_datetime(cells, format=pattern, utc="%z" in pattern)
+            times = from_iso(cells, zone)
+        else:
+            times = pd.to_datetime(cells, format=pattern, utc="%z" in pattern)
+        is_date = times.dt.tz is None and (times == times.dt.normalize()).all()
+        return times.astype(DATES) if is_date and ":" not in "".join(cells[:1]) else times
     except ValueError:
         return None
 

@@ -17,7 +17,7 @@ import shapely
 from geogam.errors import GeogamError, listing
 from geogam.tables.libraries import EXACT_FLOATS, as_series, whole_numbers
 from geogam.tables.misread import are_codes, are_long_numbers, refuse_disguises
-from geogam.tables.times import ISO, as_times, to_days
+from geogam.tables.times import ISO, are_dates, as_times, to_days
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
@@ -168,9 +168,11 @@ def as_labels(column: pd.Series, name: str) -> pd.Categorical:
     levels = factor.categories
     if kind == "text" and are_long_numbers(levels):  # as a text file gives identifiers
         return factor.reorder_categories(sorted(levels, key=int))
-    if levels.dtype.kind not in "biu":
+    if levels.dtype.kind not in "biuM":
         return factor
-    return pd.Categorical.from_codes(factor.codes, pd.Index(typed(levels, name)), factor.ordered)
+    plain = typed(levels, name)
+    levels = pd.Index(plain.dt.date if are_dates(plain) else plain)
+    return pd.Categorical.from_codes(factor.codes, levels, factor.ordered)
 
 
 def places_among(labels: Iterable[Hashable], levels: Sequence[Hashable]) -> Array:

@@ -19,6 +19,7 @@ from geogam.utils.arrays import Array
 if TYPE_CHECKING:
     import pyarrow
 
+DATES = np.dtype("datetime64[s]")
 EXACT_FLOATS = 2**53
 """A float holds every whole number below this."""
 
@@ -87,6 +88,8 @@ def _from_list(values: list[object] | tuple[object, ...]) -> pd.Series:
 def _from_arrow(array: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
     from pyarrow import types
 
+    if types.is_date(array.type):
+        return array.to_pandas(date_as_object=False).astype(DATES).rename(None)
     if not array.null_count or not (types.is_integer(array.type) or types.is_boolean(array.type)):
         return array.to_pandas(date_as_object=False).rename(None)
     gaps = np.asarray(array.is_null())

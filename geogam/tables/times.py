@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, listing
+from geogam.tables.libraries import DATES
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
@@ -111,6 +112,16 @@ def for_model(times: pd.Series, zone: Zone, name: str) -> pd.Series:
         "use the times on the clock, drop the zone with .tz_localize(None)."
     )
     return times
+
+
+def are_dates(column: pd.Series) -> bool:
+    """Whether these are dates, and not times that happen to be midnights.
+
+    pandas has no type for dates. It holds NumPy's in seconds, and so we hold every library's.
+    """
+    if column.dtype != DATES:
+        return False
+    return bool(((column == column.dt.normalize()) & column.dt.year.between(1, 9999)).all())
 
 
 def to_days(column: pd.Series) -> Array:

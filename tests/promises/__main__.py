@@ -27,18 +27,20 @@ def interface_of(folder):
     return json.loads(printed)
 
 
-def tests_pass(folder, exported, excused):
+def tests_pass(folder, exported, release):
     """The release's tests, which run its examples and notebooks too, without its own package."""
     shutil.rmtree(folder / "geogam")
     shutil.copy(public_only.__file__, folder)
     for path in (folder / "tests").rglob("*.py"):
         path.write_text(public_only.rewrite(path.read_text("utf-8"), exported), "utf-8")
     environment = os.environ | {
-        "GEOGAM_EXCUSED": json.dumps(excused),
+        "GEOGAM_EXCUSED": json.dumps(release.excused),
         "GEOGAM_SHARED": str(shared_data.FOLDER),
         "PYTHONPATH": str(folder),
     }
     command = [sys.executable, "-m", "pytest", "-p", "public_only", "-q", "-n", "2", "--tb=short"]
+    command += ["-W", "ignore::geogam.GeogamWarning"]  # a new warning breaks no program
+    command += [f"--ignore=tests/{name}" for name in release.private_files]
     return subprocess.run(command, cwd=folder, env=environment).returncode == 0
 
 
@@ -53,7 +55,7 @@ def keeps_its_promise(commit):
         ]
         print(f"{commit}: {len(public)} public names, {len(breaks)} breaks", *breaks, sep="\n")
         sys.stdout.flush()
-        return tests_pass(folder, public, release.excused) and not breaks
+        return tests_pass(folder, public, release) and not breaks
 
 
 if __name__ == "__main__":

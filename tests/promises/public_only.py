@@ -11,6 +11,7 @@ import os
 import pytest
 
 PUBLIC_MODULES = ("geogam.datasets", "geogam.sklearn", "geogam.terms")
+REASON = "it uses a private name"
 STAND_IN = "__import__('public_only').Private()"
 
 
@@ -19,7 +20,7 @@ class Private:
 
     def _touch(self, *arguments, **options):
         if "PYTEST_CURRENT_TEST" in os.environ:
-            pytest.skip("it uses a private name")
+            pytest.skip(REASON)
         return self
 
     def __getattr__(self, name):
@@ -66,6 +67,9 @@ def pytest_collection_modifyitems(items):
     """A test that is excused must still fail, so that the list cannot grow stale."""
     excused = json.loads(os.environ["GEOGAM_EXCUSED"])
     for item in items:
+        values = item.callspec.params.values() if hasattr(item, "callspec") else []
+        if any(isinstance(value, Private) for value in values):
+            item.add_marker(pytest.mark.skip(reason=REASON))
         for start, reason in excused.items():
             if item.name.startswith(start):
                 item.add_marker(pytest.mark.xfail(reason=reason, strict=True))

@@ -9,6 +9,8 @@ class Release:
     """Matches the members of exported classes that its manual called internal."""
     excused: dict[str, str]
     """The starts of the names of tests that must now fail."""
+    private_files: tuple[str, ...] = ()
+    """Those that reach private modules by their names in text, or in another process."""
 
 
 _SMOOTH = r"geogam\.Smooth\.(?!build$|basis$|penalties$|null_space$|centred$|size$)"
@@ -28,7 +30,36 @@ HARMLESS = {
 }
 """Differences in signature that no program can meet."""
 
+_EITHER = {
+    "test_newer_truncated_and_foreign_files": "it calls today's format a newer one",
+    "test_grid_search_and_classification": "it expects three classes to be refused",
+}
+_LIMIT = "it expects the old, lower limit in a message"
+_ENGINE = "it calls a family's methods, which its manual says are not public"
+
 RELEASES = {
-    "ea748ba": Release(_SMOOTH, {}),
-    "9533afe": Release(rf"{_SMOOTH}|geogam\.({_FAMILIES}|AR1|Matern)\.(?!({_ATTRIBUTES})$)", {}),
+    "ea748ba": Release(
+        _SMOOTH,
+        _EITHER
+        | {
+            "test_errors_name_the_culprit[normal ~ bps(x, z, n_triangles=1e7)": _LIMIT,
+            "test_bad_boundaries_are_refused[arguments1-": _LIMIT,
+            "test_ambiguous_files_are_refused[y,x\\n1,2\\n2,caf": "Latin-1 is now read",
+            "test_the_band_follows_the_papers_formulas": "that band did not hold its level",
+            "test_the_readme_shows_the_real_summary": "the default surface has been improved",
+        },
+    ),
+    "9533afe": Release(
+        rf"{_SMOOTH}|geogam\.({_FAMILIES}|AR1|Matern)\.(?!({_ATTRIBUTES})$)",
+        _EITHER
+        | {
+            "test_parametric_fits_are_pscls": _ENGINE,
+            "test_the_density_is_scipys": _ENGINE,
+            "test_moments_quantiles_and_draws_belong": _ENGINE,
+            "test_whitened_residuals_are_tested_against": "it expects refits to be refused",
+            "test_errors_name_the_culprit[st(s(x, z), f)": "it expects st(s()) to be refused",
+            "test_zoned_and_unzoned_times_do_not_mix": "it expects a refusal that broke ea748ba",
+        },
+        private_files=("test_reference.py", "test_limits.py"),
+    ),
 }
