@@ -167,3 +167,10 @@ def test_regions_over_time_equal_a_dense_calculation():
     precision = np.linalg.inv(field + np.eye(len(data)))
     mean = (precision @ data.y).sum() / precision.sum()
     assert_allclose(fit.fitted, mean + field @ precision @ (data.y - mean), atol=1e-7)
+
+
+@pytest.mark.parametrize("smooth", ["s(x, k=5)", "s(x, bs='tl', k=4)", "matern(x, z, k=8)"])
+def test_curves_over_time_do_not_depend_on_units(data, smooth):
+    rescaled = data.assign(x=1000 * data.x + 50, z=1000 * data.z)
+    fits = [gam(f"joint ~ st({smooth}, w, rho=0.5)", own) for own in (data, rescaled)]
+    assert_allclose(fits[0].fitted, fits[1].fitted, atol=2e-3)

@@ -142,7 +142,7 @@ class AR1(Correlation):
     def placed(self, frame: Frame, variables: Mapping[str, Variable]) -> tuple[Self, Frame]:
         """With no time, the rows of each series are numbered, so a dropped one leaves its gap."""
         errors = copy.copy(self)
-        errors.legacy = False
+        errors.error, errors.is_estimated, errors.legacy = np.nan, False, False  # if reused
         if self.time is None:
             series = self._series(frame)
             places = pd.Series(series).groupby(series).cumcount().to_numpy(float)

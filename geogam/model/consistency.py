@@ -112,7 +112,8 @@ def _check_estimates(model: FittedModel) -> None:
     _require(estimate.coef_slopes.shape[1] == estimate.free.sum() <= len(estimate.hessian), fault)
     _require(len(estimate.hessian) <= estimate.free.sum() + len(estimate.family.shapes), fault)
     _require((estimate.covariance is None) != isinstance(estimate.gram, np.ndarray), fault)
-    _require(np.isfinite([estimate.scale, estimate.edf]).all() and estimate.scale > 0, fault)
+    is_sound = np.isfinite([estimate.scale, estimate.edf]).all() and estimate.scale > 0
+    _require(is_sound or not estimate.converged, fault)
     used = np.count_nonzero(model.observations.weights)
     _require(estimate.count >= used if model.sampled else estimate.count == used, fault)
     relations = model.layout.parametric_relations

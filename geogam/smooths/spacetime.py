@@ -16,8 +16,8 @@ from geogam.kernels.periods import Periods
 from geogam.kernels.steps import Calendar
 from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.base import Logs, Smoother
-from geogam.smooths.building import plain
-from geogam.smooths.forms import CORRELATION, LEVELS, PenaltyForm
+from geogam.smooths.building import plain, typical_rows
+from geogam.smooths.forms import CORRELATION, LEVELS, Energy, PenaltyForm
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix
 
@@ -25,7 +25,7 @@ MAX_DENSE_SIZE = 300
 """Of a smooth without local functions, whose penalty in each period is a full matrix."""
 
 
-@stored("space-time field")
+@stored("space-time field", unsaved=["mean_square"])
 @dataclass(eq=False)
 class SpaceTime(Smoother):
     """The precision is S ⊗ Q, for the `inner` smooth's penalty S and the periods' precision Q.
@@ -36,6 +36,8 @@ class SpaceTime(Smoother):
 
     inner: Smoother
     periods: Periods
+    mean_square: Array | None = None
+    """X′X/n of an inner basis without local functions, whose coefficients may be in any units."""
 
     centred = False
     natural_penalty = True
@@ -56,14 +58,17 @@ class SpaceTime(Smoother):
         step: float | None = None,
         calendar: Calendar | None = None,
     ) -> Self:
-        ((inner, _),) = parts
+        ((inner, columns),) = parts
         smooth = cls(inner, Periods.of(plain(time), over, rho, step, calendar))
-        if smooth._inner_table is None and inner.size > MAX_DENSE_SIZE:
+        if smooth._inner_table is not None:
+            return smooth
+        if inner.size > MAX_DENSE_SIZE:
             raise GeogamError(
                 f"st() repeats at most {MAX_DENSE_SIZE} functions unless their penalty is sparse, "
                 f"and this smooth has {inner.size:,}. Lower k, or use bps() without d= and r=."
             )
-        return smooth
+        basis = inner.basis(*typical_rows(columns))
+        return replace(smooth, mean_square=basis.T @ basis / len(basis))
 
     @property
     def size(self) -> int:
@@ -115,6 +120,8 @@ class SpaceTime(Smoother):
         energy = form.energy
         if form.ridge and form.null_space.size and LEVELS not in energy.weighting.roles:
             ridge = form.ridge()
+            if self.mean_square is not None and not energy.as_roots:
+                ridge = Energy.single(sparse.csr_array(self.mean_square))
             energy = energy.plus(replace(ridge, weighting=replace(ridge.weighting, roles=[LEVELS])))
         return PenaltyForm(energy, form.null_space, np.zeros_like(form.is_fixed), None)
 

@@ -176,7 +176,9 @@ class TermViews:
     def _curves(self, term: Term, place: int) -> Panel:
         """One for each level of the other variables, along the one at `place`."""
         table = self._table(term, None)
-        factors = table.iloc[:, [j for j in range(len(term.names)) if j != place]].astype(str)
+        factors = table.iloc[:, [j for j in range(len(term.names)) if j != place]].map(
+            canvas.as_text
+        )
         groups = factors.agg(", ".join, axis=1).rename(", ".join(factors.columns))
         labels = term.names[place], self._quantity(term), self._title(term)
         return Curves(*labels, table.iloc[:, place], self._shown(table), groups)
