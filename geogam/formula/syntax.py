@@ -43,6 +43,11 @@ def pointing(source: str, start: int, stop: int, message: str) -> GeogamError:
 
 def tokenize(source: str) -> list[Token]:
     """Split into tokens and check that the brackets match."""
+    return list(_tokens(source))
+
+
+@lru_cache(maxsize=256)  # each part of a formula is read several times over
+def _tokens(source: str) -> tuple[Token, ...]:
     tokens, unclosed, at = [], [], 0
     while at < len(source):
         match = _TOKEN.match(source, at)
@@ -62,7 +67,7 @@ def tokenize(source: str) -> list[Token]:
             tokens.append(token)
     if unclosed:
         raise pointing(source, unclosed[-1].start, unclosed[-1].stop, "This bracket is not closed.")
-    return tokens
+    return tuple(tokens)
 
 
 def closing(tokens: list[Token], opener: int) -> int:
