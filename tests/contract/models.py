@@ -127,7 +127,8 @@ def table():
         catch=positive * present,
         count=random.poisson(positive),
         inflated=random.poisson(4 * np.exp(eta)) * present,
-        events=random.poisson(3 * np.exp(eta)),
+        # Thinned, or the terms that miss most of the signal would leave them overdispersed.
+        events=np.random.default_rng(1).binomial(random.poisson(3 * np.exp(eta)), 1 / 3),
         present=present,
         share=random.beta(8 * special.expit(eta), 8 * special.expit(-eta)),
         grade=1 + np.digitize(eta + random.logistic(size=ROWS), [-0.5, 1]),
