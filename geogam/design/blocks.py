@@ -197,10 +197,14 @@ class RowsInMemory:
         self.positions = [used[rows] for rows, _ in parts]
         self.kept = _kept_blocks(layout, parts)
 
+    def _block(self, place: int) -> Block:
+        """A kept block itself, or else a copy, so that what a pass builds on it is let go."""
+        block = self.blocks[place]
+        return block if place < self.kept else replace(block)
+
     def total(self, function: Callable[[Block], Sums]) -> Sums:
         def work(place: int) -> Sums:
-            block = self.blocks[place]
-            return function(block if place < self.kept else replace(block))
+            return function(self._block(place))
 
         total = add_up(in_threads(work, range(len(self.blocks))))
         assert total is not None  # there is always a block
@@ -208,10 +212,7 @@ class RowsInMemory:
 
     def predictor(self, raw: Array) -> Array:
         """A row of weight zero, which no fit sees, is given another row's."""
-        parts = [
-            (block if place < self.kept else replace(block)).predictor(raw)
-            for place, block in enumerate(self.blocks)
-        ]
+        parts = [self._block(place).predictor(raw) for place in range(len(self.blocks))]
         eta = parts[0][:, :1].repeat(len(self.y), axis=1)
         eta[:, np.concatenate(self.positions)] = np.hstack(parts)
         return eta

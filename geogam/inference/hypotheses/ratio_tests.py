@@ -87,7 +87,7 @@ class _Experiment:
             value = (losses[1] - losses[0]) / scale
         else:
             value = search.likelihood.survey.count / 2 * np.log(losses[1] / losses[0])
-        return 0.0 if abs(value) < _NO_GAIN else float(value)
+        return _gain(value)
 
     def _response(self, random: np.random.Generator) -> Array:
         family = self.refitter.family
@@ -113,6 +113,11 @@ class _Experiment:
         return found
 
 
+def _gain(value: float) -> float:
+    """The statistic, or zero where it is within the optimiser's tolerance."""
+    return 0.0 if abs(value) < _NO_GAIN else float(value)
+
+
 def _with_own_errors(
     model: FittedModel, full: Coordinates, reduced: Coordinates, method: str, by_deviance: bool
 ) -> tuple[Errors, float | None]:
@@ -128,7 +133,7 @@ def _with_own_errors(
         value = larger.log_likelihood - smaller.log_likelihood
     else:
         value = 2 * (smaller.score - larger.score)
-    return errors, 0.0 if abs(value) < _NO_GAIN else float(value)
+    return errors, _gain(value)
 
 
 def _chosen_terms(model: FittedModel, labels: str | Sequence[str] | None, null: str) -> list[Term]:
