@@ -16,17 +16,23 @@ from geogam.fitting.settings import Settings
 from geogam.fitting.streaming import fit_streaming
 from geogam.formula.scope import caller_scope, columns_in
 from geogam.inference.hypotheses import comparison
+from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.interface.gam import GAM
 from geogam.interface.hints import Data, FamilyLike, Values
 from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model import consistency
 from geogam.model.state import FittedModel
-from geogam.prediction.cross_validation import CrossValidation, assign_folds, run_folds
+from geogam.prediction.cross_validation import (
+    CrossValidation,
+    assign_folds,
+    periods_as_folds,
+    run_folds,
+)
 from geogam.storage import archive
 from geogam.tables.delimited import TextOptions
 from geogam.tables.sources import open_source
 from geogam.tables.table import Table
-from geogam.utils.arguments import whole_number
+from geogam.utils.arguments import one_of, whole_number
 from geogam.utils.notes import recording_notes
 from geogam.utils.parallel import numerics
 
@@ -202,6 +208,8 @@ def cross_validate(
     *,
     blocks: int | None = None,
     seed: int | None = None,
+    forward: str | None = None,
+    estimate: str = "mode",
     family: FamilyLike = "gaussian",
     method: str = "REML",
     weights: Values | None = None,
@@ -229,6 +237,10 @@ def cross_validate(
     blocks : int, optional
         Cuts the map into this many compact blocks, and deals whole blocks to the folds.
     seed : int, optional
+    forward : str, optional
+        A column of times. Each period is then a fold, and is predicted from those before it.
+    estimate : {"mode", "mean"}
+        As in `GAM.predict`. With "mean", the log score too averages over the posterior.
     family, method, weights, offset, select, correlation, gamma, knots, sp, scale, scope
         As in `gam`.
 
@@ -247,13 +259,27 @@ def cross_validate(
     settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
     errors = _errors(correlation)
-    table = _read(data, scope, errors, formula, weights, offset, folds)
+    table = _read(data, scope, errors, formula, weights, offset, folds, forward)
     prepared = prepare(formula, table, scope, settings, weights, offset, errors, knots=knots)
-    if isinstance(folds, str):
-        if folds not in table:
-            raise GeogamError(f"folds={folds!r} is not a column. For spatial blocks, give blocks=.")
-        folds = table[folds].array
-    return run_folds(prepared, settings, assign_folds(prepared, folds, blocks, seed))
+    one_of("estimate", estimate, ("mode", "mean"))
+    for name, column in (("folds", folds), ("forward", forward)):
+        if isinstance(column, str) and column not in table:
+            hint = "For spatial blocks, give blocks=." if name == "folds" else "Name the time's."
+            raise GeogamError(f"{name}={column!r} is not a column. {hint}")
+    if forward is None:
+        labels = table[folds].array if isinstance(folds, str) else folds
+        assigned = assign_folds(prepared, labels, blocks, seed)
+    elif isinstance(forward, str) and blocks is None and isinstance(folds, int):
+        assigned = periods_as_folds(prepared, table[forward], forward)
+    else:
+        raise GeogamError("forward= names a column of periods. Give it without folds= or blocks=.")
+    return run_folds(
+        prepared,
+        settings,
+        assigned,
+        forward is not None,
+        lambda model: Posteriors(model).of(estimate, None, spread=False),
+    )
 
 
 def load(

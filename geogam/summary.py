@@ -19,6 +19,7 @@ from geogam.inference.diagnostics.moran_statistic import MoranResult
 from geogam.inference.diagnostics.neighbourhoods import Scheme, regions_of
 from geogam.inference.hypotheses import significance
 from geogam.inference.hypotheses.result import format_p
+from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
 from geogam.utils.notes import collecting_notes
@@ -164,12 +165,13 @@ def _mesh_sizes(model: FittedModel) -> list[str]:
     ]
 
 
-def summarise(model: FittedModel, aic: float, with_bands: bool, with_moran: bool) -> Summary:
+def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: bool) -> Summary:
+    model = posteriors.model
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
     smooths = significance.smooth_table(model, significance.reference_df(model))
     if with_bands:
         with collecting_notes():
-            tests = simultaneous.band_tests(model)
+            tests = simultaneous.band_tests(posteriors)
         for remark, group in tests.groupby("note"):
             notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
         smooths = smooths.join(tests.drop(columns="note"))

@@ -270,13 +270,14 @@ def ad(
     degree: int = 2,
     knots: ArrayLike | None = None,
     search: str | None = None,
+    shrink: float | None = None,
 ) -> NoReturn:
     """A smooth whose penalty varies from place to place (Ruppert, Wand and Carroll 2003, ch. 17).
 
     Parameters
     ----------
     variable
-        A numeric column, or a surface as in `ad(bps(lon, lat))`, which takes only `m`.
+        A numeric column, or a surface as in `ad(bps(lon, lat))`, which takes `m` and `shrink`.
     k : int
         The number of knots.
     m : int, optional
@@ -285,6 +286,9 @@ def ad(
     knots : array-like, optional
     search : {"myopic", "full"}, optional
         Chooses `k` and `m` by GCV.
+    shrink : float, optional
+        For a surface, the prior precision of its local log penalties about their mean: 8, or under
+        `tension=0` none. A lower one follows a sharp peak better, and overfits other fields.
 
     Examples
     --------

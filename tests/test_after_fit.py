@@ -19,11 +19,11 @@ def test_draws_and_totals_are_those_of_the_model_matrix(counts, exclude):
     table, fit = counts
     new = table[:60].assign(side=lambda rows: rows.lat > 0, cell=np.arange(60) / 9)
     matrix = fit.predict(new, "lpmatrix", exclude=exclude)
-    drawn = fit.draws(new, 4000, type="link", exclude=exclude)
+    drawn = fit.draws(new, 4000, type="link", exclude=exclude, estimate="mode")
     covariance = (matrix @ fit.vcov() @ matrix.T).to_numpy()
     assert_allclose(np.cov(drawn), covariance, atol=0.08 * covariance.max())
-    assert_allclose(fit.draws(new[5:9], 4000, exclude=exclude), np.exp(drawn[5:9]))
-    found = fit.total(new, "cell", "side", exclude=exclude)
+    assert_allclose(fit.draws(new[5:9], 4000, exclude=exclude, estimate="mode"), np.exp(drawn[5:9]))
+    found = fit.total(new, "cell", "side", exclude=exclude, estimate="mode")
     for side, rows in new.groupby("side"):
         amounts = rows.cell * np.exp(matrix.loc[rows.index] @ fit.coef)
         gradient = amounts @ matrix.loc[rows.index]
@@ -40,7 +40,7 @@ def test_a_total_with_a_row_that_has_no_prediction(counts):
     with pytest.warns(GeogamWarning, match="outside the mesh|total is NaN for 'a'"):
         found = fit.total(new, by=list("aabb"))
     assert found.loc["a"].isna().all() and found.loc["b"].notna().all()
-    assert fit.total()["fit"].item() == pytest.approx(table.y.sum())
+    assert fit.total(estimate="mode")["fit"].item() == pytest.approx(table.y.sum())
 
 
 @pytest.mark.parametrize(

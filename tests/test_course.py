@@ -130,7 +130,9 @@ def test_anova_concurvity_and_the_intercepts_uncertainty(data):
 
 def test_class_probabilities():
     data = table()
-    found = gam("grade ~ s(x)", data, "ocat").predict({"x": data["x"][:3]}, se=True)
+    found = gam("grade ~ s(x)", data, "ocat").predict(
+        {"x": data["x"][:3]}, se=True, covariance="bayesian"
+    )
     assert_allclose(found["fit"], OTHERS["probabilities"]["fit"], atol=1e-4)
     assert_allclose(found["se"], OTHERS["probabilities"]["se.fit"], rtol=0.01)
     assert ((found["lower"] < found["fit"]) & (found["fit"] < found["upper"])).all(axis=None)

@@ -59,11 +59,12 @@ def test_detail_that_the_first_mesh_takes_for_noise_is_still_found():
     assert np.std(gam("y ~ bps(e, n)", data).fitted - data.truth) < 0.15
 
 
-def test_mostly_zero_data_keep_a_coarse_mesh():
+def test_mostly_zero_data_limit_the_mesh_only_beside_a_dispersion():
     data = waves(2000, 25)
     data["y"] = np.random.default_rng(0).poisson(np.exp(4 * data.truth - 2.5))
-    fit = gam("y ~ bps(e, n)", data, "poisson")
-    assert fit.edf.iloc[0] > 100 and len(fit.mesh().triangles) < 300
+    fits = [gam("y ~ bps(e, n)", data, family) for family in ("poisson", "quasipoisson")]
+    free, limited = (len(fit.mesh().triangles) for fit in fits)
+    assert free > 700 > limited > 500
 
 
 def test_each_fold_chooses_its_own_mesh():

@@ -85,7 +85,7 @@ def test_noise_far_smaller_than_the_signal():
     data = DATA.assign(y=1e6 * DATA.x + DATA.v)
     fit, plain = gam(["y ~ x", "~ 1"], data, GaussianLS()), gam("y ~ x", data)
     assert_allclose(fit.coef[:2], plain.coef, atol=1e-5)
-    assert_allclose(fit.predict(ROWS, "parameters")["sd"], plain.residuals().std(ddof=0), 1e-4)
+    assert_allclose(fit.predict(ROWS, "parameters")["sd"], plain.scale**0.5, 1e-4)
 
 
 @pytest.mark.parametrize("kind", [Hurdle, ZeroInflated])

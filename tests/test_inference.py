@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from geogam import Gamma, GeogamError, GeogamWarning, Matern, Tweedie, compare, datasets, gam
 from geogam.inference.bands import backfit
 from geogam.inference.effects.contrasts import Contrast
-from geogam.inference.hypotheses import significance
+from geogam.inference.hypotheses import random_effects, significance
 
 GRID = [shapely.box(i % 10, i // 10, i % 10 + 1, i // 10 + 1) for i in range(60)]
 
@@ -256,14 +256,14 @@ def test_checks_without_a_distribution_to_draw_from(data, options):
     assert np.polyfit(*qq.get_offsets().T, 1)[0] == pytest.approx(1, abs=0.1)
 
 
-def test_the_largest_terms_test_is_the_analysis_of_variance_when_balanced(monkeypatch):
-    group = np.arange(400) % 80
-    y = np.random.default_rng(0).normal(0.3 * np.sin(group))
+@pytest.mark.parametrize("exact_size", [2000, 5])
+def test_a_random_effects_test_is_the_analysis_of_variance_when_balanced(monkeypatch, exact_size):
+    group = np.arange(2000) % 400
+    y = np.random.default_rng(0).normal(0.2 * np.sin(group))
     fit = gam("y ~ s(factor(group), bs='re')")
-    monkeypatch.setattr(significance, "_EXACT_SIZE", 5)
-    monkeypatch.setattr(significance, "_LARGEST_RANK", 0)
-    row, expected = fit.summary(scb=False).smooths.iloc[0], stats.f_oneway(*y.reshape(5, 80).T)
-    assert_allclose(row[["ref_df", "statistic"]], [79, expected.statistic], rtol=0.01)
+    monkeypatch.setattr(random_effects, "_EXACT_SIZE", exact_size)
+    row, expected = fit.summary(scb=False).smooths.iloc[0], stats.f_oneway(*y.reshape(5, 400).T)
+    assert 0.001 < expected.pvalue < 0.5 and row.p_value == pytest.approx(expected.pvalue, rel=0.1)
 
 
 def test_a_band_at_fewer_points_than_coefficients(counts):

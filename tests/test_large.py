@@ -11,7 +11,7 @@ from geogam import GeogamError, gam, load
 from geogam.inference.diagnostics import checks
 from geogam.inference.hypotheses import significance
 from geogam.interface import attributes
-from geogam.model import posterior
+from geogam.model import covariances
 
 
 def table(count):
@@ -35,10 +35,10 @@ def twins(tmp_path_factory):
     formula = "y ~ kind + s(t) + bps(e, n, by=kind, n_triangles=150) + s(site, bs='re')"
     gam(formula, table(900)).save(path)
     formed, factored = load(path), load(path)
-    assert isinstance(formed._model.covariance, posterior.FullCovariance)
+    assert isinstance(formed._model.covariance, covariances.FullCovariance)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(posterior, "FORMED_UP_TO", 0)
-        assert isinstance(factored._model.covariance, posterior.FactoredCovariance)
+        patch.setattr(covariances, "FORMED_UP_TO", 0)
+        assert isinstance(factored._model.covariance, covariances.FactoredCovariance)
     return formed, factored
 
 

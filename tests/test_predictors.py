@@ -73,15 +73,17 @@ def test_summary_checks_and_plots(fit):
     assert set(fit.edf.index) <= set(fit.anova().index) & set(fit.concurvity().index)
 
 
-def test_standard_errors_are_those_of_the_draws(fit):
-    table = fit.predict(ROWS, "parameters", se=True)
+@pytest.mark.parametrize("estimate", ["mode", "mean"])
+def test_standard_errors_are_those_of_the_draws(fit, estimate):
+    table = fit.predict(ROWS, "parameters", se=True, estimate=estimate)
     for name in table["fit"]:
-        draws = fit.draws(ROWS, 4000, type=name)
+        draws = fit.draws(ROWS, 4000, type=name, estimate=estimate)
         assert (draws.std(axis=1) / table["se"][name]).median() == pytest.approx(1, abs=0.05)
         assert_allclose(draws.quantile(0.975, axis=1), table["upper"][name], rtol=0.1, atol=0.02)
     if not fit.family.has_classes:
-        sums, total = fit.draws(ROWS, 4000).sum(), fit.total(ROWS).iloc[0]
-        assert total["fit"] == pytest.approx(fit.predict(ROWS).sum())
+        sums = fit.draws(ROWS, 4000, estimate=estimate).sum()
+        total = fit.total(ROWS, estimate=estimate).iloc[0]
+        assert total["fit"] == pytest.approx(fit.predict(ROWS, estimate=estimate).sum())
         assert total["se"] == pytest.approx(sums.std(), rel=0.1)
 
 
@@ -111,7 +113,9 @@ def test_saving_and_bam(fit, tmp_path):
 def test_quantiles_have_the_closed_form_and_limits_from_the_posterior():
     fit = gam(MODELS["gev"], DATA, GEV())
     table = fit.predict(ROWS, "quantile", q=[0.5, 0.99], interval="confidence")
-    at, scale, shape = (fit.draws(ROWS, 4000, type=name) for name in fit.family.parameter_names)
+    at, scale, shape = (
+        fit.draws(ROWS, 4000, type=name, estimate="mode") for name in fit.family.parameter_names
+    )
     levels = stats.genextreme.ppf(0.99, -shape, at, scale)
     for end, share in (("lower", 0.025), ("upper", 0.975)):
         assert_allclose(table[end][0.99], np.quantile(levels, share, axis=1), atol=0.25)
@@ -176,7 +180,7 @@ def test_a_term_of_the_spread_can_be_tested_and_excluded():
 def test_classes_have_totals_draws_and_a_variogram():
     fit = gam(MODELS["multinomial"], DATA, "multinomial")
     totals, sums = fit.total(ROWS), fit.draws(ROWS, 3000).groupby("class").sum()
-    assert_allclose(totals["fit"], fit.predict(ROWS).sum())
+    assert_allclose(totals["fit"], fit.predict(ROWS, estimate="mean").sum())
     assert_allclose(totals["se"], sums.std(axis=1), rtol=0.1)
     assert_allclose(sums.sum(), len(ROWS))
     assert_allclose(fit.variogram(4)["semivariance"], 1, atol=0.15)

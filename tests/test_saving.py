@@ -64,16 +64,18 @@ def test_every_term_is_identical_in_a_new_process(tmp_path):
     [
         f"version{version}/{name}"
         for version, names in enumerate(
-            [saved.MODELS, saved.ADDED_IN_2, saved.ADDED_IN_3, saved.ADDED_IN_4], 1
+            [saved.MODELS, saved.ADDED_IN_2, saved.ADDED_IN_3, saved.ADDED_IN_4, saved.ADDED_IN_5],
+            1,
         )
         for name in names
     ],
 )
 def test_released_files_still_open_whole(name):
     fit = load(FIXTURES / f"{name}.geogam")
-    assert_allclose(
-        fit.predict(saved.rows()[:10], se=True), pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-8
-    )
+    found = fit.predict(saved.rows()[:10], se=True, covariance="bayesian")
+    assert_allclose(found, pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-8)
+    mean, mode = (fit.total(estimate=estimate) for estimate in ("mean", "mode"))
+    assert (abs(mean["fit"] - mode["fit"]) < mode["se"]).all()
     assert (fit.hyperparameters["estimate"].drop("rho", level=1, errors="ignore") > 0).all()
     assert np.isfinite(fit.aic) or "quasi" in name
     assert fit.summary().smooths.p_value.between(0, 1).all() and len(fit.residuals()) == 150
@@ -203,8 +205,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 5 by a newer geogam"):
-        load(rewritten(path, edited('"version": 4', '"version": 5')))
+    with pytest.raises(GeogamError, match="format 6 by a newer geogam"):
+        load(rewritten(path, edited('"version": 5', '"version": 6')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

@@ -12,6 +12,7 @@ from geogam.utils.arrays import Array, Matrix
 
 Part = tuple[slice, Matrix]
 """The coefficients that a matrix acts on, and the matrix."""
+PIN = 1e40
 
 
 def times(matrix: Matrix, values: Array) -> Array:
@@ -52,3 +53,8 @@ def add_parts(matrix: Array, parts: list[Part], factor: float = 1.0) -> Array:
         else:
             total[own, own] += factor * part
     return total
+
+
+def pin(own: slice) -> Part:
+    """Added to H, this takes some coefficients out of every solve and every trace."""
+    return own, np.full(own.stop - own.start, PIN)

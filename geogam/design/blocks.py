@@ -153,14 +153,24 @@ class ExplicitDesign:
 
     def times(self, raw: Array) -> Array:
         """X b for each predictor, (K, n); from columns of coefficients, (K, n, columns)."""
-        owners, count = self._layout.owners, self._layout.predictors
-        return np.stack([self._times((raw.T * (owners == k)).T) for k in range(count)])
-
-    def _times(self, raw: Array) -> Array:
-        width, values = self._layout.dense_width, np.empty((self._frame.size, *raw.shape[1:]))
+        width, owners = self._layout.dense_width, self._layout.owners
+        values = np.empty((self._layout.predictors, self._frame.size, *raw.shape[1:]))
+        for own, local in zip(values, self._local_by_predictor):
+            own[:] = 0 if local is None else local @ raw[width:]
         for rows, block in self.blocks():
-            values[rows] = block @ raw[:width]
-        return values if self._local is None else values + self._local @ raw[width:]
+            for k, own in enumerate(values):
+                mine = owners[:width] == k
+                own[rows] += (block if mine.all() else block[:, mine]) @ raw[:width][mine]
+        return values
+
+    @cached_property
+    def _local_by_predictor(self) -> list[Matrix]:
+        """The local columns with zeros for all but one predictor's, or None if it has none."""
+        layout = self._layout
+        if layout.predictors == 1 or self._local is None:
+            return [self._local] * layout.predictors
+        marks = layout.owners[layout.dense_width :] == np.arange(layout.predictors)[:, None]
+        return [self._local @ sparse.diags_array(1.0 * own) if own.any() else None for own in marks]
 
     def premultiplied(self, left: Matrix, scaling: Array) -> tuple[Array, Matrix]:
         """M D X for a sparse M: its dense columns, and its local ones or None.

@@ -85,6 +85,14 @@ class Coordinates:
         stops = np.cumsum([0, *(len(term.sp) for term in self.terms)]).tolist()
         return [slice(start, stop) for start, stop in zip(stops, stops[1:])]
 
+    def of_predictor(self, predictor: int) -> tuple[Array, Array]:
+        """Mark a linear predictor's coefficients, and its ρ."""
+        coefficients, parameters = np.zeros(self.size, dtype=bool), np.zeros(len(self.roles), bool)
+        coefficients[self.parametric] = self.layout.owners[self.parametric] == predictor
+        for term, own, at in zip(self.terms, self.columns, self.sp_slices):
+            coefficients[own] = parameters[at] = term.basis.predictor == predictor
+        return coefficients, parameters
+
     @property
     def unpenalised(self) -> Array:
         free = np.ones(self.size, dtype=bool)

@@ -43,6 +43,12 @@ class Basis:
         table = self.smooth.table
         return table is not None and not self.summed and table.max() >= 3 * table.shape[1] + 12
 
+    @property
+    def is_field(self) -> bool:
+        """Whether it is a surface or has an effect for each level, and so can follow few rows."""
+        smooth = self.smooth
+        return len(self.keys) > 1 or smooth.has_levels or smooth.has_fixed_levels
+
     @cached_property
     def width(self) -> int:
         table = self.smooth.table

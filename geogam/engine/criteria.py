@@ -1,6 +1,7 @@
 """What every score of the smoothing parameters shares (Wood 2011).
 
-The parameters are the free log smoothing parameters, then the family's estimated shapes.
+The parameters are the free log smoothing parameters, then the family's estimated shapes or
+its held spread.
 All scores are on the scale of a negative log-likelihood. Gradients are exact. Hessians leave out
 how the weights W change, and for large sparse penalties they are the average information. That
 affects only the speed of convergence.
@@ -8,15 +9,16 @@ affects only the speed of convergence.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from geogam.algebra.factor import Factor
 from geogam.algebra.parts import Part, times
-from geogam.engine.likelihood import Expansion, Likelihood
+from geogam.engine.likelihood import Expansion, Likelihood, Sensitivities
 from geogam.engine.pirls import Mode, pirls
+from geogam.engine.priors import Prior
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
@@ -35,6 +37,8 @@ class Point:
     """For ML: U, (p, q), such that V − UU′ is the covariance given the q fixed effects."""
     fisher: Mode | None = None
     """For GCV: the mode with the expected Hessian."""
+    sensitivities: Sensitivities | None = None
+    """Those for M = V, if the gradient has needed them."""
 
 
 def part_traces(factor: Factor, parts: list[Part], matrix: Matrix) -> Array:
@@ -84,24 +88,39 @@ class Criterion:
     gamma: float
     scale: float | None
     """None if it is to be estimated."""
+    held: Array = field(default_factory=lambda: np.zeros(0))
+    """The starting values of any held spread, which takes the shapes' place."""
+    typical: Array | None = None
+    """The typical ρ. If they are given, the score is minus a log posterior under `prior`."""
     exact: bool = False
     """Whether Hessians must be exact even where that needs further factorisations."""
 
     def start(self) -> Array:
-        return np.r_[self.rho[self.free], self.family.shapes if self.free_shape else []]
+        others = np.r_[self.family.shapes, self.held] if self.free_shape else []
+        return np.r_[self.rho[self.free], others]
 
     @cached_property
     def pooling(self) -> Array:
         """∂ρ/∂(free ρ), (m, free): terms with one `id=` move together."""
         return self.likelihood.coordinates.pooling(self.free)
 
+    @cached_property
+    def prior(self) -> Prior:
+        return Prior.of(self.likelihood.coordinates, self.free, self.typical)
+
     def evaluate(
         self, x: Array, near: Point | Expansion, before: TotalPenalty | None = None
     ) -> Point:
         """Start from the fit `near`, and reuse what is unchanged in its penalty or in `before`."""
+        start = near if isinstance(near, Expansion) else near.mode.at
+        if self.free_shape and (spread := self.likelihood.spread):
+            coef = spread.moved_to(start.coef, x[-spread.size :])
+            start = self.likelihood.expand(coef, self.family, "observed", start)
         if isinstance(near, Expansion):
-            return self.score(x, self._mode(x, near, before), None)
-        mode = self._mode(x, near.mode.at, near.mode.penalty)
+            return self.score(x, self._mode(x, start, before), None)
+        if not np.isfinite(start.loss):  # the new spread has put a response outside its support
+            return Point(x, np.inf, near.mode)
+        mode = self._mode(x, start, near.mode.penalty)
         point = self.score(x, mode, near.log_scale)
         if near.mode.converged and not mode.converged:
             point.score = np.inf
@@ -111,9 +130,10 @@ class Criterion:
         """The inner problem: the coefficients that minimise loss + b′Sb/2 at x."""
         rho, count = self.rho.copy(), self.free.sum()
         rho[self.free] = x[:count]
-        family = self.family.with_shapes(x[count:]) if self.free_shape else self.family
-        if self.free_shape and np.array_equal(start.family.shapes, family.shapes):
-            family = start.family
+        family = self.family
+        if self.free_shape and len(family.shapes):
+            family = family.with_shapes(x[count:])
+            family = start.family if np.array_equal(start.family.shapes, family.shapes) else family
         coordinates = self.likelihood.coordinates
         penalty = TotalPenalty(coordinates.penalties, coordinates.linked(rho), before)
         return pirls(self.likelihood, family, penalty, start)

@@ -16,6 +16,7 @@ from geogam.engine.laplace import Restricted
 from geogam.engine.likelihood import Likelihood
 from geogam.engine.newton import Outcome, difference_hessian
 from geogam.engine.pirls import Mode, with_fisher_weights
+from geogam.engine.release import release
 from geogam.engine.search import Search
 from geogam.errors import listing
 from geogam.families.abilities import HasBoundedMean, HasScale
@@ -55,6 +56,10 @@ class Estimate:
     converged: bool
     reason: str
     trace: Array
+    mean_shift: Array | None
+    """The posterior mean of the coefficients, given ρ, less `coef`. Old files have none."""
+    shape_slopes: Array | None
+    """The coefficients' derivatives in the family's shapes."""
 
 
 def term_edf(coordinates: Coordinates, mode: Mode) -> Array:
@@ -71,11 +76,16 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     coordinates, count, mode = likelihood.coordinates, likelihood.survey.count, point.mode
     family = mode.at.family
     fisher = with_fisher_weights(likelihood, mode)
+    hessian = _final_hessian(search, outcome)
+    coef_slopes = coefficient_slopes(mode) @ coordinates.pooling(search.free)
+    released = release(search, mode, hessian, coef_slopes) if likelihood.spread else None
+    if released:
+        fisher, hessian, coef_slopes = released.mode, released.hessian, released.coef_slopes
     by_term = term_edf(coordinates, fisher)
     edf = coordinates.parametric.stop + by_term.sum()
     residual_df = max(count - edf, 1e-8)
 
-    raw, raw_step = coordinates.to_raw(mode.at.coef), coordinates.to_raw(mode.step)
+    raw, raw_step = coordinates.to_raw(fisher.at.coef), coordinates.to_raw(mode.step)
     work = partial(passes.goodness, raw=raw, family=family, raw_step=raw_step)
     deviance, pearson, skew, residual_sums, drifting = likelihood.rows.total(work)
     if family.is_linear:  # the rows may have been whitened
@@ -85,7 +95,7 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     log_likelihood = log_evidence = np.nan
     if family.has_likelihood:
         log_likelihood = _log_likelihood(likelihood, mode, likeliest_scale)
-        log_evidence = _log_evidence(search, point)
+        log_evidence = _log_evidence(search, point) + (released.evidence if released else 0)
     if not drifting.any() and _rests_on_limits(likelihood, mode, outcome.converged):
         drifting[0] = 1
     converged, reason = _verdict(family, outcome, drifting, deviance / count)
@@ -98,15 +108,16 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     r_squared = np.nan
     if not family.has_classes:
         r_squared = _adjusted_r_squared(likelihood, residual_sums, residual_df)
+    mean_shift, shape_slopes = _skew_and_shape_slopes(search, point, scale)
     return Estimate(
         family=family,
-        coef=mode.at.coef,
+        coef=fisher.at.coef,
         covariance=fisher.factor.inverse() * scale if fisher.factor.is_dense else None,
         gram=fisher.at.gram,
-        rho=mode.penalty.rho,
+        rho=fisher.penalty.rho,
         free=search.free,
-        coef_slopes=coefficient_slopes(mode) @ coordinates.pooling(search.free),
-        hessian=_final_hessian(search, outcome),
+        coef_slopes=coef_slopes,
+        hessian=hessian,
         term_edf=by_term,
         edf=edf,
         scale=float(scale),
@@ -122,7 +133,28 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
         converged=converged,
         reason=reason,
         trace=np.array(outcome.trace).reshape(-1, 2),
+        mean_shift=mean_shift * (released.widening if released else 1),
+        shape_slopes=shape_slopes,
     )
+
+
+def _skew_and_shape_slopes(search: Search, point: Point, scale: float) -> tuple[Array, Array]:
+    """The posterior mean of b less its mode, (p,), and ∂b/∂θ for the shapes, (p, s).
+
+    With ℓ‴ the third derivative of each row's loss and v its variance of η, the first is
+    −V X′(ℓ‴ v)/2 to the leading order (Tierney & Kadane 1986). X′(ℓ‴ v) is φ times the gradient of
+    log|H| in b, which REML's gradient has already needed.
+    """
+    mode = point.mode
+    found = point.sensitivities or search.likelihood.sensitivities(mode.at, mode.factor.selected)
+    pull = search.likelihood.pull
+    moved_already = pull.gradient(mode.at.coef) if pull else 0
+    shift = -scale * mode.factor.solve(found.trace_gradient / 2 - moved_already)
+    if not (search.trusts_laplace and np.isfinite(shift).all()):
+        shift = np.zeros(len(shift))
+    if found.shape_gradients is None:
+        return shift, np.zeros((len(shift), 0))
+    return shift, -mode.factor.solve(found.shape_gradients)
 
 
 def _scales(
@@ -151,7 +183,7 @@ def _log_likelihood(likelihood: Likelihood, mode: Mode, scale: float) -> float:
         work = partial(passes.log_likelihood, raw=raw, family=family, scale=scale)
         return float(likelihood.rows.total(work)[0])
     saturated = likelihood.saturated(family, [float(np.log(scale))])[0, 0]
-    return float(saturated - mode.at.loss / scale)
+    return float(saturated - (mode.at.loss - likelihood.pulled(mode.at.coef)) / scale)
 
 
 def _log_evidence(search: Search, point: Point) -> float:
@@ -180,7 +212,11 @@ def _final_hessian(search: Search, outcome: Outcome[Point]) -> Array:
         return difference_hessian(criterion, point, outcome.gradient, slice(None))
     # The average information lacks the curvature of a weight that has faded out: its gradient.
     rough = criterion.approximated(point)[search.free]
-    fading = np.abs(outcome.gradient) * np.pad(rough, (0, len(point.x) - len(rough)))
+    own = (
+        outcome.gradient[: len(rough)]
+        - criterion.prior.gradient(point.mode.penalty.rho)[search.free] * search.has_prior
+    )
+    fading = np.pad(np.abs(own) * rough, (0, len(point.x) - len(rough)))
     return outcome.hessian + np.diag(fading)
 
 

@@ -35,7 +35,7 @@ class PredictionError(Criterion):
             score = self._loss(mode) / self.scale + charged_df
         elif charged_df < count:
             score = count / 2 * np.log(2 * count * self._loss(mode) / (count - charged_df) ** 2)
-        return Point(x, score, mode, fisher=fisher)
+        return Point(x, score + self.prior.cost(mode.penalty.rho), mode, fisher=fisher)
 
     @staticmethod
     def _loss(mode: Mode) -> float:
@@ -43,7 +43,8 @@ class PredictionError(Criterion):
         return max(mode.at.loss + float(mode.at.gradient @ mode.step), 1e-300)
 
     def reported(self, point: Point) -> float:
-        doubled = 2 * point.score / self.likelihood.survey.count
+        score = point.score - self.prior.cost(point.mode.penalty.rho)
+        doubled = 2 * score / self.likelihood.survey.count
         return float(np.exp(doubled)) if self.scale is None else (doubled - 1) * self.scale
 
     def derivatives(self, point: Point) -> tuple[Array, Array | None]:
@@ -75,12 +76,14 @@ class PredictionError(Criterion):
             per_loss = 1 / self.scale
             per_edf = self.gamma
         gradient = per_loss * loss_slopes + per_edf * edf_slopes
+        gradient += self.prior.gradient(mode.penalty.rho)
         if not factor.is_dense:
             return gradient @ self.pooling, None
 
         shrinkage = mode.factor.solve(penalty_gradient)
         hessian = per_loss * _loss_curvature(mode, coef_slopes, shrinkage)
         hessian += per_edf * _edf_curvature(mode, inverse, sampling)
+        hessian += self.prior.hessian(mode.penalty.rho)
         # The terms in S_jk that those two leave out: c′S_jk b, and −tr(S_jk A).
         hessian -= per_edf * second_traces(mode, sampling, -shrinkage * per_loss / per_edf, traces)
         if self.scale is None:  # log GCV is itself curved in τ and in the loss

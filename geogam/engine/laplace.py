@@ -6,7 +6,7 @@ The notation is in `geogam.engine`. Here M is V for REML, and V − UU′ for ML
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -99,13 +99,17 @@ class Restricted(Criterion):
     @cached_property
     def _integrated(self) -> int:
         """q."""
-        return int(self.likelihood.coordinates.unpenalised.sum())
+        spread = self.likelihood.spread
+        return int(self.likelihood.coordinates.unpenalised.sum()) - (spread.size if spread else 0)
 
     def _log_determinants(self, mode: Mode) -> tuple[float, Array | None]:
         """log|H| − log|S|, and the U of M = V − UU′ if there is one."""
         # The Jacobian restores the parametric columns' own units.
-        jacobian = np.log(np.abs(np.diag(self.likelihood.coordinates.layout.whitening))).sum()
-        return mode.factor.logdet - mode.penalty.logdet - 2 * jacobian, None
+        jacobian = np.log(np.abs(np.diag(self.likelihood.coordinates.layout.whitening)))
+        logdets = mode.factor.logdet - mode.penalty.logdet - 2 * jacobian.sum()
+        if spread := self.likelihood.spread:
+            logdets += 2 * jacobian[spread.own].sum() - spread.pin_logdet
+        return logdets, None
 
     def _saturated_around(self, family: Family, log_scale: float) -> Array:
         """l_s at a step below log φ, at log φ, and at a step above."""
@@ -145,6 +149,9 @@ class Restricted(Criterion):
         logdets, downdate = self._log_determinants(mode)
         constant = self._integrated * (np.log(2 * np.pi / self.gamma) + log_scale)
         score = (mode.value / np.exp(log_scale) - saturated) / self.gamma + (logdets - constant) / 2
+        score += (
+            self.prior.cost(mode.penalty.rho) - self.likelihood.pulled(mode.at.coef) / self.gamma
+        )
         return Point(x, score, mode, log_scale, downdate)
 
     def approximated(self, point: Point) -> Array:
@@ -162,16 +169,19 @@ class Restricted(Criterion):
         leaves the gradient as it is, and takes the Hessian to its Schur complement.
         """
         given = self._ingredients(point)
-        n_shapes = len(point.mode.at.family.shapes) if self.free_shape else 0
+        n_shapes = len(point.x) - int(self.free.sum())
         size = len(self.rho) + n_shapes + 1
         rho, shapes, scale = slice(0, len(self.rho)), slice(len(self.rho), -1), -1
         gradient, hessian = np.zeros(size), np.zeros((size, size))
 
         gradient[rho] = _rho_gradient(given)
         hessian[rho, rho], gram_traces = self._rho_hessian(point, given)
+        gradient[rho] += self.prior.gradient(point.mode.penalty.rho)
+        hessian[rho, rho] += self.prior.hessian(point.mode.penalty.rho)
         hessian[scale, rho] = -given.roughness
         if n_shapes:
-            in_shapes = self._shape_derivatives(point, given, gram_traces)
+            find = self._spread_derivatives if self.likelihood.spread else self._shape_derivatives
+            in_shapes = find(point, given, gram_traces)
             gradient[shapes] = in_shapes.gradient
             hessian[shapes, rho] = in_shapes.with_rho
             hessian[shapes, shapes] = in_shapes.hessian
@@ -186,11 +196,17 @@ class Restricted(Criterion):
         mode = point.mode
         inverse = mode.factor.selected(point.downdate)
         penalty_slopes = mode.penalty.slopes_times(mode.at.coef)
+        sensitivities = self.likelihood.sensitivities(mode.at, lambda: inverse)
+        if point.downdate is None:
+            point.sensitivities = sensitivities
+        if pull := self.likelihood.pull:  # the score's own slope in b is then minus the pull's
+            net = sensitivities.trace_gradient - 2 * pull.gradient(mode.at.coef) / self.gamma
+            sensitivities = replace(sensitivities, trace_gradient=net)
         return _Ingredients(
             mode=mode,
             precision=np.exp(-point.log_scale) / self.gamma,
             inverse=inverse,
-            sensitivities=self.likelihood.sensitivities(mode.at, lambda: inverse),
+            sensitivities=sensitivities,
             penalty_slopes=penalty_slopes,
             coef_slopes=-mode.factor.solve(penalty_slopes),
             traces=part_traces(mode.factor, mode.penalty.first, inverse),
@@ -268,6 +284,35 @@ class Restricted(Criterion):
         hessian -= stencil.hessian(saturated[:, 0] - saturated_here)
         with_scale = -loss_slopes - (saturated_slopes[:, -1] - saturated_slopes[:, 0]) / STEP
         return _ShapeDerivatives(gradient, hessian, with_rho, with_scale)
+
+    def _spread_derivatives(
+        self, point: Point, given: _Ingredients, gram_traces: Array
+    ) -> _ShapeDerivatives:
+        """The same for a held spread. Its derivatives are rows of g, t and X′WX, so
+
+            ∂score/∂θ = g_θ/γ + (t_θ + t′∂b/∂θ)/2,    ∂b/∂θ = −V ∂g/∂θ.
+
+        In the Hessian, θ is taken to change the first predictor's weights by one common factor.
+        The columns are orthonormal, so every θ curves log|H| alike.
+        """
+        mode, spread, coordinates = point.mode, self.likelihood.spread, self.likelihood.coordinates
+        assert spread is not None
+        gradient_slopes = spread.columns(mode.at.gram)
+        coef_slopes = -mode.factor.solve(gradient_slopes)
+        trace_gradient = given.sensitivities.trace_gradient
+        trace_slopes = trace_gradient[spread.own] * spread.unit
+        gradient = mode.at.gradient[spread.own] * spread.unit * given.precision
+        gradient += (trace_slopes + trace_gradient @ coef_slopes) / 2
+
+        own, is_first = coordinates.of_predictor(0)
+        scales_first = is_first & coordinates.scaling
+        log_weight_slopes = trace_slopes / max(own.sum() - given.traces[scales_first].sum(), 1e-3)
+        with_rho = coef_slopes.T @ given.penalty_slopes * given.precision
+        with_rho -= np.outer(log_weight_slopes, gram_traces * is_first) / 2
+        hessian = gradient_slopes[spread.own] * spread.unit + gradient_slopes.T @ coef_slopes
+        bend = log_weight_slopes @ log_weight_slopes * gram_traces[scales_first].sum() / 2
+        hessian = hessian * given.precision + bend * np.eye(spread.size)
+        return _ShapeDerivatives(gradient, hessian, with_rho, np.zeros(spread.size))
 
     def _scale_curvature(self, point: Point) -> float:
         """∂²score/∂(log φ)² = ((loss + b′Sb/2)/φ − ∂²l_s/∂(log φ)²)/γ."""

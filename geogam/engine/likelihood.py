@@ -10,11 +10,13 @@ import numpy as np
 
 from geogam.algebra.factor import Factoriser
 from geogam.algebra.frontal import SparseFactoriser
+from geogam.algebra.parts import Part, pin
 from geogam.design.blocks import Rows
 from geogam.design.coordinates import Coordinates
 from geogam.design.limits import MAX_FACTOR_ENTRIES, can_be_sparse, require_solvable
 from geogam.design.matrix import RawSquare
 from geogam.engine import passes
+from geogam.engine.spread import HeldSpread, Pull
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix, dense
@@ -98,6 +100,14 @@ class Sensitivities:
     """tr(M X'WX) at the stencil's axial points."""
 
 
+@dataclass(frozen=True)
+class Tilt:
+    """A term `slope`·b + `constant`, to add to the loss."""
+
+    slope: Array
+    constant: float
+
+
 @dataclass
 class Likelihood:
     """Sums over the rows, restated for the coefficients.
@@ -109,6 +119,21 @@ class Likelihood:
     coordinates: Coordinates
     survey: Survey
     _saturated: dict[Hashable, Array] = field(default_factory=dict)
+    spread: HeldSpread | None = None
+    tilt: Tilt | None = None
+
+    @property
+    def pins(self) -> list[Part]:
+        """What to add to H so that any held coefficients stay where they are."""
+        return [pin(self.spread.own)] if self.spread else []
+
+    @property
+    def pull(self) -> Pull | None:
+        return self.spread.pull if self.spread else None
+
+    def pulled(self, coef: Array) -> float:
+        """What a spread's pull adds to the loss. It moves the mode, but is no part of the score."""
+        return self.pull.value(coef) if self.pull else 0.0
 
     @cached_property
     def factoriser(self) -> Factoriser:
@@ -154,7 +179,13 @@ class Likelihood:
         if gradient is None or not np.isfinite(loss + gradient.sum()):
             return replace(near, coef=coef, loss=np.inf, curvature=None)
         gram = near.gram if raw_gram is None else self.gram_of(raw_gram)
-        return Expansion(coef, family, loss, self.coordinates.from_raw(gradient), gram, curvature)
+        gradient = self.coordinates.from_raw(gradient)
+        if pull := self.pull:
+            loss, gradient = loss + pull.value(coef), gradient + pull.gradient(coef)
+            gram = pull.added_to(gram) if curvature == "observed" else gram
+        if tilt := self.tilt:
+            loss, gradient = loss + float(tilt.slope @ coef) + tilt.constant, gradient + tilt.slope
+        return Expansion(coef, family, loss, gradient, gram, curvature)
 
     def on_raw_columns(self, matrix: Matrix) -> RawSquare:
         """T M T', wherever a row of the data needs it."""
@@ -193,7 +224,7 @@ class Likelihood:
 
     def quadratic(self, at: Expansion, constant: float = 0.0) -> Quadratic:
         """The second-order approximation at a point. `constant` is added to `saturated`."""
-        model = Quadratic(self.rows, self.coordinates, self.survey, self._saturated)
+        model = Quadratic(self.rows, self.coordinates, self.survey, self._saturated, self.spread)
         model.factoriser = self.factoriser
         model.centre = at
         model.constant = constant

@@ -63,6 +63,13 @@ def difference_hessian(
     return np.array(changes).reshape(-1, len(gradient)).T / length
 
 
+def inverse_curvature(hessian: Array, prior_precision: float = 0.0) -> Array:
+    """The approximate covariance of the free log smoothing parameters and the family's shape."""
+    values, vectors = np.linalg.eigh(hessian)
+    precision = values.clip(0) + prior_precision
+    return (vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T
+
+
 def _newton_step(gradient: Array, hessian: Array) -> Array:
     """−Σ u (u′g)/|d| over the Hessian's eigenvectors u and eigenvalues d.
 

@@ -15,7 +15,7 @@ import numpy as np
 from geogam.design.blocks import Block
 from geogam.design.matrix import RawSquare
 from geogam.engine.stencil import Stencil
-from geogam.families.abilities import HasBoundedMean, HasScale
+from geogam.families.abilities import HasBoundedMean, HasGammaAmounts, HasScale
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
 
@@ -136,6 +136,21 @@ def goodness(
     pearson = np.float64(weighted**2 @ precision)
     residual_sums = np.array([weighted.sum(), weighted @ weighted])
     return deviance, pearson, skew, residual_sums, drifting
+
+
+def gamma_sums(
+    block: Block, raw: Array, family: HasGammaAmounts
+) -> tuple[float, float, float, float]:
+    """Over the Gamma amounts, with r = y/μ − 1: Σw, Σwr², Fletcher's Σ2wr, and Σw × the scale.
+
+    They are zero unless the block has one scale throughout.
+    """
+    eta = block.predictor(raw)
+    residuals, scales = family.gamma_residuals_at(block.y, eta)
+    weights = block.weights * np.isfinite(residuals) * (np.ptp(scales) <= 1e-9 * scales[0])
+    residuals = np.nan_to_num(residuals)
+    sums = weights @ np.column_stack([residuals**2, 2 * residuals, scales])
+    return weights.sum(), sums[0], sums[1], sums[2]
 
 
 def at_the_limit(

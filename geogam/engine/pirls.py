@@ -42,7 +42,7 @@ def objective(at: Expansion, penalty: TotalPenalty) -> float:
 def factor_with_ridge(likelihood: Likelihood, gram: Matrix, penalty: TotalPenalty) -> Factor:
     """Factor X′WX + S, adding the least ridge that overcomes rounding."""
     try:
-        return likelihood.factoriser.with_ridge(gram, penalty.blocks)
+        return likelihood.factoriser.with_ridge(gram, penalty.blocks + likelihood.pins)
     except np.linalg.LinAlgError:
         raise GeogamError(
             "The model cannot be solved: the data hold no information on some coefficients. "
@@ -56,7 +56,7 @@ def _factored(
     """Where the observed Hessian is not positive definite, use the expected one."""
     if at.curvature != "expected" and not at.family.is_canonical:
         try:
-            return at, likelihood.factoriser(at.gram, penalty.blocks)
+            return at, likelihood.factoriser(at.gram, penalty.blocks + likelihood.pins)
         except np.linalg.LinAlgError:
             at = likelihood.expand(at.coef, at.family, "expected", at)
     return at, factor_with_ridge(likelihood, at.gram, penalty)

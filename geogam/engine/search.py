@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from geogam.engine.criteria import Criterion, Point
 from geogam.engine.equations import DfEquation, pearson_shape, scaled_by_df
-from geogam.engine.gcv import PredictionError
+from geogam.engine.gcv import PredictionError, total_edf
 from geogam.engine.laplace import Marginal, Restricted
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
-from geogam.engine.pirls import descend, factor_with_ridge, objective
+from geogam.engine.pirls import Mode, descend, factor_with_ridge, objective
 from geogam.engine.restarts import distant_starts, mirrored_starts, other_starts
 from geogam.engine.singular import NearlySingular, Wary, is_nearly_singular
+from geogam.engine.spread import HeldSpread, Pull
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.engine.typical import typical_rho
 from geogam.errors import GeogamError
@@ -26,6 +28,8 @@ from geogam.utils.arrays import Array
 
 CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV": PredictionError}
 TOLERANCE = 1e-4
+_MANY_ROWS = 20_000
+_SETTLED_PULL = 0.05
 
 
 @dataclass
@@ -51,6 +55,8 @@ class Search:
     """Where `run` stopped, if it was given slack."""
     trusts_laplace: bool = True
     """False once the score has led to a nearly singular Hessian."""
+    has_prior: bool = False
+    """Whether to find the mode of ρ's posterior, and not of its likelihood."""
 
     @classmethod
     def begin(
@@ -89,8 +95,9 @@ class Search:
             search._become_quadratic()
         else:
             search._take_first_step(level)
-            if likelihood.survey.count > 20_000 and (search._rows_dominate or is_sparse):
+            if likelihood.survey.count > _MANY_ROWS and (search._rows_dominate or is_sparse):
                 search._iterate_working_model()
+            likelihood.spread = HeldSpread.of(family, coordinates, likelihood.survey.count)
         return search
 
     @property
@@ -98,6 +105,68 @@ class Search:
         """The least and greatest values of each ρ."""
         reaches = [penalty.reach for _, penalty in self.likelihood.coordinates.penalties]
         return self.typical + np.vstack([np.zeros((0, 2)), *reaches]).T
+
+    @property
+    def held(self) -> Array:
+        """The present values of any held spread."""
+        spread = self.likelihood.spread
+        return spread.values(self.near.coef) if spread else np.zeros(0)
+
+    def start_from(self, coef: Array, rho: Array) -> None:
+        """Take a like fit's coefficients, any held spread among them, as the starting ones."""
+        self.near = self.likelihood.expand(coef, self.family, "observed", self.near)
+        if self._needs_pull:  # the one that keeps them where they are
+            self._set_pull(-self.near.gradient - self._penalty(rho).times(coef), rho)
+
+    @property
+    def _needs_pull(self) -> bool:
+        return self.likelihood.spread is not None and bool(self.likelihood.spread.smooths.any())
+
+    def _set_pull(self, slope: Array | None, rho: Array) -> None:
+        """Centre the pull on the latest fit. By default its `slope` uses the expected Hessian."""
+        likelihood, spread, coef = self.likelihood, self.likelihood.spread, self.near.coef
+        assert spread is not None
+        at, penalty = (
+            likelihood.expand(coef, self.family, "expected", self.near),
+            self._penalty(rho),
+        )
+        factor = factor_with_ridge(likelihood, at.gram, penalty)
+        if slope is None:
+            slope = self.gamma / 2 * likelihood.sensitivities(at, factor.selected).trace_gradient
+        leverage = total_edf(Mode(at, penalty, factor, 0 * coef, True)) / likelihood.survey.count
+        pull = Pull.of(spread.smooths, coef, slope, at.gram, leverage)
+        likelihood.spread = replace(spread, pull=pull)
+        self.near = likelihood.expand(coef, self.family, "observed", self.near)
+
+    def _meet_pull(self, mode: Mode) -> float:
+        """Give the pull the slope of log|H|/2 at a new mode. Returns how many standard errors that
+        will move the spread; if too few to matter, the pull is left as it is.
+        """
+        spread, pull = self.likelihood.spread, self.likelihood.pull
+        assert spread is not None and pull is not None
+        slope = (
+            self.gamma
+            / 2
+            * self.likelihood.sensitivities(mode.at, mode.factor.selected).trace_gradient
+        )
+        change = (slope - pull.gradient(mode.at.coef)) * spread.smooths
+        distance = float(np.sqrt(change @ mode.factor.solve(change)))
+        if distance < _SETTLED_PULL:
+            return 0.0
+        self._set_pull(slope, self.rho)
+        return distance
+
+    def hold_at(self, values: Array) -> None:
+        """Start a held spread from a similar fit's."""
+        if (spread := self.likelihood.spread) and len(values) == spread.size:
+            coef = spread.moved_to(self.near.coef, values)
+            moved = self.likelihood.expand(coef, self.family, "observed", self.near)
+            self.near = moved if np.isfinite(moved.loss) else self.near
+
+    @property
+    def _n_shapes(self) -> int:
+        """How many outer parameters follow ρ."""
+        return len(self.family.shapes) + len(self.held)
 
     @property
     def _rows_dominate(self) -> bool:
@@ -160,9 +229,16 @@ class Search:
                 return
 
     def criterion(self, free_shape: bool) -> Criterion:
-        kind = CRITERIA[self.method]
-        return kind(
-            self.likelihood, self.family, self.rho, self.free, free_shape, self.gamma, self.scale
+        return CRITERIA[self.method](
+            self.likelihood,
+            self.family,
+            self.rho,
+            self.free,
+            free_shape,
+            self.gamma,
+            self.scale,
+            self.held,
+            self.typical if self.has_prior else None,
         )
 
     def optimise(
@@ -191,6 +267,10 @@ class Search:
             except NearlySingular:
                 self.trusts_laplace = False
         if not self.trusts_laplace:
+            if self.likelihood.spread:  # a working model cannot choose it
+                self.likelihood.spread, criterion = None, self.criterion(False)
+                near = self.likelihood.expand(self.near.coef, self.family, "observed", self.near)
+                point = criterion.evaluate(criterion.start(), near)
             outcome = self._settle_on_working_models(criterion, point)
         mode = outcome.point.mode
         self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
@@ -210,7 +290,9 @@ class Search:
             search = replace(self, likelihood=working, near=near, rho=mode.penalty.rho)
             search.trusts_laplace = True
             found = search.optimise(False, 1e-3)
-            first_score, first_gradient = found.trace[0]
+            first_score, first_gradient = (
+                found.trace[0] if found.trace else (found.point.score, 0.0)
+            )
             trace.append((float(point.score), first_gradient))
             if settled := first_score - found.point.score < 1e-3:
                 break
@@ -234,7 +316,7 @@ class Search:
 
     def _box(self, free_shape: bool) -> tuple[Array, Array]:
         """The least and greatest values of the free ρ and shapes."""
-        n_shapes = len(self.family.shapes) if free_shape else 0
+        n_shapes = self._n_shapes if free_shape else 0
         least_rho, greatest_rho = self.bounds
         least_shape, greatest_shape = self.family.shape_bounds
         lower = np.r_[least_rho[self.free], [least_shape] * n_shapes]
@@ -242,12 +324,12 @@ class Search:
         return lower, upper
 
     def run(self, slack: float = 0.0, restart: bool = True) -> Outcome[Point]:
-        """Optimise, alternating with any parameters that equations fix: `df=`, or Pearson's θ.
+        """Optimise, alternating with what equations fix: `df=`, Pearson's θ, or a spread's pull.
 
         With `slack` it stops about that far above the least score, and can be run again.
         Otherwise it also looks for lower valleys, if it may `restart`.
         """
-        has_shapes = bool(len(self.family.shapes))
+        has_shapes = bool(self._n_shapes)
         by_pearson = (
             has_shapes
             and isinstance(self.family, HasPearsonShape)
@@ -259,9 +341,13 @@ class Search:
             self.free &= ~scaled_by_df(coordinates, place)
         if targets:
             self._meet_df(targets, strict=False)
+        if self._needs_pull and self.likelihood.pull is None:
+            self._set_pull(None, self.rho)
         for _ in range(40):
             outcome = self.optimise(has_shapes and not by_pearson, slack=slack)
             moves = []
+            if self._needs_pull:
+                moves.append(self._meet_pull(outcome.point.mode))
             if targets:
                 moves.append(self._meet_df(targets, strict=True))
             if by_pearson:
@@ -271,12 +357,14 @@ class Search:
                 is_final = restart and self.trusts_laplace and not (slack or moves)
                 return self._best_of_restarts(outcome) if is_final else outcome
         return replace(
-            outcome, converged=False, reason="df= or Pearson's rule for θ did not settle"
+            outcome,
+            converged=False,
+            reason="df=, Pearson's rule for θ or the spread did not settle",
         )
 
     def _best_of_restarts(self, outcome: Outcome[Point]) -> Outcome[Point]:
         """Search again from wherever a lower valley may be, for as long as that gains."""
-        free_shape = bool(len(self.family.shapes))
+        free_shape = bool(self._n_shapes)
         criterion = self.criterion(free_shape)
         starts = [
             *distant_starts(criterion, self.typical),
@@ -286,7 +374,7 @@ class Search:
         for _ in range(12):
             if not starts:
                 break
-            rival = replace(self, rho=starts.pop())
+            rival = replace(self, rho=starts.pop(), likelihood=copy.copy(self.likelihood))
             try:
                 found = rival.optimise(free_shape)
             except GeogamError:  # no worse than not having looked

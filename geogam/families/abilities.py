@@ -71,6 +71,38 @@ class HasParameterLimits(Family):
         raise NotImplementedError
 
 
+class HasSpread(Family):
+    """One linear predictor may be for a spread, which `geogam.engine.spread` can hold."""
+
+    joint_mode: bool
+    """Whether to find it with the other coefficients in every model, as mgcv does."""
+
+    @property
+    def spread_predictors(self) -> list[int]:
+        """It and any that follow, such as a shape's. They come last, and there may be none."""
+        return list(range(1, self.predictors))
+
+    @property
+    def has_twin(self) -> bool:
+        """Whether, at a constant spread, families with one predictor fit the same model.
+
+        `definite_weights_at` is then the expected Hessian, which those use too.
+        """
+        return True
+
+
+class HasGammaAmounts(HasSpread):
+    """Some responses may be Gamma, with the scale `least_scale` + exp(η) for the spread's η."""
+
+    @property
+    def least_scale(self) -> float:
+        return 0.0
+
+    def gamma_residuals_at(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """y/μ − 1, which is NaN for any other response; and each row's scale."""
+        raise NotImplementedError
+
+
 class HasClasses(Family):
     """The response is the number of a class, and `parameters_at` gives their probabilities."""
 

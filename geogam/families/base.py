@@ -40,6 +40,8 @@ class Family:
     """Whether `saturated` depends on the scale only through -n log(scale) / 2."""
     is_convex: ClassVar[bool] = True
     """False if the loss is not a deviance, least at μ = y, so that only its own minimum will do."""
+    has_dispersion: ClassVar[bool] = True
+    """False if the mean fixes the variance, so that only the terms can explain any more of it."""
     has_classes: ClassVar[bool] = False
     shape_bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
@@ -102,6 +104,14 @@ class Family:
         """The log-likelihood where the loss is zero."""
         raise NotImplementedError
 
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        """Each row's share of `saturated`. This takes one distinct row at a time, so a family
+        whose rows are seldom alike overrides it.
+        """
+        distinct, index = np.unique(np.array([y, weights]), axis=1, return_inverse=True)
+        found = [self.saturated(own[:1], own[1:], scale) for own in distinct.T]
+        return np.array(found)[index.ravel()]
+
     def deviance_at(self, y: Array, eta: Array) -> Array:
         """Twice the loss, less its least value if there is a saturated model."""
         raise NotImplementedError
@@ -128,6 +138,16 @@ class Family:
 
     def drifting_at(self, y: Array, eta: Array, step: Array) -> Array:
         """(K, n): where a last `step` in η shows a predictor running to infinity."""
+        raise NotImplementedError
+
+    @property
+    def unbounded_links(self) -> Array:
+        """(K,): which predictors are logs, logits or the like, and so can run to infinity."""
+        raise NotImplementedError
+
+    @property
+    def log_links(self) -> Array:
+        """(K,): which are logs."""
         raise NotImplementedError
 
     def informative_count(self, y: Array) -> float:

@@ -108,6 +108,9 @@ class Distribution(Family):
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
         return 0.0
 
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        return np.zeros(len(y))
+
     def definite_weights_at(self, y: Array, eta: Array) -> Array:
         """Each row's Hessian with its eigenvalues made positive. The predictors are first put on
         one scale, so that their units do not matter.
@@ -141,8 +144,15 @@ class Distribution(Family):
     def drifting_at(self, y: Array, eta: Array, step: Array) -> Array:
         """Rows whose predictor would still move, where the data no longer care where it is."""
         is_flat = np.abs(np.einsum("kkn->kn", self.derivatives(y, eta, 2)[0])) < 1e-6
-        has_no_units = np.array([link != "identity" for link in self.link_names])[:, None]
-        return self.informs(y) & is_flat & has_no_units & (np.abs(step) > 0.05)
+        return self.informs(y) & is_flat & self.unbounded_links[:, None] & (np.abs(step) > 0.05)
+
+    @property
+    def unbounded_links(self) -> Array:
+        return np.array([link != "identity" for link in self.link_names])
+
+    @property
+    def log_links(self) -> Array:
+        return np.array(self.link_names) == "log"
 
     def informative_count(self, y: Array) -> float:
         return float(self.informs(y).sum(axis=1).min())

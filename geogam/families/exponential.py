@@ -60,6 +60,9 @@ class Gaussian(LinkFamily):
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
         return _normal_constant(weights, scale)
 
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        return np.log(weights / (2 * np.pi * scale)) / 2
+
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return random.normal(mu, np.sqrt(scale / weights))
 
@@ -151,6 +154,7 @@ class Poisson(QuasiPoisson):
     """
 
     name = "Poisson"
+    has_dispersion = False
     scale_known = has_likelihood = True
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
@@ -231,6 +235,7 @@ class Binomial(QuasiBinomial):
     """
 
     name = "binomial"
+    has_dispersion = False
     scale_known = has_likelihood = True
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
@@ -297,6 +302,10 @@ class Gamma(_Positive):
             np.log(y).sum()
         )
 
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        shape = weights / scale
+        return np.log(shape / (2 * np.pi)) / 2 - stirling_error(shape) - np.log(y)
+
     def row_log_likelihoods(self, y: Array, mu: Array, scale: float) -> Array:
         constant = self.saturated(np.ones(1), np.ones(1), scale)
         return constant - np.log(y) - self.loss(y, mu) / scale
@@ -342,6 +351,9 @@ class InverseGaussian(_Positive):
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
         return _normal_constant(weights, scale) - 1.5 * float(np.log(y).sum())
+
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        return np.log(weights / (2 * np.pi * scale * y**3)) / 2
 
     def row_log_likelihoods(self, y: Array, mu: Array, scale: float) -> Array:
         # As in R, each row's scaled deviance is taken at its expected value of one.

@@ -177,7 +177,10 @@ class Beta(_WithTheta):
         return np.maximum(2 * (self._log_density(y, best) - self._log_density(y, mu)), 0)
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
-        return float(weights @ self._log_density(y, y))
+        return float(self.saturated_rows(y, weights, scale).sum())
+
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        return weights * self._log_density(y, y)
 
     def _loss_slopes(self, y: Array, mu: Array, order: int) -> list[Array]:
         theta = self._theta
@@ -296,10 +299,13 @@ class Tweedie(LinkFamily):
         return y**b / (a * b) + mu**a * (mu / b - y / a)
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
-        weights, (y, index) = weights[y > 0], np.unique(y[y > 0], return_inverse=True)
-        weights = np.bincount(index, weights)
-        parts = chunks(len(y), 4096)
-        return sum(float(weights[at] @ self._log_density_at_mean(y[at], scale)) for at in parts)
+        return float(self.saturated_rows(y, weights, scale).sum())
+
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
+        found, (amounts, index) = np.zeros(len(y)), np.unique(y[y > 0], return_inverse=True)
+        logs = [self._log_density_at_mean(amounts[at], scale) for at in chunks(len(amounts), 4096)]
+        found[y > 0] = np.concatenate(logs)[index]
+        return weights * found
 
     def _log_density_at_mean(self, y: Array, scale: float) -> Array:
         """Sum over the number of Gamma jumps: a Poisson probability times a Gamma density."""

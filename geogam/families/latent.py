@@ -112,10 +112,11 @@ class ScaledT(LinkFamily):
         return (nu + 1) / 2 * np.log1p(((y - mu) / sigma) ** 2 / nu)
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
+        return float(self.saturated_rows(y, weights, scale).sum())
+
+    def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
         nu, sigma = self._values
-        return float(
-            weights.sum() * (np.log(special.poch(nu / 2, 0.5) / sigma) - np.log(np.pi * nu) / 2)
-        )
+        return weights * (np.log(special.poch(nu / 2, 0.5) / sigma) - np.log(np.pi * nu) / 2)
 
     def _loss_slopes(self, y: Array, mu: Array, order: int) -> list[Array]:
         nu, sigma = self._values

@@ -212,6 +212,15 @@ class LinkFamily(HasScale, HasBoundedMean):
             step = step / np.maximum(1, np.abs(eta) / 20)
         return ((step < -0.05) & (y <= 0)) | ((step > 0.05) & (y >= self.mean_range[1]))
 
+    @property
+    def unbounded_links(self) -> Array:
+        has_units = self.link == "identity" or self.link_function.positive
+        return np.array([self.has_classes or not has_units])
+
+    @property
+    def log_links(self) -> Array:
+        return np.array([self.link == "log"])
+
     def informative_count(self, y: Array) -> float:
         """Rows at an end of the range say little."""
         if self.is_normal:

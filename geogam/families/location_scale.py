@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special, stats
 
 from geogam.families import jets
-from geogam.families.abilities import HasParameterLimits
+from geogam.families.abilities import HasGammaAmounts, HasParameterLimits, HasSpread
 from geogam.families.distribution import Distribution
 from geogam.families.jets import Jet
 from geogam.families.laws import Frozen
 from geogam.storage.registry import stored
-from geogam.utils.arguments import number_between
+from geogam.utils.arguments import number_between, true_or_false
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
@@ -30,9 +30,15 @@ def gamma_log_density(y: Array, log_mean: Jet, log_scale: Jet) -> Jet:
     return shape * (log_ratio - log_scale - jets.exp(log_ratio)) - jets.gammaln(shape) - np.log(y)
 
 
+def log_scale_information(scale: Array) -> Array:
+    """A Gamma response's on its log scale: a²ψ′(a) − a for the shape a, which tends to ½."""
+    shape = np.minimum(1 / scale, 1e6)
+    return shape**2 * special.zeta(2, shape) - shape
+
+
 @stored("gaussian location-scale")
 @dataclass(init=False, repr=False)
-class GaussianLS(Distribution, HasParameterLimits):
+class GaussianLS(Distribution, HasParameterLimits, HasSpread):
     """Normal responses, with formulas for the `mean` and for log(`sd` − `min_sd`).
 
     Parameters
@@ -40,6 +46,9 @@ class GaussianLS(Distribution, HasParameterLimits):
     min_sd : float, optional
         Keeps the likelihood bounded. By default it is 1e-9 of the response's standard deviation;
         `family="gaulss"` is mgcv's, with 0.01 in the response's units.
+    joint_mode : bool
+        Whether to find the sd at the joint mode of all the coefficients, as mgcv does. By default
+        it is estimated by REML with the smoothing parameters, if it is constant or beside a field.
 
     Examples
     --------
@@ -51,13 +60,15 @@ class GaussianLS(Distribution, HasParameterLimits):
 
     min_sd: float | None
     floor: float
+    joint_mode: bool
 
     name = "Gaussian location-scale"
     parameter_names = ("mean", "sd")
     link_names = ("identity", "log")
 
-    def __init__(self, min_sd: float | None = None) -> None:
+    def __init__(self, min_sd: float | None = None, joint_mode: bool = False) -> None:
         super().__init__()
+        self.joint_mode = true_or_false("joint_mode", joint_mode)
         self.min_sd = None if min_sd is None else number_between("min_sd", min_sd, -1e-300)
         self.floor = self.min_sd or 0.0
 
@@ -90,13 +101,16 @@ class GaussianLS(Distribution, HasParameterLimits):
         weights[1, 1] = 2 * (free / (free + self.floor)) ** 2
         return weights
 
+    def mean_at(self, eta: Array) -> Array:
+        return eta[0].copy()
+
     def law(self, *parameters: Array) -> Frozen:
         return stats.norm(*parameters)
 
 
 @stored("gamma location-scale")
 @dataclass(init=False, repr=False)
-class GammaLS(Distribution, HasParameterLimits):
+class GammaLS(Distribution, HasParameterLimits, HasGammaAmounts):
     """Positive responses with variance scale × mean², and formulas for log `mean` and log `scale`.
 
     Parameters
@@ -104,6 +118,8 @@ class GammaLS(Distribution, HasParameterLimits):
     min_scale : float
         Keeps the likelihood bounded: log `scale` bends smoothly to stay above its log. The default
         is mgcv's, e⁻⁷, which is a coefficient of variation of 3%.
+    joint_mode : bool
+        As in `GaussianLS`.
 
     Examples
     --------
@@ -113,13 +129,15 @@ class GammaLS(Distribution, HasParameterLimits):
     """
 
     min_scale: float
+    joint_mode: bool
 
     name = "Gamma location-scale"
     parameter_names = ("mean", "scale")
     link_names = ("log", "log")
 
-    def __init__(self, min_scale: float = float(np.exp(-7))) -> None:
+    def __init__(self, min_scale: float = float(np.exp(-7)), joint_mode: bool = False) -> None:
         super().__init__()
+        self.joint_mode = true_or_false("joint_mode", joint_mode)
         self.min_scale = number_between("min_scale", min_scale, 0, 1)
 
     def remark_at(self, eta: Array) -> None:
@@ -148,17 +166,41 @@ class GammaLS(Distribution, HasParameterLimits):
     def log_density(self, y: Array, *eta: Jet) -> Jet:
         return gamma_log_density(y, eta[0], self._log_scale(eta[1]))
 
+    def definite_weights_at(self, y: Array, eta: Array) -> Array:
+        """The expected Hessian."""
+        weights, scale = np.zeros((2, *eta.shape)), self.parameters_at(eta)["scale"]
+        weights[0, 0] = 1 / scale
+        weights[1, 1] = log_scale_information(scale) * (1 - self.min_scale / scale) ** 2
+        return weights
+
+    @property
+    def least_scale(self) -> float:
+        return self.min_scale
+
+    def gamma_residuals_at(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return y / self.mean_at(eta) - 1, self.min_scale + np.exp(eta[1])
+
+    def mean_at(self, eta: Array) -> Array:
+        return np.exp(eta[0])
+
     def law(self, *parameters: Array) -> Frozen:
         mean, scale = parameters
         return stats.gamma(1 / scale, scale=mean * scale)
 
 
 @stored("generalised extreme value")
-class GEV(Distribution, HasParameterLimits):
+@dataclass(init=False, repr=False)
+class GEV(Distribution, HasParameterLimits, HasSpread):
     """Maxima, such as each year's heaviest rain: P(Y ≤ y) = exp(−(1 + ξ(y − μ)/σ)^(−1/ξ)).
 
     The formulas are for the `location` μ, the log of the `scale` σ, and the `shape` ξ, which a
     logit keeps between −1 and ½, where the estimate is consistent and the variance finite.
+
+    Parameters
+    ----------
+    joint_mode : bool
+        Whether to find the scale and shape with the other coefficients even beside a field; see
+        `GaussianLS`.
 
     Examples
     --------
@@ -168,9 +210,19 @@ class GEV(Distribution, HasParameterLimits):
     (1, 1)
     """
 
+    joint_mode: bool
+
     name = "generalised extreme value"
     parameter_names = ("location", "scale", "shape")
     link_names = ("identity", "log", "logit")
+
+    def __init__(self, joint_mode: bool = False) -> None:
+        super().__init__()
+        self.joint_mode = true_or_false("joint_mode", joint_mode)
+
+    @property
+    def has_twin(self) -> bool:
+        return False
 
     def initial(self, y: Array) -> Sequence[float]:
         """Gumbel's moment estimates. At ξ = 0 the support is the whole line."""

@@ -49,8 +49,22 @@ _BY_NAME: dict[str, type[Family]] = {
     }.items()
     for name in names.split()
 }
+_AS_IN_MGCV: dict[str, dict[str, float]] = {
+    "gaulss": {"min_sd": 0.01, "joint_mode": True},
+    "gammals": {"joint_mode": True},
+    "gevlss": {"joint_mode": True},
+}
+"""Spelled just so, these give mgcv's fits."""
 _R_ARGUMENTS = {"p": "power", "R": "classes", "min.df": "min_df", "b": "min_sd"}
 _R_LINKS = {"power(0)": "log", "power(0.5)": "sqrt", "power(.5)": "sqrt", "power(1)": "identity"}
+_CONSTANTS = {
+    "NULL": None,
+    "None": None,
+    "TRUE": True,
+    "True": True,
+    "FALSE": False,
+    "False": False,
+}
 _ARGUMENT = re.compile(r"(?:([\w.]+)=)?((?:[^,()]|\([^()]*\))+)")
 
 
@@ -69,7 +83,7 @@ def _from_text(text: str) -> Family:
     name, _, inside = re.sub(r"[\s'\"]", "", text).removesuffix(")").partition("(")
     kind = _BY_NAME[one_of("family", "".join(filter(str.isalpha, name.lower())), _BY_NAME)]
     allowed = ["link", "variance"] if kind is Quasi else list(inspect.signature(kind).parameters)
-    options: dict[str, float | str | None] = {"min_sd": 0.01} if name == "gaulss" else {}
+    options: dict[str, float | str | None] = dict(_AS_IN_MGCV.get(name, {}))
     inside = "" if kind is Multinomial else inside  # R's K is the number of formulas
     arguments = _ARGUMENT.findall(inside)
     named = {_full_name(key, kind, allowed): word for key, word in arguments if key}
@@ -96,4 +110,4 @@ def _value(word: str) -> float | str | None:
     try:
         return float(word)
     except ValueError:
-        return None if word in ("NULL", "None") else _R_LINKS.get(word, word)
+        return _CONSTANTS.get(word, _R_LINKS.get(word, word))

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
-from geogam.families.abilities import HasParameterLimits
+from geogam.families.abilities import HasGammaAmounts, HasParameterLimits, HasSpread
 from geogam.families.base import Family
 from geogam.families.counts import CountLaw
 from geogam.families.distribution import Distribution
@@ -20,8 +20,13 @@ from geogam.families.extended import NegBin
 from geogam.families.jets import Jet
 from geogam.families.laws import Frozen
 from geogam.families.link_family import LinkFamily
-from geogam.families.location_scale import gamma_log_density, normal_log_density
+from geogam.families.location_scale import (
+    gamma_log_density,
+    log_scale_information,
+    normal_log_density,
+)
 from geogam.storage.registry import stored
+from geogam.utils.arguments import one_of, true_or_false
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
@@ -29,6 +34,8 @@ _THETA_WALL = 1e-10
 """Each row's loss gains this times θ + 1/θ. The likelihood is flat as θ goes to either end, and
 rounding then ruins it; the wall stops θ near 1e±5, and moves no other fit."""
 _THETA_LIMIT = 3e3
+_COLLAPSED = -16.0
+"""A log spread below which no amounts are measured."""
 
 
 def _poisson(y: Array, log_mean: Jet) -> Jet:
@@ -107,16 +114,20 @@ class _WithZeros:
 
 
 @dataclass(init=False, repr=False)
-class _TwoPart(Distribution, HasParameterLimits):
-    """The predictors are log μ, a logit for the zeros, and the log of any spread parameter."""
+class _TwoPart(Distribution, HasParameterLimits, HasSpread):
+    """The predictors are log μ, one for the zeros, and the log of any spread parameter."""
 
     amounts: str
     theta: float | None
+    joint_mode: bool
 
     second: ClassVar[str]
 
-    def __init__(self, family: Family | type[Family] | str, allowed: Sequence[str]) -> None:
+    def __init__(
+        self, family: Family | type[Family] | str, allowed: Sequence[str], joint_mode: bool
+    ) -> None:
         super().__init__()
+        self.joint_mode = true_or_false("joint_mode", joint_mode)
         key = "".join(filter(str.isalpha, family.lower())) if isinstance(family, str) else family
         name = _NAMES.get(key if isinstance(key, str | type) else type(key))
         is_plain = not isinstance(family, LinkFamily) or family.link in ("log", family.links[0])
@@ -147,12 +158,25 @@ class _TwoPart(Distribution, HasParameterLimits):
     def optional(self) -> int:  # type: ignore[override]
         return self.predictors - 2
 
+    @property
+    def spread_predictors(self) -> list[int]:
+        return list(range(2, self.predictors))
+
+    @property
+    def has_twin(self) -> bool:
+        return False
+
     def description(self) -> str:
         fixed = "" if self.theta is None else f", θ = {self.theta:.4g} (fixed)"
         return super().description().replace(";", f" {self.amounts}{fixed};", 1)
 
     def remark_at(self, eta: Array) -> None:
         theta = self.parameters_at(eta).get("theta", np.ones(1))
+        if not self._amounts.discrete and (rows := np.count_nonzero(eta[2] < _COLLAPSED)):
+            warn(
+                f"On {rows:,} rows the {self.parameter_names[2]} has collapsed to zero, because "
+                "the mean passes through the amounts. Simplify its formula, or the mean's."
+            )
         if np.median(theta) > _THETA_LIMIT:
             warn(
                 "θ runs to infinity: the counts show no overdispersion. "
@@ -182,22 +206,20 @@ class _TwoPart(Distribution, HasParameterLimits):
     def initial(self, y: Array) -> Sequence[float]:
         if y.all():
             raise GeogamError(
-                f"The predictor for {self.second!r} cannot be identified: the response has no "
-                f"zeros. Use the {self.amounts} family itself."
+                f"The predictor for {self.parameter_names[1]!r} cannot be identified: the "
+                f"response has no zeros. Use the {self.amounts} family itself."
             )
         if not np.ptp(y[y > 0]):
             raise GeogamError(
-                f"The predictor for 'mu' cannot be identified: every response but the zeros is "
-                f"{y.max():g}. Use Binomial()."
+                f"The predictor for {self.parameter_names[0]!r} cannot be identified: every "
+                f"response but the zeros is {y.max():g}. Use Binomial()."
             )
-        logit = self._first_logit(float(np.mean(y > 0)))
-        return [np.log(y[y > 0].mean()), logit, 0.0][: self.predictors]
+        first = self._first_predictors(float(y[y > 0].mean()), float(np.mean(y > 0)))
+        return [*first, 0.0][: self.predictors]
 
-    def _first_logit(self, positive: float) -> float:
+    def _first_predictors(self, amount: float, positive: float) -> tuple[float, float]:
+        """From the mean of the positive responses, and their share."""
         raise NotImplementedError
-
-    def natural(self, *eta: Jet) -> Sequence[Jet]:
-        return jets.exp(eta[0]), jets.expit(eta[1]), *map(jets.exp, eta[2:])
 
     def _of_amounts(self, y: Array, eta: Sequence[Jet]) -> Jet:
         given = [] if self.theta is None else [Jet(np.log(self.theta), {}, eta[0].order)]
@@ -207,8 +229,41 @@ class _TwoPart(Distribution, HasParameterLimits):
         return self._amounts.law(parameters[0], *parameters[2:], *filter(None, [self.theta]))
 
 
+@dataclass(frozen=True)
+class _Presence:
+    """A link for p = P(y > 0): its function and inverse, and log p and log(1 − p) as jets."""
+
+    forward: Callable[[float], float]
+    inverse: Callable[[Array], Array]
+    logs: Callable[[Jet], tuple[Jet, Jet]]
+
+
+def _of_some_group(log_groups: Jet) -> tuple[Jet, Jet]:
+    """p = 1 − exp(−n), the chance that a Poisson number of groups with the mean n is not zero."""
+    log_none = -jets.exp(jets.where(log_groups.value > 30, 30.0, log_groups))
+    return jets.where(log_groups.value < -40, log_groups, jets.log1mexp(log_none)), log_none
+
+
+_SOME_GROUP = _Presence(
+    lambda p: np.log(-np.log1p(-p)), lambda eta: -np.expm1(-np.exp(eta)), _of_some_group
+)
+_PRESENCE = {
+    "logit": _Presence(
+        special.logit, special.expit, lambda eta: (-jets.softplus(-eta), -jets.softplus(eta))
+    ),
+    "cloglog": _SOME_GROUP,
+    "loglog": _Presence(
+        lambda p: -np.log(-np.log(p)),
+        lambda eta: np.exp(-np.exp(-eta)),
+        lambda eta: _of_some_group(-eta)[::-1],
+    ),
+    "poisson": _SOME_GROUP,
+}
+
+
 @stored("hurdle")
-class Hurdle(_TwoPart):
+@dataclass(init=False, repr=False)
+class Hurdle(_TwoPart, HasGammaAmounts):
     """One model for whether the response is above zero, and another for how far.
 
     The first formula is for log `mu` and the second for the logit of `presence`, P(y > 0). For
@@ -219,6 +274,12 @@ class Hurdle(_TwoPart):
     ----------
     family : Gamma(), "lognormal", Poisson() or NegBin()
         The distribution of the positive values. Its link is always the log.
+    link : {"logit", "cloglog", "loglog", "poisson"}
+        That of `presence`. "poisson" is Thorson's (2018) Poisson-link delta model, for amounts. Its
+        formulas are for the logs of each group's `weight` w and of the number of `groups` n; then
+        P(y > 0) is 1 − exp(−n), and the mean is n w. An offset for effort belongs in the second.
+    joint_mode : bool
+        As in `GaussianLS`.
 
     Examples
     --------
@@ -228,27 +289,103 @@ class Hurdle(_TwoPart):
     'presence:log(births74)'
     """
 
+    presence_link: str
+
     name = "hurdle"
     second = "presence"
 
-    def __init__(self, family: Family | type[Family] | str = "gamma") -> None:
-        super().__init__(family, list(_AMOUNTS))
+    def __init__(
+        self,
+        family: Family | type[Family] | str = "gamma",
+        link: str = "logit",
+        joint_mode: bool = False,
+    ) -> None:
+        super().__init__(family, list(_AMOUNTS), joint_mode)
+        self.presence_link = one_of("Hurdle: link", link, _PRESENCE)
+        if self._counts_groups and self._amounts.discrete:
+            raise GeogamError(
+                "Hurdle(link='poisson') is for amounts. Use Gamma() or 'lognormal', or for counts "
+                "link='cloglog'."
+            )
 
-    def _first_logit(self, positive: float) -> float:
-        return special.logit(positive)
+    def _arguments(self) -> str:
+        is_plain = self.presence_link == "logit"
+        return super()._arguments() + ("" if is_plain else f", link={self.presence_link!r}")
+
+    @property
+    def _counts_groups(self) -> bool:
+        return self.presence_link == "poisson"
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        names = super().parameter_names
+        return ("weight", "groups", *names[2:]) if self._counts_groups else names
+
+    @property
+    def link_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        second = "log" if self._counts_groups else self.presence_link
+        return ("log", second, "log")[: self.predictors]
+
+    @property
+    def has_twin(self) -> bool:
+        return not (self._amounts.discrete or self._counts_groups)
+
+    def _first_predictors(self, amount: float, positive: float) -> tuple[float, float]:
+        second = _PRESENCE[self.presence_link].forward(positive)
+        return np.log(amount) + self._counts_groups * (np.log(positive) - second), second
+
+    def _log_chances(self, eta: Jet) -> tuple[Jet, Jet]:
+        """log P(y > 0) and log P(y = 0)."""
+        return _PRESENCE[self.presence_link].logs(eta)
+
+    def natural(self, *eta: Jet) -> Sequence[Jet]:
+        second = eta[1] if self._counts_groups else self._log_chances(eta[1])[0]
+        return [jets.exp(own) for own in (eta[0], second, *eta[2:])]
 
     def informs(self, y: Array) -> Array:
         return np.array([y > 0, y >= 0, y > 0][: self.predictors])
 
     def log_density(self, y: Array, *eta: Jet) -> Jet:
+        present, absent = self._log_chances(eta[1])
+        if self._counts_groups:  # the mean of the positive amounts is n w / p
+            eta = (eta[0] + eta[1] - present, *eta[1:])
         positive = self._of_amounts(np.where(y > 0, y, 1), eta)
         if self._amounts.discrete:
             positive -= jets.log1mexp(self._of_amounts(0 * y, eta))
-        return jets.where(y > 0, positive - jets.softplus(-eta[1]), -jets.softplus(eta[1]))
+        return jets.where(y > 0, positive + present, absent)
+
+    def definite_weights_at(self, y: Array, eta: Array) -> Array:
+        """With a twin, the expected Hessian, given which rows are above zero."""
+        if not self.has_twin:
+            return super().definite_weights_at(y, eta)
+        weights, spread = np.zeros((3, *eta.shape)), np.exp(eta[2])
+        if self.amounts == "Gamma":
+            weights[0, 0], weights[2, 2] = 1 / spread, log_scale_information(spread)
+        else:
+            weights[0, 0], weights[2, 2] = spread**-2, 2 + spread**2
+            weights[0, 2] = weights[2, 0] = -1
+        weights *= y > 0
+        present, absent = self._log_chances(Jet.variables(eta[1:2], 1)[0])
+        weights[1, 1] = -present.derivatives(1)[0][0] * absent.derivatives(1)[0][0]
+        return weights
+
+    def gamma_residuals_at(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        is_gamma = (y > 0) & (self.amounts == "Gamma")
+        return np.where(is_gamma, y * np.exp(-eta[0]) - 1, np.nan), np.exp(eta[2])
+
+    def mean_at(self, eta: Array) -> Array:
+        if self._amounts.discrete:
+            return super().mean_at(eta)
+        if self._counts_groups:
+            return np.exp(eta[0] + eta[1])
+        return np.exp(eta[0]) * _PRESENCE[self.presence_link].inverse(eta[1])
 
     def law(self, *parameters: Array) -> Frozen:
-        law = self._law_of_amounts(parameters)
-        return _WithZeros(law, parameters[1] / law.sf(np.zeros(())))
+        mu, presence, *spread = parameters
+        if self._counts_groups:
+            mu, presence = mu / special.exprel(-presence), -np.expm1(-presence)
+        law = self._law_of_amounts([mu, presence, *spread])
+        return _WithZeros(law, presence / law.sf(np.zeros(())))
 
 
 @stored("zero-inflated")
@@ -261,6 +398,8 @@ class ZeroInflated(_TwoPart):
     Parameters
     ----------
     family : Poisson() or NegBin()
+    joint_mode : bool
+        Whether to find `theta` with the other coefficients even beside a field; see `GaussianLS`.
 
     Examples
     --------
@@ -275,16 +414,24 @@ class ZeroInflated(_TwoPart):
     name = "zero-inflated"
     second = "zero"
 
-    def __init__(self, family: Family | type[Family] | str = "poisson") -> None:
-        super().__init__(family, ["Poisson", "negative binomial"])
+    def __init__(
+        self, family: Family | type[Family] | str = "poisson", joint_mode: bool = False
+    ) -> None:
+        super().__init__(family, ["Poisson", "negative binomial"], joint_mode)
 
-    def _first_logit(self, positive: float) -> float:
-        return special.logit((1 - positive) / 2)
+    def _first_predictors(self, amount: float, positive: float) -> tuple[float, float]:
+        return np.log(amount), special.logit((1 - positive) / 2)
+
+    def natural(self, *eta: Jet) -> Sequence[Jet]:
+        return jets.exp(eta[0]), jets.expit(eta[1]), *map(jets.exp, eta[2:])
 
     def log_density(self, y: Array, *eta: Jet) -> Jet:
         count = self._of_amounts(y, eta)
         either = eta[1] + jets.softplus(count - eta[1])
         return jets.where(y > 0, count, either) - jets.softplus(eta[1])
+
+    def mean_at(self, eta: Array) -> Array:
+        return np.exp(eta[0]) * special.expit(-eta[1])
 
     def law(self, *parameters: Array) -> Frozen:
         return _WithZeros(self._law_of_amounts(parameters), 1 - parameters[1])

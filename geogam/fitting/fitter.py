@@ -47,14 +47,19 @@ def _run_roughly(search: Search) -> Outcome[Point]:
 
 @dataclass
 class _Start:
-    """What a fit on one mesh hands to the next: its family, and ρ in the penalties' own units."""
+    """What a fit on one mesh hands to the next: its family, ρ in the penalties' own units, and any
+    held spread.
+    """
 
     family: Family
     logs: Array
+    held: Array
 
     @classmethod
     def of(cls, search: Search) -> _Start:
-        return cls(search.family, search.rho + search.likelihood.coordinates.log_scales)
+        return cls(
+            search.family, search.rho + search.likelihood.coordinates.log_scales, search.held
+        )
 
     def rho_for(self, coordinates: Coordinates) -> Array | None:
         fits = len(self.logs) == len(coordinates.log_scales)
@@ -171,7 +176,10 @@ class Fitter:
             raise GeogamError("No coefficient can be estimated. Keep the intercept.")
         likelihood = Likelihood(rows, coordinates, survey)
         family, rho = (start.family, start.rho_for(coordinates)) if start else (family, None)
-        return Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
+        search = Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
+        if start:
+            search.hold_at(start.held)
+        return search
 
     def _tune(self, report: Callable[[], object]) -> None:
         """Let each smooth settle the options that need whole fits to compare."""

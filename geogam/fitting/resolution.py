@@ -28,6 +28,8 @@ That is about one degree of freedom for every two vertices: features then span o
 """
 CLEAR_GAIN = 2.0
 """A difference in the score, a negative log-likelihood, that tells two meshes apart."""
+_ALWAYS_SUPPORTED = 600
+"""Triangles. The first mesh cannot hold a patchy field's variance, however few rows show it."""
 _MOST_WORK = 4e10
 _MOST_ROWS = 10_000
 _CLEAR_PATTERN = 4.0
@@ -100,7 +102,7 @@ def finer_meshes(
         return {}
     edf, sizes = term_edf(coordinates, mode), informed_sizes(coordinates, mode.at.gram)
     residuals = _Residuals(coordinates, mode.at.coef, mode.at.family, prepared.observations)
-    found = {}
+    found, most = {}, _supported_triangles(prepared.observations, search)
     for default, users in prepared.default_meshes().items():
         own = [
             place
@@ -111,7 +113,7 @@ def finer_meshes(
             )
         ]
         is_sparse = all(sparse.issparse(coordinates.terms[place].range_space) for place in own)
-        count = default.next_count(_supported_triangles(prepared.observations, search.family))
+        count = default.next_count(most, bool(search.family.unbounded_links[0]))
         if not (is_sparse and count):
             continue
         if edf[own].sum() > REFINE_ABOVE * sizes[own].sum() or any(
@@ -121,11 +123,17 @@ def finer_meshes(
     return found
 
 
-def _supported_triangles(rows: Observations, family: Family) -> float:
-    """Laplace's approximation flatters a fine mesh unless each vertex has several rows that tell
-    of it. Zeros tell little. For Gaussian data the score is exact, and there is no such limit.
+def _supported_triangles(rows: Observations, search: Search) -> float:
+    """A family's own dispersion competes with the finest detail of a surface, and Laplace's
+    approximation favours the surface unless each vertex has several rows that tell of it. Zeros
+    tell little. There is no such limit without a dispersion, nor for normal data, whose score is
+    exact.
     """
-    return family.informative_count(rows.y[rows.weights > 0]) / 5
+    family = search.family
+    is_normal = search.likelihood.spread is not None and not family.unbounded_links[0]
+    if is_normal or not family.has_dispersion:
+        return np.inf
+    return max(family.informative_count(rows.y[rows.weights > 0]) / 5, _ALWAYS_SUPPORTED)
 
 
 def note_resolution(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, wraps
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,12 @@ from geogam.correlated.base import Correlation
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.inference.hypotheses import comparison
-from geogam.inference.uncertainty.covariance_choices import covariance_of
+from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.inference.uncertainty.variance_components import hyperparameters
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.parallel import numerics
-
-if TYPE_CHECKING:
-    pass
 
 _MAX_VCOV = 20_000
 _Arguments = ParamSpec("_Arguments")
@@ -42,10 +39,13 @@ def numerical(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 class Attributes:
     def __init__(self, model: FittedModel) -> None:
         self._model = model
-        self._covariances: dict[str, Covariance] = {}
+        self._posteriors = Posteriors(model)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"_model": self._model, "_covariances": {}}
+        return {"_model": self._model}
+
+    def __setstate__(self, state: dict[str, FittedModel]) -> None:
+        Attributes.__init__(self, state["_model"])
 
     @property
     def formula(self) -> str | list[str]:
@@ -423,9 +423,7 @@ class Attributes:
         )
 
     def _covariance(self, kind: str) -> Covariance:
-        if kind not in self._covariances:
-            self._covariances[kind] = covariance_of(self._model, kind)
-        return self._covariances[kind]
+        return self._posteriors.covariance(kind)
 
     @numerical
     def vcov(self, covariance: str = "bayesian") -> pd.DataFrame:

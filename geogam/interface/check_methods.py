@@ -49,7 +49,7 @@ class CheckMethods(Attributes):
         >>> list(fit.summary().smooths)
         ['edf', 'ref_df', 'statistic', 'p_value', 'scb_p_value', 'scb_method']
         """
-        return summarise(self._model, self.aic, scb, moran)
+        return summarise(self._posteriors, self.aic, scb, moran)
 
     @numerical
     def anova(self) -> pd.DataFrame:

@@ -33,7 +33,7 @@ class PlotMethods(CheckMethods):
         null: str | float = "zero",
         at: Mapping[str, object] | None = None,
         rug: bool = True,
-        covariance: str = "bayesian",
+        covariance: str | None = None,
         residuals: bool = False,
         parametric: bool = False,
         type: str = "link",
@@ -84,7 +84,8 @@ class PlotMethods(CheckMethods):
             return draw_panels([correlogram_panel(self.correlogram())], ax)
         views = TermViews(
             model=self._model,
-            covariance=self._covariance(covariance),
+            posteriors=self._posteriors,
+            covariance_kind=covariance,
             show=show,
             band=band,
             level=level,
@@ -116,7 +117,7 @@ class PlotMethods(CheckMethods):
         exclude: str | Sequence[str] = (),
         too_far: float | None = None,
         rug: bool = True,
-        covariance: str = "bayesian",
+        covariance: str | None = None,
         ax: AxesLike | None = None,
     ) -> Figure:
         """Draw the whole model's prediction along one of the data's columns, or over two.
@@ -151,7 +152,7 @@ class PlotMethods(CheckMethods):
         from geogam.plot.panels import draw_panels
         from geogam.views.prediction import PredictionViews
 
-        wanted = Prediction(type, self._covariance(covariance), level=level, q=q)
+        wanted = Prediction(type, self._posteriors.of("mode", covariance), True, level=level, q=q)
         views = PredictionViews(self._model, wanted, exclude, _held_values(at), rug)
         panels = views.panels(x, y, by, kind, too_far)
         return draw_panels(panels, ax, "3d" if kind == "perspective" else None)

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from geogam.errors import GeogamError
 from geogam.inference.diagnostics import residuals
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
-from geogam.prediction import totals
+from geogam.prediction.draws import draws
+from geogam.prediction.leave_one_out import leave_one_out
 from geogam.prediction.new_rows import Request
 from geogam.prediction.predict import Prediction, fitted_values
+from geogam.prediction.totals import summed
 from geogam.utils.arguments import one_of, seed_sequence, whole_number
-
-if TYPE_CHECKING:
-    pass
 
 
 class PredictionMethods(Attributes):
@@ -34,10 +33,12 @@ class PredictionMethods(Attributes):
         weights: Values | None = None,
         exclude: str | Sequence[str] = (),
         kriging: bool = False,
-        covariance: str = "bayesian",
+        covariance: str | None = None,
         outside: str | None = None,
         new_levels: str | None = None,
         q: float | Sequence[float] | None = None,
+        above: Values | None = None,
+        estimate: str | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict each row of a table.
 
@@ -45,10 +46,11 @@ class PredictionMethods(Attributes):
         ----------
         new : table, optional
             The rows to predict; by default, the fitted ones.
-        type : {"response", "link", "parameters", "quantile", "terms", "lpmatrix"}
+        type : {"response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix"}
             "response" is the mean, or each class's probability. "parameters" are those of the
-            distribution, and "quantile" is of the response, at `q`. "terms" are the parts of the
-            linear predictor, and "lpmatrix" is the matrix that gives it from `coef`.
+            distribution, and "quantile" is of the response, at `q`. "exceedance" is the probability
+            that the mean is `above` a value. "terms" are the parts of the linear predictor, and
+            "lpmatrix" is the matrix that gives it from `coef`.
         se : bool
             Whether to add standard errors and confidence limits.
         interval : {"confidence", "prediction"}, optional
@@ -63,9 +65,13 @@ class PredictionMethods(Attributes):
             Smooths to set to zero.
         kriging : bool
             Whether to add the predicted spatial error, for a fit with `Matern` errors.
-        covariance : {"bayesian", "corrected", "frequentist", "kass-steffey", "conservative"}
-            "corrected" and "kass-steffey" allow for the uncertainty of the smoothing parameters, by
-            the score's curvature or by a bootstrap. "conservative" is for `ad` terms.
+        covariance : str, optional
+            "bayesian" takes the smoothing parameters as known, and "integrated" averages over their
+            posterior. By default the mode has the first, and the mean of any model but a linear one
+            the second. "corrected" and "kass-steffey" add their uncertainty by the score's
+            curvature or by a bootstrap, "conservative" is for `ad` terms, and "frequentist" ignores
+            smoothing bias. Ordered classes' cut points are known only under the first and the last,
+            if those are named.
         outside : {"nearest"}, optional
             Gives a row outside a mesh the surface's value at the nearest point of it, in place of
             NaN and a warning.
@@ -74,6 +80,11 @@ class PredictionMethods(Attributes):
             error.
         q : float or list of float, optional
             The probabilities of the quantiles.
+        above : number, str or array-like, optional
+            The value to be exceeded: one for all the rows, or one for each.
+        estimate : {"mode", "mean"}, optional
+            The value at the posterior's mode, as in mgcv, or the posterior mean. The mode is the
+            default, except for an exceedance. Quantiles are those at the predictors' mean.
 
         Returns
         -------
@@ -91,9 +102,11 @@ class PredictionMethods(Attributes):
         0  19.4  0.5   18.5   20.2
         1  46.0  1.3   43.4   48.5
         """
-        matrix = self._covariance(covariance) if se or interval else None
+        is_chance, se = type == "exceedance", bool(se or interval)
+        estimate = ("mean" if is_chance else "mode") if estimate is None else estimate
+        posterior = self._posteriors.of(estimate, covariance, se or is_chance)
         request = Request(offset, exclude, outside, new_levels, kriging=kriging)
-        return Prediction(type, matrix, interval, level, weights, q).run(self._model, new, request)
+        return Prediction(type, posterior, se, interval, level, weights, q, above).run(new, request)
 
     @numerical
     def draws(
@@ -105,9 +118,10 @@ class PredictionMethods(Attributes):
         seed: int | None = 0,
         offset: Values | None = None,
         exclude: str | Sequence[str] = (),
-        covariance: str = "bayesian",
+        covariance: str | None = None,
         outside: str | None = None,
         new_levels: str | None = None,
+        estimate: str = "mean",
     ) -> pd.DataFrame:
         """Draws of the prediction from its posterior, for the uncertainty of anything made from it.
 
@@ -122,6 +136,8 @@ class PredictionMethods(Attributes):
             The same seed gives the same coefficients, so draws for two tables belong together.
         offset, exclude, covariance, outside, new_levels
             As in `predict`.
+        estimate : {"mean", "mode"}
+            Where the coefficients' draws are centred. Draws about the mode are too high on average.
 
         Returns
         -------
@@ -137,7 +153,7 @@ class PredictionMethods(Attributes):
         (3, 200)
         """
         request = Request(offset, exclude, outside, new_levels)
-        return totals.draws(self._model, new, n, type, self._covariance(covariance), seed, request)
+        return draws(self._posteriors.of(estimate, covariance), new, n, type, seed, request)
 
     @numerical
     def total(
@@ -149,9 +165,10 @@ class PredictionMethods(Attributes):
         level: float = 0.95,
         offset: Values | None = None,
         exclude: str | Sequence[str] = (),
-        covariance: str = "bayesian",
+        covariance: str | None = None,
         outside: str | None = None,
         new_levels: str | None = None,
+        estimate: str = "mean",
     ) -> pd.DataFrame:
         """The sum of predictions over some rows, such as the abundance over a grid.
 
@@ -167,25 +184,102 @@ class PredictionMethods(Attributes):
             The confidence of the limits.
         offset, exclude, covariance, outside, new_levels
             As in `predict`.
+        estimate : {"mean", "mode"}
+            The posterior mean of the sum, with limits from 1,000 draws. "mode" adds up mgcv's
+            predictions, which on a patchy field fall short, and takes limits from the delta method.
 
         Returns
         -------
         pandas.DataFrame
-            `fit`, `se` by the delta method, and `lower` and `upper`, which for a positive response
-            are symmetric in the logarithm. For classes, there is a sum of each one's probabilities.
+            `fit`, `se`, `lower` and `upper`. For classes, there is a sum of each one's
+            probabilities.
 
         Examples
         --------
         >>> from geogam import datasets, gam
         >>> data = datasets.nc_sids().data
         >>> fit = gam("sids79 ~ s(lon, lat) + offset(log(births79))", data, "poisson")
-        >>> round(fit.total(data)["fit"].item()) == int(data.sids79.sum())
-        True
+        >>> round(fit.total(data)["fit"].item(), -1), int(data.sids79.sum())
+        (840.0, 836)
         """
         request = Request(offset, exclude, outside, new_levels)
-        return totals.total(
-            self._model, new, area, by, level, self._covariance(covariance), request
-        )
+        posterior = self._posteriors.of(estimate, covariance)
+        return summed(posterior, new, area, by, None, level, request)
+
+    @numerical
+    def average(
+        self,
+        new: Data | None = None,
+        of: Values | None = None,
+        area: Values | None = None,
+        by: Values | None = None,
+        *,
+        level: float = 0.95,
+        offset: Values | None = None,
+        exclude: str | Sequence[str] = (),
+        covariance: str | None = None,
+        outside: str | None = None,
+        new_levels: str | None = None,
+        estimate: str = "mean",
+    ) -> pd.DataFrame:
+        """The mean of a column, weighted by the predictions, such as a centre of gravity.
+
+        Parameters
+        ----------
+        new : table, optional
+            The rows; by default, the fitted ones.
+        of : column name, expression, list of those, or values
+            What is averaged. A list adds a level `of` to the index.
+        area, by, level, offset, exclude, covariance, outside, new_levels, estimate
+            As in `total`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `total`. `fit` is the total of the column over the total itself.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> data = datasets.nc_sids().data
+        >>> fit = gam("sids79 ~ s(lon, lat) + offset(log(births79))", data, "poisson")
+        >>> fit.average(data, ["lon", "lat"])["fit"].round().tolist()
+        [-80.0, 35.0]
+        """
+        if of is None:
+            raise GeogamError("average() needs the column to average, as in of='lat'.")
+        request = Request(offset, exclude, outside, new_levels)
+        posterior = self._posteriors.of(estimate, covariance)
+        return summed(posterior, new, area, by, of, level, request)
+
+    @numerical
+    def loo(self, *, estimate: str = "mode", seed: int | None = 0) -> pd.DataFrame:
+        """Predict each row from all the others, without refitting.
+
+        Parameters
+        ----------
+        estimate : {"mode", "mean"}
+            That of the column `fit`, as in `predict`.
+        seed : int or None
+            The `pit` of a discrete response is partly random.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the data's index. `fit` is the prediction. `log_score` is minus the log of the
+            response's predictive density, so lower is better. `pit` is its predictive cdf, and is
+            uniform if the model is right. A quasi family has neither of those.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> data = datasets.boston().data
+        >>> line, curve = (gam(f, data).loo() for f in ("value ~ rooms", "value ~ s(rooms)"))
+        >>> bool(curve.log_score.mean() < line.log_score.mean())
+        True
+        """
+        averages = one_of("estimate", estimate, ("mode", "mean")) == "mean"
+        return leave_one_out(self._model, averages, residuals.jitter_stream(seed))
 
     @numerical
     def simulate(self, n_sim: int = 1, *, seed: int | None = 0) -> pd.DataFrame:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from geogam.errors import GeogamError
@@ -13,9 +11,6 @@ from geogam.inference.effects.contrasts import Contrast, local_penalty
 from geogam.inference.uncertainty.variance_components import variance_components
 from geogam.interface.attributes import Attributes, numerical
 from geogam.utils.arguments import one_of
-
-if TYPE_CHECKING:
-    pass
 
 
 class TermMethods(Attributes):
@@ -29,7 +24,7 @@ class TermMethods(Attributes):
         level: float = 0.95,
         minus: str | None = None,
         null: str | float | None = None,
-        covariance: str = "bayesian",
+        covariance: str | None = None,
         type: str = "link",
         intercept: bool = False,
     ) -> pd.DataFrame:
@@ -51,8 +46,8 @@ class TermMethods(Attributes):
             Makes the limits simultaneous, and adds a column `sign`: 1 or -1 where the term is above
             or below the null, and 0 elsewhere. "constant" is the term's own average, which is
             subtracted.
-        covariance : str
-            As in `predict`.
+        covariance : str, optional
+            As in `predict`, or with `null` as in `scb`.
         type : {"link", "response"}
             "response" adds the average of the other terms, without offsets, and applies the inverse
             link.
@@ -73,11 +68,11 @@ class TermMethods(Attributes):
         """
         contrast = Contrast.read(self._model, term, at, deriv, minus, null == "constant")
         if null is None:
-            table = contrast.pointwise(self._covariance(covariance), level, intercept)
+            table = contrast.pointwise(self._covariance(covariance or "bayesian"), level, intercept)
         elif intercept:
             raise GeogamError("intercept=True is for pointwise intervals. Leave it out, or null=.")
         else:
-            table = simultaneous.regions(contrast, self._covariance(covariance), level, null)
+            table = simultaneous.regions(contrast, self._posteriors, covariance, level, null)
         is_response = one_of("type", type, ("link", "response")) == "response"
         return contrast.as_response(table) if is_response else table
 
@@ -94,7 +89,7 @@ class TermMethods(Attributes):
         bandwidth: float | None = None,
         n_sim: int = 10_000,
         seed: int | None = 0,
-        covariance: str = "bayesian",
+        covariance: str | None = None,
     ) -> pd.DataFrame:
         """A simultaneous confidence band, which holds the whole of a term at once.
 
@@ -114,8 +109,9 @@ class TermMethods(Attributes):
         n_sim : int
             The number of draws for the critical value.
         seed : int or None
-        covariance : str
-            As in `predict`.
+        covariance : str, optional
+            As in `predict`. A curve that rests on a random effect's few groups gets, by default, a
+            simulated band with the "integrated" one.
 
         Returns
         -------
@@ -131,12 +127,9 @@ class TermMethods(Attributes):
         >>> band.attrs["method"], round(band.attrs["critical"])
         ('sbl', 3)
         """
-        options = simultaneous.BandOptions(level, method, n_sim, seed, bandwidth)
-        return simultaneous.band(
-            Contrast.read(self._model, term, at, deriv, minus),
-            self._covariance(covariance),
-            options,
-        )
+        options = simultaneous.BandOptions(level, method, n_sim, seed, bandwidth, 0.0, covariance)
+        contrast = Contrast.read(self._model, term, at, deriv, minus)
+        return simultaneous.band(contrast, self._posteriors, options)
 
     def local_penalty(self, term: str) -> pd.DataFrame:
         """How the penalty of an `ad` term varies from place to place.

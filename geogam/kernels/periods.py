@@ -69,7 +69,7 @@ class Periods:
         return self.steps.correlation(unbounded[0]) if self.rho is None else self.rho
 
     @cached_property
-    def _counts(self) -> Array:
+    def counts(self) -> Array:
         """The times in the units of the steps."""
         return self.times if self.calendar is None else self.calendar.count(self.times)
 
@@ -82,17 +82,23 @@ class Periods:
     def covariance(self, unbounded: Array, first: int = 0) -> Array:
         """A walk has variance one in the period numbered `first`, and adds one with each step."""
         if self.over == "rw":
-            since = (self._counts - self._counts[first]) / self.steps.length
+            since = (self.counts - self.counts[first]) / self.steps.length
             shared = np.minimum.outer(np.abs(since), np.abs(since))
             return 1 + shared * (np.multiply.outer(since, since) > 0)
-        gaps = np.subtract.outer(self._counts, self._counts)
+        gaps = np.subtract.outer(self.counts, self.counts)
         return self.steps.decay(self.correlation(unbounded), gaps)
+
+    def given(self, known: Array, unbounded: Array) -> tuple[Array, Array]:
+        """Every period's regression on the `known` ones, and the covariance that it leaves."""
+        prior = self.covariance(unbounded, int(known.argmax()))
+        weights = np.linalg.solve(prior[np.ix_(known, known)], prior[known]).T
+        return weights, (prior - weights @ prior[known]) * np.outer(~known, ~known)
 
     def precision(self, unbounded: Array) -> Array:
         """The inverse of `covariance`: D′ diag(1/v) D, where D x holds the innovations
         x_t − a_t x_(t−1) and v their variances.
         """
-        gaps = np.diff(self._counts)
+        gaps = np.diff(self.counts)
         if self.over == "rw":
             carried, variances = np.ones(len(gaps)), gaps / self.steps.length
         else:

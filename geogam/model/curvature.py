@@ -16,6 +16,7 @@ from geogam.design.coordinates import Coordinates
 from geogam.engine.estimate import Estimate
 from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.search import CRITERIA
+from geogam.engine.spread import HeldSpread
 from geogam.fitting.settings import Settings
 from geogam.utils.arrays import Array
 
@@ -34,16 +35,24 @@ class Curvature:
     coef_slopes: Array
     """The coefficients' derivatives, in the first of those parameters or in all of them."""
 
+    @classmethod
+    def of_search(cls, estimate: Estimate) -> Curvature:
+        slopes = estimate.coef_slopes
+        if estimate.shape_slopes is not None:
+            slopes = np.hstack([slopes, estimate.shape_slopes])[:, : len(estimate.hessian)]
+        return cls(estimate.hessian, slopes)
+
 
 def exact_curvature(
     coordinates: Coordinates, estimate: Estimate, rows: Observations, settings: Settings
 ) -> Curvature:
     """Central differences of the exact gradient, or the search's own where those cost too much."""
-    own, family = Curvature(estimate.hessian, estimate.coef_slopes), estimate.family
+    own, family = Curvature.of_search(estimate), estimate.family
     is_quadratic = family.is_linear
     is_exact = is_quadratic and all(term.size <= FEW_COLUMNS for term in coordinates.terms)
     too_large = (estimate.count > MOST_ROWS and not is_quadratic) or coordinates.size > 15_000
-    if is_exact or too_large or not (estimate.converged and len(own.hessian)):
+    is_held = HeldSpread.of(family, coordinates, estimate.count) is not None
+    if is_exact or too_large or is_held or not (estimate.converged and len(own.hessian)):
         return own
     blocks = RowsInMemory(coordinates.layout, rows)
     likelihood = Likelihood(blocks, coordinates, Survey.of(blocks, family))
@@ -79,6 +88,6 @@ def exact_curvature(
             return own
         gradient_slope, coef_slope = ((a - b) / (2 * _STEP) for a, b in zip(above, below))
         hessian[curved, j] = gradient_slope[curved]
-        if j >= own.coef_slopes.shape[1]:
+        if j >= estimate.free.sum():
             slopes[:, j] = coef_slope
     return Curvature((hessian + hessian.T) / 2, slopes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +12,8 @@ from geogam.design.blocks import ExplicitDesign
 from geogam.design.coordinates import Coordinates
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
+from geogam.model.covariances import Covariance
 from geogam.model.moments import moments, partial_moments
-from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, Matrix, dense
 
@@ -45,6 +46,14 @@ class LinearPredictor:
                 extras.append((constant, model.padded(term, mean)))
         return cls(fewer, numbers, extras, frame, model.estimate.coef)
 
+    @cached_property
+    def _design(self) -> ExplicitDesign:
+        return ExplicitDesign(self.coordinates.layout, self.frame)
+
+    def take(self, rows: Array) -> LinearPredictor:
+        extras = [(weights[:, rows], functional) for weights, functional in self.extras]
+        return replace(self, extras=extras, frame=self.frame.take(rows))
+
     def moments(self, covariance: Covariance | None) -> tuple[Array, Array]:
         """X b̂ and diag(X V X′)."""
         return partial_moments(
@@ -55,8 +64,7 @@ class LinearPredictor:
         """X B, for columns of coefficients."""
         if not self.frame.size:
             return np.zeros((self.coordinates.layout.predictors, 0, coefs.shape[1]))
-        design = ExplicitDesign(self.coordinates.layout, self.frame)
-        values = design.times(self.coordinates.to_raw(coefs[self.numbers]))
+        values = self._design.times(self.coordinates.to_raw(coefs[self.numbers]))
         for weights, functional in self.extras:
             values += np.multiply.outer(weights, functional @ coefs)
         return values
@@ -67,9 +75,7 @@ class LinearPredictor:
         """
         columns = np.zeros((len(self.coef), left.shape[0]))
         if self.frame.size:
-            head, local = ExplicitDesign(self.coordinates.layout, self.frame).premultiplied(
-                left, scaling
-            )
+            head, local = self._design.premultiplied(left, scaling)
             raw = head if local is None else np.hstack([head, dense(local)])
             columns[self.numbers] = self.coordinates.from_raw(raw.T)
         for weights, functional in self.extras:

@@ -9,7 +9,7 @@ import numpy as np
 from geogam.design.blocks import partition
 from geogam.design.coordinates import Coordinates
 from geogam.formula.variables import Frame
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.utils.arrays import Array
 from geogam.utils.parallel import in_threads
 

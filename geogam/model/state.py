@@ -28,9 +28,9 @@ from geogam.fitting.streaming import Stream
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
+from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.curvature import Curvature, exact_curvature
 from geogam.model.moments import moments, partial_moments
-from geogam.model.posterior import Covariance, posterior_covariance
 from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
 from geogam.utils.arrays import Array, Matrix, dense
@@ -122,7 +122,7 @@ class FittedModel:
     @cached_property
     def curvature(self) -> Curvature:
         if self.sampled or self.correlation is not None:
-            return Curvature(self.estimate.hessian, self.estimate.coef_slopes)
+            return Curvature.of_search(self.estimate)
         return exact_curvature(self.coordinates, self.estimate, self.observations, self.settings)
 
     def require_all_rows(self, purpose: str, remedy: str = "Use gam().") -> None:
@@ -153,6 +153,12 @@ class FittedModel:
         other.positions, other.given_rows = np.arange(len(index)), len(index)
         for name in ("eta", "means"):
             vars(other).pop(name, None)
+        return other
+
+    def centred_at(self, coef: Array) -> FittedModel:
+        """The same model, with other coefficients in the mode's place."""
+        other = replace(self, estimate=replace(self.estimate, coef=coef))
+        other.coordinates = self.coordinates
         return other
 
     def rows(self, what: str) -> RowLabels:

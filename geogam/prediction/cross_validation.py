@@ -1,8 +1,9 @@
-"""Cross-validation, by rows or by spatial blocks."""
+"""Cross-validation, by rows, by spatial blocks, or forward in time."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,21 +11,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.cluster.vq import kmeans2
 
-from geogam.design.blocks import Observations
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasClasses, has_unordered_classes
 from geogam.families.base import Family
 from geogam.fitting.fitter import Fitter
 from geogam.fitting.problem import Prepared
 from geogam.fitting.settings import Settings
-from geogam.formula.variables import Frame
+from geogam.formula.variables import Frame, Variable
+from geogam.kernels.periods import MAX_PERIODS
+from geogam.kernels.time_variable import Time
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.moments import moments
+from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
 from geogam.prediction.estimable import determined_rows
 from geogam.prediction.forecast import Forecast
+from geogam.prediction.intervals import Predictors
 from geogam.prediction.kriged_errors import kriged
 from geogam.prediction.new_rows import usable_rows
+from geogam.prediction.quantities import Quantity
+from geogam.prediction.scores import log_scores
 from geogam.smooths.meshing import DefaultMesh
 from geogam.specs.spec import SmoothSpec
 from geogam.tables.rows import RowLabels
@@ -45,8 +51,9 @@ class CrossValidation:
         The mean squared prediction error of the response, weighted if the fit is. NaN for unordered
         classes.
     log_score : float
-        The mean of minus the log density of each held-out response, at its fold's estimates. It
-        judges the whole distribution. NaN for a quasi family or correlated errors.
+        The mean of minus the log density of each held-out response, at its fold's estimates or
+        averaged over their posterior. It judges the whole distribution. NaN for a quasi family or
+        correlated errors.
     predictions, folds : pandas.Series
         Each row's held-out mean, and its fold.
     fold_mspe : pandas.Series
@@ -99,6 +106,23 @@ def assign_folds(
     return pd.Series(random.permutation(blocks)[block] % count, prepared.index, name="fold")
 
 
+def periods_as_folds(prepared: Prepared, times: pd.Series, name: str) -> pd.Series:
+    """Each observation's period, as an ordered categorical."""
+    variable = Variable.learn(name, times, "labels")
+    time = Time.read(variable, variable.convert(times, len(times)), None)
+    counts = time.counts[prepared.positions]
+    if np.isnan(counts).any():
+        raise GeogamError(f"forward={name!r} is missing on some rows. Fill it in, or drop them.")
+    _, firsts, codes = np.unique(counts, return_index=True, return_inverse=True)
+    if not 2 <= len(firsts) <= MAX_PERIODS:
+        raise GeogamError(
+            f"forward={name!r} has {len(firsts):,} distinct values, and needs 2 to {MAX_PERIODS}. "
+            "Round it to periods."
+        )
+    labels = pd.Index(list(times.iloc[prepared.positions[firsts]]))
+    return pd.Series(pd.Categorical.from_codes(codes, labels, True), prepared.index, name="fold")
+
+
 def _fresh(spec: SmoothSpec) -> SmoothSpec:
     """A copy whose options can be tuned anew."""
     return replace(
@@ -131,15 +155,6 @@ def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> A
     return known
 
 
-def _log_density(model: FittedModel, rows: Observations, eta: Array) -> float:
-    family, scale, used = model.estimate.family, model.estimate.scale, rows.weights > 0
-    if not (family.has_likelihood and used.any()):
-        return 0.0 if family.has_likelihood else np.nan
-    y, weights = rows.y[used], rows.weights[used]
-    loss = float(weights @ family.loss_at(y, eta[:, used]))
-    return family.saturated(y, weights, scale) - loss / scale
-
-
 def _require_classes_outside_each_fold(
     prepared: Prepared, family: Family, folds: pd.Series
 ) -> None:
@@ -158,47 +173,95 @@ def _require_classes_outside_each_fold(
             )
 
 
-def run_folds(prepared: Prepared, settings: Settings, folds: pd.Series) -> CrossValidation:
-    _require_classes_outside_each_fold(prepared, settings.family, folds)
-    data, failed = prepared.observations, []
-    predictions, surprise = np.full(len(data.y), np.nan), 0.0
-    codes, labels = pd.factorize(folds, sort=True)
-    with progress("Folds", len(labels)) as bar:
-        for code, label in enumerate(labels):
-            held_out = np.flatnonzero(codes == code)
-            specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
-            training = replace(prepared, specs=specs, observations=data.take(codes != code))
-            with about(f"Fold {label}"), collecting_notes(), numerics():
-                _remesh(training)
-                model = FittedModel.assemble(
-                    training, settings, Fitter(training, settings).fit(), []
-                )
-                frame = data.frame.take(held_out)
-                model = Forecast.covering(model, model.terms, frame).model
-                rows = held_out[
-                    usable_rows(model, model.terms, frame)
-                    & _has_known_levels(prepared, training.observations.frame, frame)
-                ]
-                rows = rows[determined_rows(model, model.terms, data.frame.take(rows))]
-                eta = moments(model.coordinates, data.frame.take(rows), model.estimate.coef)[0]
-                if model.errors.is_spatial and np.ptp(data.weights) == 0:
-                    eta = kriged(model, data.frame.take(rows), eta, None)[0]
-                family, held = model.estimate.family, data.take(rows)
-                eta = eta + held.offset
-                predictions[rows] = family.mean_at(eta)
-                surprise -= np.nan if model.correlation else _log_density(model, held, eta)
-            failed += [str(label)] * (not model.estimate.converged)
+@dataclass
+class _Fold:
+    """What a fit to some training rows says of the held-out `rows` that it can predict."""
+
+    rows: Array
+    means: Array
+    surprise: float
+    converged: bool
+
+
+def _predict_fold(
+    prepared: Prepared,
+    settings: Settings,
+    is_training: Array,
+    held_out: Array,
+    posterior_of: Callable[[FittedModel], Posterior],
+) -> _Fold:
+    data = prepared.observations
+    specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
+    training = replace(prepared, specs=specs, observations=data.take(is_training))
+    _remesh(training)
+    fitted = FittedModel.assemble(training, settings, Fitter(training, settings).fit(), [])
+    posterior, frame = posterior_of(fitted), data.frame.take(held_out)
+    forecast = Forecast.covering(posterior.model, fitted.terms, frame)
+    model, family = forecast.model, posterior.family
+    rows = held_out[
+        usable_rows(model, model.terms, frame)
+        & _has_known_levels(prepared, training.observations.frame, frame)
+    ]
+    rows = rows[determined_rows(model, model.terms, data.frame.take(rows))]
+    held = data.take(rows)
+    covariance = posterior.covariance and forecast.covariance(posterior.covariance)
+    eta, variance = moments(model.coordinates, held.frame, model.estimate.coef, covariance)
+    if model.errors.is_spatial and np.ptp(data.weights) == 0:
+        eta = kriged(model, held.frame, eta, None)[0]
+    at = Predictors(eta + held.offset, variance)
+    if posterior.averages:
+        means = Quantity(family).mean_and_sd(at)[0]
+        scores = log_scores(family, model.estimate.scale, held, at)
+    else:
+        means = family.mean_at(at.eta)
+        scores = log_scores(family, model.estimate.scale, held, at.eta)
+    copies = held.weights if family.weights_repeat_rows else held.weights > 0
+    surprise = np.nan if model.correlation else float(copies[copies > 0] @ scores[copies > 0])
+    return _Fold(rows, means, surprise, fitted.estimate.converged)
+
+
+def run_folds(
+    prepared: Prepared,
+    settings: Settings,
+    folds: pd.Series,
+    forward: bool,
+    posterior_of: Callable[[FittedModel], Posterior],
+) -> CrossValidation:
+    """Going `forward`, a fold is predicted from those before it. The first few may be too few to
+    fit the model, and are then only used for training.
+    """
+    if not forward:
+        _require_classes_outside_each_fold(prepared, settings.family, folds)
+    data, (codes, labels) = prepared.observations, pd.factorize(folds, sort=True)
+    found: dict[int, _Fold] = {}
+    with progress("Folds", len(labels) - forward) as bar:
+        for code in range(forward, len(labels)):
+            is_training = codes < code if forward else codes != code
+            try:
+                with about(f"Fold {labels[code]}"), collecting_notes(), numerics():
+                    held_out = np.flatnonzero(codes == code)
+                    found[code] = _predict_fold(
+                        prepared, settings, is_training, held_out, posterior_of
+                    )
+            except GeogamError as error:
+                if found or not forward or code == len(labels) - 1:
+                    raise
+                warn(f"The earlier periods cannot predict this one, so it is left out. {error}")
             bar.update()
-    if failed:
+    if failed := [str(labels[code]) for code, fold in found.items() if not fold.converged]:
         warn(
             f"The fit did not converge without fold {', '.join(failed)}. Check the model on all "
             "rows."
         )
-    known = np.isfinite(predictions)
-    if not known.all():
+    predictions = np.full(len(data.y), np.nan)
+    for fold in found.values():
+        predictions[fold.rows] = fold.means
+    known, surprise = np.isfinite(predictions), sum(fold.surprise for fold in found.values())
+    if lost := np.count_nonzero(~known & np.isin(codes, list(found))):
         warn(
-            f"{(~known).sum():,} rows could not be predicted, because their level or piece of "
-            "the mesh is only in their own fold. The MSPE leaves them out."
+            f"{lost:,} rows could not be predicted, because their level or piece of the mesh is "
+            f"{'in no earlier period' if forward else 'only in their own fold'}. The MSPE leaves "
+            "them out."
         )
     weights = data.weights * known
     errors = (
@@ -208,7 +271,11 @@ def run_folds(prepared: Prepared, settings: Settings, folds: pd.Series) -> Cross
         .groupby(codes)
         .sum()
     )
-    by_fold = (errors["loss"] / errors["weight"]).set_axis(labels).rename("mspe")
+    by_fold = (
+        (errors["loss"] / errors["weight"])
+        .set_axis(pd.Index(list(labels)) if forward else labels)
+        .rename("mspe")
+    )
     mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
     if has_unordered_classes(settings.family):
         mspe, by_fold, predictions = np.nan, by_fold * np.nan, predictions * np.nan

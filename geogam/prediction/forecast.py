@@ -7,7 +7,9 @@ with the empty periods would give.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -21,20 +23,26 @@ from geogam.design.splitting import in_every_period
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame, gaps
+from geogam.kernels.paths import innovation_path
 from geogam.kernels.periods import MAX_PERIODS
-from geogam.model.posterior import Covariance, FactoredCovariance
+from geogam.model.covariances import Covariance, FactoredCovariance
 from geogam.model.state import FittedModel
 from geogam.smooths.building import plain
-from geogam.utils.arrays import Array, Matrix, covariance_root
+from geogam.utils.arguments import side_stream
+from geogam.utils.arrays import Array, Matrix
 
 
 @dataclass
 class _Innovation:
     """The covariance `spatial` ⊗ `temporal` of the coefficients `own`."""
 
+    number: int
+    """The term's place in the model."""
     own: slice
     spatial: Covariance
     temporal: Array
+    path: Callable[[], tuple[list[int], Array]]
+    """Gives `innovation_path`'s keys and loadings for these periods."""
 
 
 @dataclass
@@ -63,17 +71,23 @@ class Forecast:
         for term, before, after in zip(model.terms, old.columns, new.columns):
             block = sparse.eye_array(term.size)
             if term in parts:
-                _, weights, spatial, temporal = parts[term]
+                _, weights, spatial, temporal, path = parts[term]
                 block = sparse.kron(
                     sparse.eye_array(spatial.size), sparse.csr_array(weights), "csr"
                 )
-                innovations.append(_Innovation(after, spatial, temporal))
+                innovations.append(
+                    _Innovation(model.terms.index(term), after, spatial, temporal, path)
+                )
             blocks.append((after, before, block))
         mapping = _assembled(blocks, (new.size, old.size))
         estimate = replace(model.estimate, coef=mapping @ model.estimate.coef)
         return cls(
             replace(model, layout=layout, terms=new_terms, estimate=estimate), mapping, innovations
         )
+
+    def extended(self, coefs: Array) -> Array:
+        """`model`'s coefficients, from columns of the fitted ones."""
+        return coefs if self.mapping is None else self.mapping @ coefs
 
     def covariance(self, fitted: Covariance) -> Covariance:
         """That of `model`'s coefficients, from that of the fitted ones."""
@@ -97,18 +111,16 @@ def _missing_times(term: Term, frame: Frame) -> Array:
 
 def _extended(
     model: FittedModel, term: Term, added: Array
-) -> tuple[Term, Array, Covariance, Array]:
-    """The term with more periods; A; φ S⁻¹; and C."""
+) -> tuple[Term, Array, Covariance, Array, Callable[[], tuple[list[int], Array]]]:
+    """The term with more periods; A; φ S⁻¹; C; and how to draw from C."""
     smooth, penalty = term.basis.smooth, term.penalty
     assert isinstance(penalty, SeparablePenalty)
     rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
     old, count = penalty.periods, penalty.periods.size
     times = np.sort(np.r_[old.times, added])
     periods, fitted = replace(old, times=times), np.isin(times, old.times)
-    prior = periods.covariance(rho[penalty.space.count :], int(fitted.argmax()))
-    weights = np.linalg.solve(prior[np.ix_(fitted, fitted)], prior[fitted]).T
+    weights, left = periods.given(fitted, rho[penalty.space.count :])
     weights[np.abs(weights) < 1e-10] = 0  # only the periods on either side count
-    left = (prior - weights @ prior[fitted]) * np.outer(~fitted, ~fitted)
 
     factor = penalty.space.factoriser.with_ridge(
         penalty.space.at(rho[: penalty.space.count]).matrix, []
@@ -132,7 +144,8 @@ def _extended(
         means[np.ix_(fitted, np.tile(fitted, term.size // count))] = term.centring
         direction = term.mean_directions(len(model.layout.kept)) @ np.eye(len(times))[fitted]
         grown = replace(grown, column_means=means, mean_direction=direction)
-    return grown, weights, spatial, left
+    path = cache(partial(innovation_path, periods, fitted, rho[penalty.space.count :]))
+    return grown, weights, spatial, left, path
 
 
 def _moved(relation: Array, old: Layout, new: Layout) -> Array:
@@ -164,6 +177,7 @@ class _Extended(Covariance):
 
     def __post_init__(self) -> None:
         self.size = self.mapping.shape[0]
+        self._streams: dict[tuple[int, int], np.random.Generator] = {}
 
     def times(self, values: Array) -> Array:
         product = self.mapping @ self.fitted.times(self.mapping.T @ values)
@@ -186,9 +200,17 @@ class _Extended(Covariance):
         return values
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Each step of a term's path has a stream of its own, which goes on from call to call."""
         draws = self.mapping @ self.fitted.draw(random, count)
         for part in self.innovations:
-            fields = part.spatial.draw(random, len(part.temporal) * count)
-            by_period = fields.reshape(part.spatial.size, len(part.temporal), count)
-            draws[part.own] += (covariance_root(part.temporal) @ by_period).reshape(-1, count)
+            keys, loadings = part.path()
+            by_period = np.zeros((part.spatial.size, len(loadings), count))
+            for key, loading in zip(keys, loadings.T):
+                name = part.number, key
+                if name not in self._streams:
+                    self._streams[name] = side_stream(random, *name)
+                rows = np.flatnonzero(loading)
+                surface = part.spatial.draw(self._streams[name], count)
+                by_period[:, rows] += loading[rows, None] * surface[:, None]
+            draws[part.own] += by_period.reshape(-1, count)
         return draws

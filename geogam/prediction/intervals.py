@@ -15,6 +15,8 @@ from geogam.utils.arrays import Array, central_differences, chunks
 Function = Callable[[Array], Array]
 PARTS = ("fit", "se", "lower", "upper")
 _DRAWS = 512
+_HERMITE_NODES = {1: (32,), 2: (16, 12), 3: (10, 8, 3)}
+NODES_AT_ONCE = 200_000
 SCALES: Mapping[str, tuple[Function, Function, Function]] = {
     "identity": (np.asarray, np.asarray, np.ones_like),
     "log": (np.log, np.exp, np.asarray),
@@ -40,9 +42,24 @@ def limits_on_scale(fit: Array, se: Array, level: float, scale: str) -> dict[str
 
 
 @cache
-def _even_deviates(count: int) -> Array:
+def even_deviates(count: int) -> Array:
     """(count, draws) normal deviates that fill their space more evenly than random ones."""
     return special.ndtri(stats.qmc.Sobol(count, seed=0).random(_DRAWS)).T
+
+
+@cache
+def quadrature(count: int) -> tuple[Array, Array]:
+    """Nodes, (count, q), and weights for the mean over a standard normal law.
+
+    The rule is Gauss-Hermite's, with fewer nodes for later predictors, which are mostly spreads.
+    """
+    if count not in _HERMITE_NODES:
+        half = even_deviates(count)[:, : _DRAWS // 2]
+        half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+        return np.hstack([half, -half]), np.full(_DRAWS, 1 / _DRAWS)
+    nodes, weights = zip(*map(np.polynomial.hermite_e.hermegauss, _HERMITE_NODES[count]))
+    products = np.prod(np.meshgrid(*weights), axis=0).ravel()
+    return np.reshape(np.meshgrid(*nodes), (count, -1)), products / products.sum()
 
 
 @dataclass
@@ -69,13 +86,41 @@ class Predictors:
         variance = np.einsum("jn,jkn,kn->n", gradient, self.covariance, gradient)
         return limits_on_scale(function(self.eta), np.sqrt(variance.clip(0)), level, scale)
 
+    def take(self, rows: Array | slice) -> Predictors:
+        return Predictors(self.eta[:, rows], self.covariance[..., rows])
+
+    @property
+    def roots(self) -> Array:
+        """(n, K, K): for each row, an L with LL′ its covariance."""
+        se = self.se + 1e-150
+        correlations = np.moveaxis(np.nan_to_num(self.covariance / se / se[:, None]), -1, 0)
+        values, vectors = np.linalg.eigh(correlations)
+        roots = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.transpose(0, 2, 1)
+        return se.T[..., None] * roots
+
+    def at(self, deviates: Array) -> Array:
+        """`eta` with a last axis, for some (K, q) standard normal deviates."""
+        return self.eta[..., None] + np.moveaxis(self.roots @ deviates, 1, 0)
+
     def draws(self, rows: slice) -> Array:
         """Some rows of `eta` with a last axis of draws."""
-        matrices, se = self.covariance[..., rows], self.se[:, rows] + 1e-150
-        values, vectors = np.linalg.eigh(np.moveaxis(matrices / se / se[:, None], -1, 0))
-        roots = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.transpose(0, 2, 1)
-        changes = np.moveaxis(roots @ _even_deviates(len(se)), 1, 0) * se[..., None]
-        return self.eta[..., rows, None] + changes
+        return self.take(rows).at(even_deviates(len(self.eta)))
+
+    def mean_and_sd(self, function: Function) -> tuple[Array, Array]:
+        """Of a smooth function, by quadrature."""
+        (deviates, weights), found = quadrature(len(self.eta)), np.empty((2, self.eta.shape[-1]))
+        for rows in chunks(found.shape[1], NODES_AT_ONCE // len(weights)) if found.size else []:
+            values = function(self.take(rows).at(deviates))
+            found[0, rows] = mean = values @ weights
+            found[1, rows] = np.sqrt((values - mean[:, None]) ** 2 @ weights)
+        return found[0], found[1]
+
+    def chance_above(self, function: Function, values: Array) -> Array:
+        """P(function > value), from the draws."""
+        found = np.empty(len(values))
+        for rows in chunks(len(values), 1000) if found.size else []:
+            found[rows] = np.mean(function(self.draws(rows)) > values[rows, None], axis=-1)
+        return found
 
     def by_drawing(self, function: Function, level: float) -> dict[str, Array]:
         """For a function that is skewed, or has steps."""

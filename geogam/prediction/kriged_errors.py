@@ -10,8 +10,8 @@ from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import distances
+from geogam.model.covariances import Covariance
 from geogam.model.moments import moments
-from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, chunks, row_dots
 

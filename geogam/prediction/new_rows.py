@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import TypeVar
 
@@ -16,10 +17,12 @@ from geogam.fitting.recipe import OFFSET
 from geogam.formula.evaluate import Evaluator
 from geogam.formula.variables import Frame
 from geogam.model.linear_predictor import LinearPredictor
+from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
 from geogam.prediction.estimable import determined_rows
 from geogam.prediction.forecast import Forecast
 from geogam.prediction.nearest import at_nearest_points
+from geogam.prediction.quantities import CutMoves
 from geogam.smooths.meshing import outside_message, rows_inside
 from geogam.tables.columns import as_numbers
 from geogam.tables.table import Table
@@ -149,9 +152,15 @@ class NewRows:
         frame, offset = rows.frame.take(usable), rows.offset[..., usable]
         return cls(frame, model.index, usable, offset, model, terms, Forecast(model))
 
-    @property
+    @cached_property
     def predictor(self) -> LinearPredictor:
         return LinearPredictor.of(self.model, self.terms, self.frame)
+
+    def cut_moves(self, posterior: Posterior) -> CutMoves | None:
+        if posterior.cuts is None:
+            return None
+        changes = self.predictor.times(self.forecast.extended(posterior.cuts.coef_root))
+        return CutMoves(list(posterior.cuts.families(posterior.family)), changes)
 
     def spread(self, values: Array) -> Array:
         if self.usable.all():
@@ -192,6 +201,21 @@ def _evaluate(
     given = per_row(model, request.offset, table, "offset", 0.0)
     first = sum((frame[key] for key in offsets), given)
     return frame, recipe.offset(frame, first) if request.with_offset else first[None]
+
+
+def fitted_table(model: FittedModel) -> Table:
+    """The model's own variables, for `by=` and `area=` to name."""
+    frame, inputs = model.observations.frame, model.recipe.inputs
+    known = [(frame, model.recipe.variables)]
+    if inputs is not None and inputs.frame.size == frame.size:
+        known.append((inputs.frame, inputs.variables))
+    columns = {
+        key.strip("`"): variables[key].display(column)
+        for own, variables in known
+        for key, column in own.columns.items()
+        if key in variables and column.ndim == 1
+    }
+    return Table(pd.DataFrame(columns).set_axis(model.index))
 
 
 def per_row(model: FittedModel, value: object, table: Table, name: str, default: float) -> Array:

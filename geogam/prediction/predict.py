@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,55 +16,108 @@ from geogam.families.base import Family
 from geogam.families.laws import Law
 from geogam.families.link_family import LinkFamily, MeanLaw
 from geogam.formula.variables import Frame
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
+from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
 from geogam.prediction.estimable import determined_rows
-from geogam.prediction.intervals import Predictors, interval_table, normal_quantile, side_by_side
+from geogam.prediction.intervals import (
+    Predictors,
+    interval_table,
+    limits_on_scale,
+    normal_quantile,
+    side_by_side,
+)
 from geogam.prediction.kriged_errors import kriged
-from geogam.prediction.new_rows import NewRows, Request, per_row
+from geogam.prediction.new_rows import NewRows, Request, fitted_table, per_row
+from geogam.prediction.quantities import (
+    CutMoves,
+    Quantity,
+    feasible,
+    parameter_names,
+    warn_of_wide_rows,
+)
 from geogam.tables.table import Table
 from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array, chunks, row_dots
-from geogam.utils.notes import warn
+from geogam.utils.notes import collecting_notes
 
 MAX_MATRIX_ENTRIES = 500_000_000
-KINDS = ("response", "link", "parameters", "quantile", "terms", "lpmatrix")
+KINDS = ("response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix")
 _NEW_RESPONSES = 4000
 Tables = dict[Hashable, dict[str, Array]]
 
 
 @dataclass
 class Prediction:
-    """What is to be predicted. `covariance` is None if standard errors are not wanted."""
+    """What is to be predicted. `se` says whether standard errors and limits are wanted."""
 
     kind: str
-    covariance: Covariance | None = None
+    posterior: Posterior
+    se: bool = False
     interval: str | None = None
     level: float = 0.95
     weights: object = None
     q: object = None
+    above: object = None
 
-    def run(self, model: FittedModel, new: object, request: Request) -> pd.Series | pd.DataFrame:
+    def run(self, new: object, request: Request) -> pd.Series | pd.DataFrame:
+        model, steadied = self.posterior.model, self.posterior.steadied
         self._check(model, request)
+        if steadied and self.kind not in ("link", "terms", "lpmatrix"):
+            return self._with_steadied_limits(steadied, new, request)
         if new is not None:
             return self._run(model, new, request)
-        if pd.api.types.is_list_like(self.weights):
-            model.require_all_rows("Matching weights=", "Pass the rows, or name a column.")
+        for name, values in (("weights", self.weights), ("above", self.above)):
+            if pd.api.types.is_list_like(values):
+                model.require_all_rows(f"Matching {name}=", "Pass the rows, or name a column.")
         return model.by_row(lambda part: self._run(part, None, request))
 
+    def without_errors(self) -> Prediction:
+        """The same estimate at the mode, alone."""
+        return replace(
+            self, posterior=Posterior(self.posterior.model, None), se=False, interval=None
+        )
+
+    def _with_steadied_limits(
+        self, steadied: Posterior, new: object, request: Request
+    ) -> pd.Series | pd.DataFrame:
+        """The mode's estimate, with a finite posterior's errors and limits that reach to it."""
+        table = replace(self, posterior=steadied).run(new, request)
+        is_for_response = self.interval == "prediction"
+        if not self.se or (is_for_response and self.posterior.family.has_classes):
+            return table
+        with collecting_notes():
+            table["fit"] = fit = self.without_errors().run(new, request)
+        if not is_for_response:
+            table["lower"] = np.minimum(table["lower"], fit)
+            table["upper"] = np.maximum(table["upper"], fit)
+        return table
+
     def _run(self, model: FittedModel, new: object, request: Request) -> pd.Series | pd.DataFrame:
-        table = None if new is None else model.recipe.read(new, request.offset, self.weights)
-        rows = NewRows.read(model, table, replace(request, with_offset=self.kind in KINDS[:4]))
-        covariance = self.covariance and rows.forecast.covariance(self.covariance)
+        table = None
+        if new is not None:
+            table = model.recipe.read(new, request.offset, self.weights, self.above)
+        with_offset = self.kind not in ("terms", "lpmatrix")
+        rows = NewRows.read(model, table, replace(request, with_offset=with_offset))
+        family = model.estimate.family
+        gives_parameters = self.kind == "parameters" or (
+            self.kind == "response" and family.has_classes and self.interval != "prediction"
+        )
+        covariance = self.posterior.given_cuts if gives_parameters else self.posterior.covariance
+        covariance = covariance and rows.forecast.covariance(covariance)
         if self.kind == "lpmatrix":
             matrix = rows.spread(_reported_matrix(rows))
             return pd.DataFrame(matrix, rows.index, model.coefficient_names)
         if self.kind == "terms":
-            return self._framed(rows, _by_term(rows, covariance, self.level))
+            return self._framed(rows, _by_term(rows, covariance if self.se else None, self.level))
         (eta, variance), noise = rows.predictor.moments(covariance), model.estimate.scale
         if request.kriging:
             eta, variance, noise = kriged(rows.model, rows.frame, eta, covariance)
-        at, family = Predictors(eta + rows.offset, variance), model.estimate.family
+        at = Predictors(eta + rows.offset, variance)
+        if self.kind == "exceedance":
+            above = per_row(model, self.above, table or fitted_table(model), "above", np.nan)
+            chances = Quantity(family).chance_above(at, above[rows.usable])
+            return pd.Series(rows.spread(chances), rows.index, name="exceedance")
         if self.kind == "quantile":
             return self._framed(
                 rows, self._quantiles(family, at, self._sizes(model, table)[rows.usable], noise)
@@ -75,15 +127,13 @@ class Prediction:
             return self._framed(
                 rows, {name: interval_table(eta, se, self._multiple) for name, eta, se in each}
             )
-        if self.kind == "parameters" or (
-            self.kind == "response" and family.has_classes and self.interval != "prediction"
-        ):
-            return self._framed(rows, self._parameters(model, at))
+        if gives_parameters:
+            return self._framed(rows, self._parameters(family, at, rows.cut_moves(self.posterior)))
         found = self._one_number(family, at)
         if self.interval == "prediction":
             sizes = self._sizes(model, table)[rows.usable]
             found["lower"], found["upper"] = _prediction_limits(model, at, noise, sizes, self.level)
-        if covariance is None:
+        if not self.se:
             return pd.Series(rows.spread(found["fit"]), rows.index, name="fit")
         return rows.table(found)
 
@@ -94,6 +144,16 @@ class Prediction:
             raise GeogamError("A prediction interval is for a new response. Use type='response'.")
         if (self.q is None) == (self.kind == "quantile"):
             raise GeogamError("type='quantile' and q= go together, as in q=[0.05, 0.95].")
+        if (self.above is None) == (self.kind == "exceedance"):
+            raise GeogamError("type='exceedance' and above= go together, as in above=0.2.")
+        if self.kind == "exceedance" and self.se:
+            raise GeogamError(
+                "An exceedance is already a probability. Leave out se= and interval=."
+            )
+        if self.kind == "exceedance" and model.estimate.family.has_classes:
+            raise GeogamError(
+                "Classes have no mean to exceed. Use draws(type=) for one class's probability."
+            )
         is_ranked = self.kind == "quantile" or self.interval == "prediction"
         if is_ranked and has_unordered_classes(model.estimate.family):
             raise GeogamError("Unordered classes have no quantiles. Use their probabilities.")
@@ -109,7 +169,7 @@ class Prediction:
         return normal_quantile(self.level)
 
     def _framed(self, rows: NewRows, tables: Tables) -> pd.DataFrame:
-        if self.covariance is None:
+        if not self.se:
             return rows.table({name: table["fit"] for name, table in tables.items()})
         return rows.table(side_by_side(tables))
 
@@ -118,51 +178,95 @@ class Prediction:
         on_link_scale = interval_table(at.eta[0], at.se[0], self._multiple)
         if self.kind == "link":
             return on_link_scale
+        quantity = Quantity(family)
         if isinstance(family, LinkFamily) and not family.has_classes:
-            return on_response_scale(family, on_link_scale)
-        scale = "log" if family.has_positive_mean else "identity"
-        return at.by_delta_method(family.mean_at, self.level, scale)
+            found = on_response_scale(family, on_link_scale)
+        elif self.posterior.averages and self.se:
+            found = at.by_drawing(quantity, self.level)
+        else:
+            scale = "log" if family.has_positive_mean else "identity"
+            found = at.by_delta_method(quantity, self.level, scale)
+        return self._averaged(quantity, at, found)
 
-    def _parameters(self, model: FittedModel, at: Predictors) -> Tables:
-        """A class's probability has limits that are symmetric in its logit, with any cuts taken as
-        known. Another parameter's are those of its own predictor.
+    def _averaged(
+        self, quantity: Quantity, at: Predictors, found: dict[str, Array]
+    ) -> dict[str, Array]:
+        """A table of values at the centre, with the posterior's mean and sd if those are wanted."""
+        if not self.posterior.averages:
+            return found
+        mean, sd = np.where(np.isnan(found["fit"]), np.nan, quantity.mean_and_sd(at))
+        warn_of_wide_rows(quantity.family, at, mean)
+        return found | {"fit": mean, "se": sd}
+
+    def _parameters(self, family: Family, at: Predictors, moves: CutMoves | None) -> Tables:
+        """A class's probability has limits that are symmetric in its logit. Another parameter's are
+        those of its own predictor.
         """
-        family = model.estimate.family
         if isinstance(family, LinkFamily) and not family.has_classes:
             return {"mean": self._one_number(family, at)}
-
-        def parameter(name: Hashable, eta: Array) -> Array:
-            return family.parameters_at(eta)[name]
-
         tables: Tables = {}
-        for name in family.parameters_at(at.eta[..., :0]):
-            tables[name] = at.by_delta_method(partial(parameter, name), self.level, "logit")
+        for name in parameter_names(family):
+            quantity, bend = Quantity(family, name), np.zeros(())
+            found = at.by_delta_method(quantity, self.level, "logit")
+            by_cuts = np.zeros((0, len(found["fit"])))
+            if moves:
+                by_cuts, bend = moves.effects(quantity, at.eta)
+                se = np.linalg.norm([found["se"], *by_cuts], axis=0)
+                found = limits_on_scale(found["fit"], se, self.level, "logit")
             for end, sign in () if family.has_classes else (("lower", -1), ("upper", 1)):
-                tables[name][end] = parameter(name, at.eta + sign * self._multiple * at.se)
+                found[end] = quantity(at.eta + sign * self._multiple * at.se)
+            tables[name] = found = self._averaged(quantity, at, found)
+            if moves and self.posterior.averages:
+                found["fit"] = np.clip(found["fit"] + bend, 0, 1)
+                found["se"] = np.linalg.norm([found["se"], *by_cuts], axis=0)
         return tables
 
     def _quantiles(self, family: Family, at: Predictors, sizes: Array, scale: float) -> Tables:
-        """With one predictor a quantile moves with it, so its limits are the predictor's."""
         tables: Tables = {}
         for q in np.ravel(np.asarray(self.q, dtype=object)):
+            share = np.array(number_between("q", q, 0, 1))
 
-            def quantile(eta: Array, q: float = number_between("q", q, 0, 1)) -> Array:
-                return family.law_at(eta, sizes, scale).quantile(np.array(q))
+            def quantile(
+                eta: Array, family: Family = family, scale: float = scale, share: Array = share
+            ) -> Array:
+                return family.law_at(eta, sizes, scale).quantile(share)
 
-            if self.covariance is None:
+            if not self.se:
                 tables[q] = {"fit": quantile(at.eta)}
-            elif not isinstance(family, LinkFamily):
-                tables[q] = at.by_drawing(quantile, self.level)
+            elif isinstance(family, LinkFamily):
+                tables[q] = self._quantile_limits(quantile, at, scale)
             else:
-                ends = [quantile(at.eta + sign * self._multiple * at.se) for sign in (-1, 1)]
-                se = np.abs(ends[1] - ends[0]) / (2 * self._multiple)
-                tables[q] = {
-                    "fit": quantile(at.eta),
-                    "se": se,
-                    "lower": np.minimum(*ends),
-                    "upper": np.maximum(*ends),
-                }
+                tables[q] = at.by_drawing(quantile, self.level)
         return tables
+
+    def _quantile_limits(
+        self, quantile: Callable[..., Array], at: Predictors, scale: float
+    ) -> dict[str, Array]:
+        """With one predictor a quantile moves with it, so its limits are the predictor's. Any
+        uncertainty in the scale and the shapes widens each side in quadrature.
+        """
+        posterior, family, multiple = self.posterior, self.posterior.family, self._multiple
+        pairs = [[quantile(at.eta + sign * multiple * at.se) for sign in (-1, 1)]]
+        if posterior.log_scale_sd:
+            factors = np.exp(np.array([-multiple, multiple]) * posterior.log_scale_sd)
+            pairs.append([quantile(at.eta, family, scale * factor) for factor in factors])
+        if posterior.shapes and not posterior.cuts:
+            pairs += [
+                [quantile(at.eta, own) for own in pair]
+                for pair in posterior.shapes.families(family, multiple)
+            ]
+        ends: Array = np.sort(pairs, axis=1)
+        fit = quantile(at.eta)
+        lower, upper = ends[0]
+        if len(pairs) > 1:
+            below, above = np.linalg.norm(
+                (ends - fit) * (np.sign(ends - fit) == [[-1], [1]]), axis=0
+            )
+            lower, upper = (
+                np.maximum(fit - below, 0 if family.has_positive_mean else -np.inf),
+                fit + above,
+            )
+        return {"fit": fit, "se": (upper - lower) / (2 * multiple), "lower": lower, "upper": upper}
 
     def _sizes(self, model: FittedModel, table: Table | None) -> Array:
         """The new rows' weights."""
@@ -189,7 +293,7 @@ def fitted_values(model: FittedModel) -> pd.Series | pd.DataFrame:
     """
     family, rows = model.estimate.family, model.observations
     if not isinstance(family, LinkFamily):
-        found = Prediction("response").run(model, None, Request())
+        found = Prediction("response", Posterior(model, None)).run(None, Request())
         return found if family.has_classes else found.rename("fitted")
     mu, unused = family.mu_at(model.eta).copy(), rows.weights == 0
     is_determined = determined_rows(model, model.terms, rows.frame.take(unused))
@@ -207,17 +311,6 @@ def on_response_scale(family: LinkFamily, table: Mapping[str, Array]) -> dict[st
     mu = link.inverse(feasible(family, eta))
     se = table["se"] * np.abs(link.slopes(eta, mu)[0])
     return {"fit": mu, "se": se, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
-
-
-def feasible(family: Family, eta: Array) -> Array:
-    """η, with NaN wherever its link gives no valid mean."""
-    if not isinstance(family, LinkFamily):
-        return eta
-    mu, (low, high) = family.link_function.inverse(eta), family.mean_range
-    invalid = (mu < low) | (mu > high) | ((eta <= 0) & family.link_function.positive)
-    if invalid.any():
-        warn(f"{invalid.sum():,} rows have no valid mean under the {family.link} link and get NaN.")
-    return np.where(invalid, np.nan, eta)
 
 
 def _multiplier(term: Term, frame: Frame) -> Array:

@@ -1,167 +1,256 @@
-"""Posterior draws of predictions, and sums of predictions with their uncertainty."""
+"""Sums of predictions over groups of rows, and averages that are weighted by them."""
 
 from __future__ import annotations
 
-import secrets
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from geogam.errors import GeogamError, listing
-from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
+from geogam.model.linear_predictor import LinearPredictor
+from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
-from geogam.prediction.intervals import Function, Predictors, limits_on_scale
-from geogam.prediction.new_rows import NewRows, Request, per_row
-from geogam.prediction.predict import MAX_MATRIX_ENTRIES, feasible
+from geogam.prediction.draws import Batch, batches
+from geogam.prediction.intervals import PARTS, Predictors, limits_on_scale
+from geogam.prediction.new_rows import NewRows, Request, fitted_table, per_row
+from geogam.prediction.quantities import (
+    Quantity,
+    feasible,
+    is_impossible,
+    parameter_names,
+    tail_factors,
+    warn_of_wide_rows,
+)
 from geogam.tables.table import Table
-from geogam.utils.arguments import one_of, seed_sequence, whole_number
-from geogam.utils.arrays import Array, chunks, row_dots
+from geogam.utils.arguments import number_between
+from geogam.utils.arrays import Array, Matrix, chunks, row_dots
 from geogam.utils.notes import warn
+from geogam.utils.parallel import in_threads
+from geogam.utils.progress import progress
+
+_DRAWS = 1000
+_VALUES_AT_ONCE = 1_500_000
+_MOSTLY_VALID = 0.95
+"""With a smaller share of draws that give valid means, the limits are the delta method's."""
 
 
-def _quantity(family: Family, kind: Hashable) -> Function:
-    """The function of the linear predictors that `type=` names: the mean, the one predictor, or a
-    parameter or class.
-    """
-    parameters = family.parameters_at(np.ones((family.predictors, 0)))
-    kinds = [
-        *["response"] * (not has_unordered_classes(family)),
-        *["link"] * (family.predictors == 1),
-        *parameters,
-    ]
-    one_of("type", kind, kinds)
-
-    def quantity(eta: Array) -> Array:
-        if kind == "link":
-            return eta[0]
-        eta = feasible(family, eta)
-        return family.mean_at(eta) if kind == "response" else family.parameters_at(eta)[kind]
-
-    return quantity
-
-
-def draws(
-    model: FittedModel,
-    new: object,
-    count: int,
-    kind: Hashable,
-    covariance: Covariance,
-    seed: int | None,
-    request: Request,
-) -> pd.DataFrame:
-    """g⁻¹(X b + offset) for b from the normal approximation to the posterior."""
-    family = model.estimate.family
-    seed = secrets.randbits(64) if seed is None else seed  # classes and blocks must share it
-    if kind == "response" and has_unordered_classes(family):
-        each = partial(draws, model, new, count, covariance=covariance, seed=seed, request=request)
-        names = family.parameters_at(np.ones((family.predictors, 0)))
-        return pd.concat({name: each(kind=name) for name in names}, names=["class"])
-    quantity = _quantity(family, kind)
-    table = None if new is None else model.recipe.read(new, request.offset)
-    size = model.estimate.count if table is None else len(table.labels)
-    count = whole_number("n", count, 1, max(1, MAX_MATRIX_ENTRIES // max(size, 1)))
-
-    def drawn(part: FittedModel) -> pd.DataFrame:
-        return _drawn(NewRows.read(part, table, request), quantity, covariance, count, seed)
-
-    return model.by_row(drawn) if table is None else drawn(model)
-
-
-def _drawn(
-    rows: NewRows, quantity: Function, covariance: Covariance, count: int, seed: int
-) -> pd.DataFrame:
-    covariance, predictor = rows.forecast.covariance(covariance), rows.predictor
-    random = np.random.default_rng(seed_sequence(seed))
-    values = np.empty((rows.frame.size, count))
-    for part in chunks(count, 20_000_000 // covariance.size):
-        coefs = predictor.coef[:, None] + covariance.draw(random, part.stop - part.start)
-        values[:, part] = quantity(predictor.times(coefs) + rows.offset[..., None])
-    return pd.DataFrame(
-        rows.spread(values), rows.index, [f"draw_{j + 1}" for j in range(count)], copy=False
-    )
-
-
-def total(
-    model: FittedModel,
+def summed(
+    posterior: Posterior,
     new: object,
     area: object,
     by: object,
+    of: object,
     level: float,
-    covariance: Covariance,
     request: Request,
 ) -> pd.DataFrame:
-    """T = Σ a_i μ_i by group, with the delta method's variance g′Vg for g = Σ a_i μ_i′ x_i."""
-    family = model.estimate.family
+    """T = Σ a_i μ_i by group; or if `of` gives values x, their average Σ a_i μ_i x_i / T."""
+    model, family = posterior.model, posterior.family
     names = [by] if isinstance(by, str) else by if isinstance(by, list | tuple) else []
-    table = None if new is None else model.recipe.read(new, request.offset, area, by)
+    table = None if new is None else model.recipe.read(new, request.offset, area, by, of)
     rows = NewRows.read(model, table, request)
-    table = table or _fitted_table(model)
+    table = table or fitted_table(model)
     areas, (group, labels) = per_row(model, area, table, "area", 1.0), _groups(table, by, names)
-    eta = feasible(family, rows.predictor.moments(None)[0] + rows.offset)
-    sums = _Sums(rows, rows.forecast.covariance(covariance), areas, group, labels)
-    is_positive = family.has_positive_mean or family.has_classes
-    scale = "log" if is_positive and areas.min(initial=0) >= 0 else "identity"
+    columns = _averaged_columns(model, of, table)
+    sums = _Sums(posterior, rows, areas, group, labels, number_between("level", level, 0, 1))
+
+    def of_quantity(quantity: Quantity) -> pd.DataFrame:
+        if isinstance(columns, dict):
+            return pd.concat(
+                {name: sums.table(quantity, x) for name, x in columns.items()}, names=["of"]
+            )
+        return sums.table(quantity, columns)
+
     if not family.has_classes:
-        return sums.table(family.mean_at(eta), family.mean_slopes_at(eta), level, scale)
-    at = Predictors(eta, np.ones((len(eta), *eta.shape)))
-    tables = {
-        name: sums.table(shares, at.gradient(_quantity(family, name)), level, scale)
-        for name, shares in family.parameters_at(eta).items()
-    }
+        return of_quantity(Quantity(family))
+    tables = {name: of_quantity(Quantity(family, name)) for name in parameter_names(family)}
     return pd.concat(tables, names=["class"])
+
+
+def _averaged_columns(
+    model: FittedModel, of: object, table: Table
+) -> dict[str, Array] | Array | None:
+    if isinstance(of, list | tuple) and of and all(isinstance(name, str) for name in of):
+        return {name: per_row(model, name, table, "of", np.nan) for name in of}
+    return None if of is None else per_row(model, of, table, "of", np.nan)
+
+
+@dataclass
+class _Statistic:
+    """Some groups' sums A μ; or with `weighting` B, their ratios A μ / B μ."""
+
+    members: Matrix
+    weighting: Matrix | None
+
+    def __call__(self, values: Array) -> Array:
+        sums = self.members @ values
+        return sums if self.weighting is None else sums / (self.weighting @ values)
+
+    def slopes(self, values: Array) -> Matrix:
+        """Its derivatives in each row's μ."""
+        if self.weighting is None:
+            return self.members
+        centred = self.members - sparse.diags_array(self(values)) @ self.weighting
+        return sparse.diags_array(1 / (self.weighting @ values)) @ centred
 
 
 @dataclass
 class _Sums:
-    """Each row's area and group, and the groups' `labels`."""
+    """Each row's area and group, and the groups' `labels`. No group's result depends on another."""
 
+    posterior: Posterior
     rows: NewRows
-    covariance: Covariance
     areas: Array
     group: Array
     labels: pd.Index
+    level: float
 
-    def table(self, values: Array, slopes: Array, level: float, scale: str) -> pd.DataFrame:
-        """The sums of the usable rows' `values`, whose derivatives in η are `slopes`."""
-        rows, areas, count = self.rows, self.areas, len(self.labels)
-        places = self.group[rows.usable], np.arange(len(values))
-        members = sparse.csr_array(
-            (np.nan_to_num(areas[rows.usable]), places), (count, len(values))
-        )
-        variances: list[float] = []
-        for part in self.covariance.batches(count):
-            gradients = rows.predictor.combined(members[part], np.nan_to_num(slopes))
-            variances.extend(row_dots(gradients.T, self.covariance.times(gradients).T))
-        sums = np.bincount(self.group, np.where(areas == 0, 0, areas * rows.spread(values)), count)
-        if np.isnan(sums).any():
+    @cached_property
+    def covariance(self) -> Covariance:
+        assert self.posterior.given_cuts is not None
+        return self.rows.forecast.covariance(self.posterior.given_cuts)
+
+    @cached_property
+    def _is_skewed(self) -> bool:
+        """Whether the limits need draws."""
+        return self.posterior.averages and not self.posterior.family.is_linear
+
+    @cached_property
+    def at(self) -> Predictors:
+        eta, variances = self.rows.predictor.moments(self.covariance if self._is_skewed else None)
+        return Predictors(feasible(self.posterior.family, eta + self.rows.offset), variances)
+
+    def table(self, quantity: Quantity, x: Array | None) -> pd.DataFrame:
+        rows, count = self.rows, len(self.labels)
+        values = quantity.mean_and_sd(self.at)[0] if self._is_skewed else quantity(self.at.eta)
+        warn_of_wide_rows(quantity.family, self.at, values * self.areas[rows.usable])
+        by_cuts = np.zeros((0, len(values)))
+        if moves := rows.cut_moves(self.posterior):
+            by_cuts, bend = moves.effects(quantity, self.at.eta)
+            values = values + bend * self._is_skewed
+        factors = self.areas if x is None else self.areas * x
+        terms = np.where(self.areas == 0, 0, factors * rows.spread(values))
+        is_known = np.bincount(self.group, np.isnan(terms), count) == 0
+        if x is not None:
+            self._require_weights(self.areas * rows.spread(values))
+        if not is_known.all():
             warn(
-                f"The total is NaN for {listing(self.labels[np.isnan(sums)], 3)}, because some "
-                "rows have no prediction or no area. Drop them, or use outside='nearest' for those "
-                "outside a mesh."
+                f"The {'total' if x is None else 'average'} is NaN for "
+                f"{listing(self.labels[~is_known], 3)}, because some rows have no prediction or a "
+                "missing value. Drop them, or use outside='nearest' for those outside a mesh."
             )
-        se = np.where(np.isnan(sums), np.nan, np.sqrt(variances))
-        return pd.DataFrame(limits_on_scale(sums, se, level, scale), self.labels)
+        counted = np.flatnonzero((is_known[self.group] & (self.areas != 0))[rows.usable])
+        places = self.group[rows.usable][counted], counted
+        members, weighting = (
+            sparse.csr_array((own[rows.usable][counted], places), (count, len(values)))
+            for own in (factors, self.areas)
+        )
+        found = np.full((count, len(PARTS)), np.nan)
+        with progress("Summing", len(self.covariance.batches(count))) as bar:
+            for part in self.covariance.batches(count):
+                own = np.unique(weighting[part].indices)
+                statistic = _Statistic(
+                    members[part][:, own], None if x is None else weighting[part][:, own]
+                )
+                found[part] = self._summary(quantity, statistic, own, values[own], by_cuts[:, own])
+                bar.update()
+        return pd.DataFrame(np.where(is_known[:, None], found, np.nan), self.labels, list(PARTS))
+
+    def _require_weights(self, weights: Array) -> None:
+        if (weights < 0).any():
+            raise GeogamError(
+                f"average() weights each row by its prediction times its area, and "
+                f"{(weights < 0).sum():,} of those are below zero. For the mean of the predictions "
+                "themselves, use total() with area= one over the number of rows."
+            )
+
+    def _summary(
+        self, quantity: Quantity, statistic: _Statistic, own: Array, values: Array, by_cuts: Array
+    ) -> Array:
+        """(groups, 4) for the groups that have the rows `own`, whose estimates are `values`.
+
+        The delta method's variance is g′Vg, for the statistic's gradient g in the coefficients.
+        """
+        family, predictor, eta = quantity.family, self.rows.predictor.take(own), self.at.eta[:, own]
+        fit, slopes = statistic(values), statistic.slopes(values)
+        gradients = predictor.combined(slopes, quantity.slopes(eta))
+        variances = row_dots(gradients.T, self.covariance.times(gradients).T)
+        se = np.sqrt(variances + np.sum((slopes @ by_cuts.T) ** 2, axis=1))
+        is_positive = (
+            family.has_positive_mean or family.has_classes
+        ) and statistic.weighting is None
+        by_log = is_positive & ((statistic.members < 0).sum(axis=1) == 0) & (fit > 0)
+        straight, logged = (
+            np.column_stack(list(limits_on_scale(fit, se, self.level, scale).values()))
+            for scale in ("identity", "log")
+        )
+        found = np.where(by_log[:, None], logged, straight)
+        if not self._is_skewed or not len(own):
+            return found
+
+        drawn, linear = self._drawn(quantity, statistic, predictor, self.at.take(own), gradients)
+        for j in np.flatnonzero(
+            (np.isfinite(drawn).mean(axis=1) > _MOSTLY_VALID) & (variances > 0)
+        ):
+            evened = _evened(drawn[j], linear[j] / np.sqrt(variances[j]), by_log[j])
+            tail = (1 - self.level) / 2
+            found[j, 1:] = evened.std(), *np.quantile(evened, [tail, 1 - tail], method="hazen")
+        return found
+
+    def _drawn(
+        self,
+        quantity: Quantity,
+        statistic: _Statistic,
+        predictor: LinearPredictor,
+        at: Predictors,
+        gradients: Array,
+    ) -> tuple[Array, Array]:
+        """Draws of the statistic and of its linear part, each (groups, draws).
+
+        Every draw of the coefficients serves twice, as itself and as its mirror image.
+        """
+        family, centre = quantity.family, at.eta[..., None]
+        factors = tail_factors(family, at)
+        narrowed = np.nonzero(factors < 1)
+        drawn, linear = np.empty((2, gradients.shape[1], 2, _DRAWS // 2))
+
+        def fill(batch: Batch) -> None:
+            moves = predictor.times(batch.departures)
+            moves[narrowed] *= factors[narrowed][:, None]
+            for side, eta in enumerate((centre + moves, centre - moves)):
+                values = batch.values(quantity, _valid(family, eta), mirrored=bool(side))
+                drawn[:, side, batch.part] = statistic(values)
+                linear[:, side, batch.part] = (-1) ** side * gradients.T @ batch.given_cuts
+
+        for batch in batches(self.posterior, self.rows.forecast, _DRAWS // 2, seed=0):
+            parts = chunks(batch.departures.shape[1], max(_VALUES_AT_ONCE // at.eta.size, 2))
+            list(in_threads(fill, [batch.take(part) for part in parts]))
+        return drawn.reshape(len(drawn), -1), linear.reshape(len(drawn), -1)
 
 
-def _fitted_table(model: FittedModel) -> Table:
-    """The model's own variables, for `by=` and `area=` to name."""
-    frame, inputs = model.observations.frame, model.recipe.inputs
-    known = [(frame, model.recipe.variables)]
-    if inputs is not None and inputs.frame.size == frame.size:
-        known.append((inputs.frame, inputs.variables))
-    columns = {
-        key.strip("`"): variables[key].display(column)
-        for own, variables in known
-        for key, column in own.columns.items()
-        if key in variables and column.ndim == 1
-    }
-    return Table(pd.DataFrame(columns).set_axis(model.index))
+def _valid(family: Family, eta: Array) -> Array:
+    """η, with NaN where the link gives no valid mean."""
+    invalid = is_impossible(family, eta)
+    return np.where(invalid, np.nan, eta) if invalid.any() else eta
+
+
+def _evened(drawn: Array, linear: Array, by_log: bool) -> Array:
+    """A statistic's valid draws, with most of their Monte Carlo error taken out.
+
+    Its standardised `linear` part is exactly normal. Each draw is moved along its regression on
+    that part, as far as makes the part's values the normal scores of their ranks.
+    """
+    scores = special.ndtri((np.argsort(np.argsort(linear)) + 0.5) / len(linear))
+    values = np.log(np.maximum(drawn, 1e-300)) if by_log else drawn
+    valid = np.isfinite(values)
+    values, centred = values[valid], linear[valid] - linear[valid].mean()
+    values = values + values @ centred / (centred @ centred) * (scores - linear)[valid]
+    return np.exp(values) if by_log else values
 
 
 def _groups(table: Table, by: object, names: Sequence[object]) -> tuple[Array, pd.Index]:

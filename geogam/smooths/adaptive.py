@@ -21,13 +21,15 @@ from geogam.smooths.piecewise import Curve, quantiles
 from geogam.smooths.splines import b_splines, clamped, interior_knots
 from geogam.smooths.surface import Surface
 from geogam.storage.registry import stored
-from geogam.utils.arguments import one_of, whole_number
+from geogam.utils.arguments import number_between, one_of, whole_number
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import note
 
 _SEARCH_STEPS = ((10, 2), (20, 3), (40, 4), (80, 6), (120, 6))
 SUBKNOTS = 8
 """The default for a surface."""
+_SHRINK = 8.0
+"""So the subknots' penalties are a priori within a factor of two of their common value."""
 
 
 @built_in("ad")
@@ -73,6 +75,9 @@ class AdaptiveCurve(Curve):
 
     def local_log_penalty(self, rho: Array) -> tuple[Array, Array]:
         return self.places, self.loadings @ rho[: self.loadings.shape[1]]
+
+    def local_weights(self) -> tuple[int, float | None]:
+        return self.loadings.shape[1], None
 
     def local_penalty(self) -> tuple[Matrix, Array]:
         return self.jumps, self.loadings
@@ -120,11 +125,19 @@ class AdaptiveSurface(Surface):
 
     places: Array
     loadings: Array
+    shrink: float
+    """The prior precision of each subknot's log λ about their mean."""
 
     nests_in = ("st",)
 
     @classmethod
-    def of(cls, parts: list[tuple[Smoother, list[Array]]], *, m: object = SUBKNOTS) -> Self:
+    def of(
+        cls,
+        parts: list[tuple[Smoother, list[Array]]],
+        *,
+        m: object = SUBKNOTS,
+        shrink: object = None,
+    ) -> Self:
         ((inner, _),) = parts
         assert isinstance(inner, Surface)
         if inner.space.degree < 2:
@@ -134,10 +147,17 @@ class AdaptiveSurface(Surface):
         mesh = inner.space.mesh
         m = whole_number("m", m, 1, min(30, len(mesh.triangles)))
         centres = mesh.vertices[mesh.triangles].mean(axis=1)
-        return cls(inner.space, centres, _geodesic_weights(mesh, centres, m), tension=inner.tension)
+        if shrink is None:  # without tension the surface is the papers', in this too
+            shrink = _SHRINK if inner.tension else 0.0
+        loadings = _geodesic_weights(mesh, centres, m)
+        shrink = number_between("shrink", shrink, -1e-300)
+        return cls(inner.space, centres, loadings, shrink, tension=inner.tension)
 
     def local_log_penalty(self, rho: Array) -> tuple[Array, Array]:
         return self.places, self.loadings @ rho[: self.loadings.shape[1]]
+
+    def local_weights(self) -> tuple[int, float | None]:
+        return self.loadings.shape[1], self.shrink**-0.5 if self.shrink else None
 
     def local_penalty(self) -> tuple[Matrix, Array]:
         root = self._bending_root

@@ -195,6 +195,12 @@ class Smoother:
         """Some places, and log λ at each, if there is a `local_penalty`."""
         return None
 
+    def local_weights(self) -> tuple[int, float | None]:
+        """How many of its first parameters are local values of one log λ, and their prior
+        standard deviation about their mean, if they are shrunk.
+        """
+        return 0, None
+
     def meshes(self) -> list[tuple[int, Triangulation]]:
         """Each mesh that bounds the smooth, with the position of its first coordinate."""
         return []

@@ -20,6 +20,8 @@ GROWTH = 4
 _MOST_REFINED = 80_000
 _TRIANGLES_A_SITE = 2
 """That is a vertex for each site; finer detail could not be told from noise."""
+_UNDER_A_LINK = 4
+"""A curved link makes the variance between sites part of the mean, so the mesh must hold it."""
 
 
 @dataclass(eq=False)
@@ -40,11 +42,12 @@ class DefaultMesh:
         count = max(round(wanted / coarser), 20)
         return cls(region, coarser, sites, count, graded_mesh(region, sites, count))
 
-    def next_count(self, most: float) -> int | None:
+    def next_count(self, most: float, under_a_link: bool) -> int | None:
         """The next mesh's, at most `most`; None if that would not be twice as many."""
         # Grading adds to the lattice's triangles; allow it a quarter.
         affordable = _MOST_REFINED * min(1, 1.25 * self.count / len(self.mesh.triangles))
-        count = min(GROWTH * self.count, most, _TRIANGLES_A_SITE * len(self.sites), affordable)
+        a_site = _UNDER_A_LINK if under_a_link else _TRIANGLES_A_SITE
+        count = min(GROWTH * self.count, most, a_site * len(self.sites), affordable)
         return round(count) if count >= 2 * self.count else None
 
     def with_count(self, count: int) -> DefaultMesh:

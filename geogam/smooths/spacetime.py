@@ -138,6 +138,9 @@ class SpaceTime(Smoother):
     def meshes(self) -> list[tuple[int, Triangulation]]:
         return self.inner.meshes()
 
+    def local_weights(self) -> tuple[int, float | None]:
+        return self.inner.local_weights()
+
     def periodic(self) -> list[bool]:
         return self.inner.periodic()
 

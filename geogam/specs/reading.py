@@ -140,7 +140,7 @@ class _Reader:
         elif call.name == "st":
             labels, spec = self._space_time(call, options, shared)
         elif call.name == "ad" and len(nested) == 1 and nested[0]:
-            refuse_unknown(options, ["m"])
+            refuse_unknown(options, ["m", "shrink"])
             label, inner = self._nested(nested[0], "ad", shared)
             labels, spec = [label], SmoothSpec(AdaptiveSurface, [], options, [inner])
         elif any(nested):

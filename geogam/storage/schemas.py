@@ -40,7 +40,7 @@ from geogam.storage.types import (
     whole,
 )
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 USERS_RECORD = "registered "
 """Starts the name of a record of a user's own smooth. Before format 4 that was "smooth "."""
 EARLY_BASES = {
@@ -81,8 +81,9 @@ _COUNT = _family("log", "sqrt", "identity")
 _PROPORTION_LINKS = "logit", "probit", "cloglog", "cauchit"
 _WITH_THETA: Schema = {"theta": POSITIVE | NONE, "estimated": FLAG}
 _DISTRIBUTION: Schema = {**_family("identity"), "constants": numbers("*") | NONE}
+_WITH_SPREAD: Schema = {**_DISTRIBUTION, "joint_mode": Field(FLAG, 5, True)}
 _TWO_PART: Schema = {
-    **_DISTRIBUTION,
+    **_WITH_SPREAD,
     "amounts": one_of("Poisson", "negative binomial", "Gamma", "log-normal"),
     "theta": POSITIVE | NONE,
 }
@@ -116,15 +117,18 @@ _FAMILIES: dict[str, Schema] = {
         "estimated": FLAG,
         "labels": list_of(LABEL),
     },
-    "gaussian location-scale": {**_DISTRIBUTION, "min_sd": between(0) | NONE, "floor": between(0)},
-    "gamma location-scale": {**_DISTRIBUTION, "min_scale": between(1e-300, 1)},
-    "generalised extreme value": _DISTRIBUTION,
+    "gaussian location-scale": {**_WITH_SPREAD, "min_sd": between(0) | NONE, "floor": between(0)},
+    "gamma location-scale": {**_WITH_SPREAD, "min_scale": between(1e-300, 1)},
+    "generalised extreme value": _WITH_SPREAD,
     "multinomial": {**_DISTRIBUTION, "classes": list_of(LABEL)},
     "quasi": {
         **_family(*_PROPORTION_LINKS, "identity", "log", "inverse", "sqrt", "1/mu^2"),
         "variance_name": one_of("constant", "mu(1-mu)", "mu", "mu^2", "mu^3"),
     },
-    "hurdle": _TWO_PART,
+    "hurdle": {
+        **_TWO_PART,
+        "presence_link": Field(one_of("logit", "cloglog", "loglog", "poisson"), 5, "logit"),
+    },
     "zero-inflated": _TWO_PART,
 }
 _FAMILY = record(*_FAMILIES, description="a family")
@@ -162,7 +166,7 @@ _SMOOTHS: dict[str, Schema] = {
     "smooth sos": {**_RADIAL, "order": whole(-2, 4)},
     "smooth ad": {**_CURVE, **_LOCAL_WEIGHTS, "jumps": numbers("places", "k")},
     "smooth bps": _SURFACE,
-    "adaptive surface": {**_SURFACE, **_LOCAL_WEIGHTS},
+    "adaptive surface": {**_SURFACE, **_LOCAL_WEIGHTS, "shrink": Field(between(0), 5, 0.0)},
     "matern field": {**_SURFACE, "range": POSITIVE | NONE},
     "smooth matern": {
         "knots": numbers("knots", 2),
@@ -272,6 +276,8 @@ SCHEMAS: dict[str, Schema] = {
         "converged": FLAG,
         "reason": TEXT,
         "trace": numbers("*", 2),
+        "mean_shift": Field(numbers("p") | NONE, 5),
+        "shape_slopes": Field(numbers("p", "*") | NONE, 5),
     },
     "matern errors": {
         "x": TEXT,

@@ -49,3 +49,14 @@ def seed_sequence(seed: Unchecked) -> np.random.SeedSequence:
         return np.random.SeedSequence(seed)
     except (TypeError, ValueError):
         raise GeogamError(f"seed={seed!r} must be a whole number, zero or more, or None.") from None
+
+
+def true_or_false(name: str, value: object) -> bool:
+    return bool(one_of(name, value, (True, False)))
+
+
+def side_stream(random: np.random.Generator, *key: int) -> np.random.Generator:
+    """A stream that is fixed by another's seed and a key, whatever has been drawn from that one."""
+    seed = random.bit_generator.seed_seq
+    assert isinstance(seed, np.random.SeedSequence)
+    return np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=key))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from geogam.inference.effects import profiles
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.plot.panels import Curves
 from geogam.utils.arrays import Array

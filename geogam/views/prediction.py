@@ -82,7 +82,7 @@ class PredictionViews:
             0 if model.recipe.offset_argument == OFFSET else None, self.exclude, "nearest"
         )
         rows = profiles.typical_rows(model, grid, held)
-        table = (wanted if se else replace(wanted, covariance=None)).run(model, rows, request)
+        table = (wanted if se else wanted.without_errors()).run(rows, request)
         if isinstance(table, pd.Series) or (se and table.columns.nlevels == 1):
             return pd.DataFrame(table)
         table = table if se else pd.concat({"fit": table}, axis=1)

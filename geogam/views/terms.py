@@ -16,8 +16,9 @@ from geogam.inference.bands import simultaneous
 from geogam.inference.diagnostics.checks import some_rows
 from geogam.inference.diagnostics.residuals import weighted_working_residuals
 from geogam.inference.effects import contrasts, grids
+from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.plot import canvas
 from geogam.plot.maps import Map, Palette
@@ -35,7 +36,8 @@ class TermViews:
     """The fields after the first two are the arguments of `GAM.plot`."""
 
     model: FittedModel
-    covariance: Covariance
+    posteriors: Posteriors
+    covariance_kind: str | None
     show: str
     band: str | None
     level: float
@@ -105,16 +107,25 @@ class TermViews:
             return [self._curves(term, len(term.names) - 1)]
         return [self._normal_scores(term)]
 
+    @property
+    def covariance(self) -> Covariance:
+        """That of pointwise intervals."""
+        return self.posteriors.covariance(self.covariance_kind or "bayesian")
+
     def _table(self, term: Term, points: Frame | None, banded: bool = False) -> pd.DataFrame:
         about_mean = self.show == "regions" and self.null == "constant"
         contrast = contrasts.Contrast.read(
             self.model, term.label, points, self.deriv, self.minus, about_mean
         )
         if self.show == "regions":
-            table = simultaneous.regions(contrast, self.covariance, self.level, self.null)
+            table = simultaneous.regions(
+                contrast, self.posteriors, self.covariance_kind, self.level, self.null
+            )
         elif banded and self.band == "scb":
             table = simultaneous.band(
-                contrast, self.covariance, simultaneous.BandOptions(self.level)
+                contrast,
+                self.posteriors,
+                simultaneous.BandOptions(self.level, covariance=self.covariance_kind),
             )
         else:
             table = contrast.pointwise(self.covariance, self.level, self.intercept)

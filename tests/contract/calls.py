@@ -160,7 +160,7 @@ def forecast(case):
 @call
 def draws(case):
     name = case.fit.predict(case.new, "parameters").columns[0]
-    limits = case.fit.predict(case.new, "parameters", se=True, level=0.9)
+    limits = case.fit.predict(case.new, "parameters", se=True, level=0.9, estimate="mean")
     found = case.fit.draws(case.new, 100, type=name)
     assert ordered(limits["lower"][name], found.median(axis=1), limits["upper"][name])
     return found
@@ -169,9 +169,51 @@ def draws(case):
 @call
 def total(case):
     found = within_limits(case.fit.total(case.new, area="v", by="f"))
-    parts = pd.DataFrame(case.fit.predict(case.new)).mul(case.new.v, axis=0)
+    parts = pd.DataFrame(case.fit.predict(case.new, estimate="mean")).mul(case.new.v, axis=0)
     assert_allclose(found.fit, parts.groupby(case.new.f).sum().to_numpy().T.ravel())
     return found
+
+
+@call
+def total_at_the_mode(case):
+    found = within_limits(case.fit.total(case.new, estimate="mode"))
+    assert_allclose(found.fit, case.fit.predict(case.new).sum())
+    return found
+
+
+@call
+def posterior_mean(case):
+    found = within_limits(case.fit.predict(case.new, se=True, estimate="mean"))
+    mode = case.fit.predict(case.new, se=True, covariance="integrated")
+    assert (np.abs(found["fit"] - mode["fit"]) < 1.5 * mode["se"]).to_numpy().all()
+    return found
+
+
+@call
+def average(case):
+    means = pd.DataFrame(case.fit.predict(case.new, estimate="mean"))
+    rows = case.new[(means > 0).all(axis=1)]
+    found, means = within_limits(case.fit.average(rows, "x")), means.loc[rows.index]
+    assert_allclose(found.fit, rows.x @ means / means.sum())
+    return found
+
+
+@call
+def exceedance(case):
+    drawn = case.fit.draws(case.new, 400)[: len(case.new)]
+    above = drawn.quantile(0.7, axis=1).to_numpy()
+    found = case.fit.predict(case.new, "exceedance", above=above)
+    assert_allclose(found, 0.3, atol=0.1)
+    return found
+
+
+@call
+def loo(case):
+    found = case.fit.loo()
+    assert len(found) == ROWS and found.fit.notna().all() == (case.model.family != "multinomial")
+    if case.fit.family.has_likelihood:
+        assert np.isfinite(found.log_score).all() and abs(found.pit.mean() - 0.5) < 0.07
+    return found[["fit", "log_score"]]
 
 
 @call

@@ -44,6 +44,11 @@ def refusal_of_call(model, route, call):
             r"no distribution .* Use a full family",
         ),
         (family == "multinomial" and call in _NEED_A_DISTRIBUTION[:2], r"no quantiles. Use their"),
+        (
+            call == "loo" and "correlation" in model.options,
+            r"independent. With correlated errors, use",
+        ),
+        (call == "exceedance" and family in ("multinomial", "ordered"), r"no mean to exceed. Use"),
         (family == "multinomial" and call == "response_residuals", r"residuals. Use 'quantile'"),
     ]
     return next((pattern for applies, pattern in listed if applies), None)

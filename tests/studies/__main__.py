@@ -6,7 +6,16 @@ python -m tests.studies [STUDY ...] [--jobs N] [--share 0.1]
 import argparse
 import sys
 
-from tests.studies import accuracy, adaptive, bands, calibration, correlated, spacetime, varying
+from tests.studies import (
+    accuracy,
+    adaptive,
+    bands,
+    calibration,
+    correlated,
+    posterior,
+    spacetime,
+    varying,
+)
 from tests.studies.common import Study
 
 STUDIES = {
@@ -25,7 +34,10 @@ STUDIES = {
         correlated.serial,
         correlated.selection,
         adaptive.adaptive,
+        adaptive.harm,
         spacetime.spacetime,
+        posterior.posterior,
+        posterior.exact,
     )
 }
 

@@ -75,14 +75,14 @@ SURVEYS = {
 }
 
 
-def field_error(name):
+def field_error(name, estimate="mode"):
     """The five-fold error, what is required of it, and the best peer's."""
     data, formula, boundary, required, peer = (FIELDS | SURVEYS)[name]()
     if name not in ("mackerel", "pcod"):
         return cross_validate(formula, data, 5, scope={"B": boundary}).mspe, required, peer
     y, root = (
         data[formula.split()[0]],
-        np.sqrt(cross_validate(formula, data, 5, family=Tweedie()).predictions),
+        np.sqrt(cross_validate(formula, data, 5, family=Tweedie(), estimate=estimate).predictions),
     )
     return np.mean(4 * (np.sqrt(y) - root) ** 2 / root), required, peer  # the deviance at power 1.5
 
@@ -91,6 +91,9 @@ def fields(study):
     for name in FIELDS | (SURVEYS if shared_data.FOLDER.is_dir() else {}):
         error, required, peer = field_error(name)
         study.report(name, error, high=required, beside=f"best peer {peer}" if peer else "")
+        if name in ("mackerel", "pcod"):
+            mean = field_error(name, "mean")[0]
+            study.report(f"{name}, posterior mean", mean, high=21 if name == "pcod" else required)
 
 
 def crashes(study):

@@ -1,8 +1,11 @@
 """Chapter 17 of Ruppert, Wand & Carroll, and the adaptive and space-time surfaces."""
 
 import numpy as np
+import pandas as pd
 
-from geogam import datasets, gam
+from geogam import cross_validate, datasets, gam
+from tests import shared_data
+from tests.studies.accuracy import FIELDS, SURVEYS
 from tests.studies.common import SCOPE, covers, mse
 
 
@@ -76,3 +79,34 @@ def adaptive(study):
             high=runs[1].mean(),
             beside=f"the limit is {rival}",
         )
+
+
+def gaussian_fields():
+    """Each one's name, data, formula and any boundary."""
+    for name, load in FIELDS.items():
+        yield name, *load()[:3]
+    if not shared_data.FOLDER.is_dir():
+        return
+    yield "Aral Sea", *SURVEYS["Aral Sea"]()[:3]
+    scallops = shared_data.table("scallop").set_axis(["lat", "lon", "catch"], axis=1)
+    yield "scallops", scallops, "log(catch + 1) ~ bps(lon, lat)", None
+    logit = "log((NO_INF + 0.5) / (NO_EXAM - NO_INF + 0.5))"
+    villages = pd.read_csv(shared_data.FOLDER / "health" / "loaloa.csv")
+    yield "Loa loa", villages, f"{logit} ~ bps(LONGITUDE, LATITUDE)", None
+    yield "sea depth", shared_data.survey("pcod"), "log(depth) ~ bps(X, Y)", None
+    yield "sea temperature", shared_data.survey("mack"), "temp.surf ~ bps(lon, lat)", None
+    yield "land temperature", shared_data.survey("satellite"), "temp ~ bps(lon, lat)", None
+
+
+def harm(study):
+    ratios = []
+    for name, data, formula, boundary in gaussian_fields():
+        data = data.sample(min(len(data), 2500), random_state=0).sort_index()
+        rest, _, surface = formula.partition("bps(")
+        terms = (f"ad(bps({surface})", f"ad(bps({surface}, shrink=0)", f"bps({surface}")
+        shrunk, free, plain = (
+            cross_validate(rest + term, data, 5, scope={"B": boundary}).mspe for term in terms
+        )
+        ratios.append(shrunk / plain)
+        study.report(f"{name}: ad(bps) over bps", ratios[-1], beside=f"unshrunk {free / plain:.3f}")
+    study.report("their mean", np.mean(ratios), high=1.02)

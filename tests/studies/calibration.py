@@ -55,11 +55,14 @@ def run(seed, design, family):
             for m in ("sbl", "simulation", "asymptotic")
         },
     }
+    found["default"] = null.scb("s(x)").attrs["p_value"] if design == "grouped" else found["sbl"]
     data = draw(seed, design, family, True)
     fit, at = gam(formula, data, family), np.linspace(data.x.min(), data.x.max(), 100)
     truth = curve(at) - curve(data.x).mean()
-    for method in ("sbl", "simulation"):
-        found[f"cover {method}"] = covers(fit.scb("s(x)", method=method, at=at), truth).all()
+    for method in ("sbl", "simulation", None):
+        found[f"cover {method or 'default'}"] = covers(
+            fit.scb("s(x)", method=method, at=at), truth
+        ).all()
     return found
 
 
@@ -76,6 +79,11 @@ def calibration(study):
             known = {"gaussian": 0.857, "poisson": 0.842}[family] if design == "grouped" else None
             covers = runs["cover sbl"].mean()
             study.report(f"{name}: sbl covers", covers, 0.9, beside=spline, known=known)
+            if design == "grouped":  # where the default band is the simulated one
+                study.report(
+                    f"{name}: the default rejects", (runs["default"] < 0.05).mean(), high=0.085
+                )
+                study.report(f"{name}: the default covers", runs["cover default"].mean(), 0.92)
 
 
 def rejected_by_refits(fit, **options):

@@ -20,7 +20,7 @@ from scipy import sparse, stats
 
 from geogam.inference.bands.backfit import Backfit
 from geogam.inference.uncertainty.confounding import shifts_from
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.utils.arrays import Array, Matrix, covariance_root, row_dots
 
 _HARMLESS_BIAS = 0.5

@@ -11,9 +11,9 @@ from geogam.errors import GeogamError
 from geogam.inference.bands import backfit
 from geogam.inference.bands.backfit_errors import ErrorModel, tube_bound
 from geogam.inference.effects.contrasts import Contrast
-from geogam.inference.uncertainty.confounding import shifts_from_surfaces
-from geogam.model.posterior import Covariance
-from geogam.model.state import FittedModel
+from geogam.inference.uncertainty.confounding import rests_on_few_groups, shifts_from_surfaces
+from geogam.inference.uncertainty.posteriors import Posteriors
+from geogam.model.covariances import Covariance
 from geogam.utils.arguments import number_between, one_of, seed_sequence, whole_number
 from geogam.utils.arrays import Array, chunks
 from geogam.utils.notes import warn
@@ -25,11 +25,13 @@ _MOST_POINTS = 3000
 class BandOptions:
     level: float = 0.95
     method: str | None = None
-    """None takes "sbl" where it applies."""
+    """None takes "sbl" where it applies, unless the term rests on few groups."""
     n_sim: int = 10_000
     seed: int | None = 0
     bandwidth: float | None = None
     null: float = 0.0
+    covariance: str | None = None
+    """None takes "integrated" for a simulated band that rests on few groups, or else "bayesian"."""
 
     def __post_init__(self) -> None:
         number_between("level", self.level, 0, 1)
@@ -39,7 +41,7 @@ class BandOptions:
 
 def band(
     contrast: Contrast,
-    covariance: Covariance,
+    posteriors: Posteriors,
     options: BandOptions,
     working: backfit.WorkingRows | None = None,
 ) -> pd.DataFrame:
@@ -56,7 +58,13 @@ def band(
             f"{term.label}: method={options.method!r} does not apply, because {reason}. "
             "Use 'simulation'."
         )
-    if options.method == "simulation" or reason:
+    is_grouped = not (insists or options.bandwidth) and rests_on_few_groups(
+        posteriors.model, posteriors.model.term(term.label)
+    )
+    covariance = posteriors.covariance(
+        options.covariance or ("integrated" if is_grouped else "bayesian")
+    )
+    if options.method == "simulation" or reason or is_grouped:
         return _simulated(contrast, covariance, options)
     local = backfit.Backfit(model, term, working or backfit.WorkingRows.of(model))
     shortage = local.shortage()
@@ -70,12 +78,20 @@ def band(
 
 
 def regions(
-    contrast: Contrast, covariance: Covariance, level: float, null: str | float
+    contrast: Contrast,
+    posteriors: Posteriors,
+    covariance: str | None,
+    level: float,
+    null: str | float,
 ) -> pd.DataFrame:
     """A simulated band, with the `sign` of the term against a null value."""
     is_named = isinstance(null, str) and one_of("null", null, ("zero", "constant"))
     value = 0.0 if is_named else number_between("null", null, -np.inf)
-    table = band(contrast, covariance, BandOptions(level, "simulation", 5000, null=value))
+    table = band(
+        contrast,
+        posteriors,
+        BandOptions(level, "simulation", 5000, null=value, covariance=covariance),
+    )
     sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
     return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
 
@@ -157,8 +173,9 @@ def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tu
     return float(np.quantile(largest, options.level)), p_value
 
 
-def band_tests(model: FittedModel) -> pd.DataFrame:
+def band_tests(posteriors: Posteriors) -> pd.DataFrame:
     """Each smooth's band p-value, the method that gave it, and any remark."""
+    model = posteriors.model
     working = (
         backfit.WorkingRows.of(model) if backfit.has_local_fits(model.estimate.family) else None
     )
@@ -168,7 +185,7 @@ def band_tests(model: FittedModel) -> pd.DataFrame:
             rows.append((np.nan, "", None))
             continue
         own = replace(options, n_sim=2000) if term.size > 100 else options
-        found = band(Contrast.read(model, term.label, None), model.covariance, own, working).attrs
+        found = band(Contrast.read(model, term.label, None), posteriors, own, working).attrs
         rows.append((found["p_value"], found["method"], found.get("note")))
     return pd.DataFrame(
         rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]

@@ -17,8 +17,8 @@ from geogam.families.link_family import LinkFamily
 from geogam.fitting.recipe import refuse_infinities
 from geogam.formula.variables import Frame
 from geogam.inference.effects.grids import default_grid
+from geogam.model.covariances import Covariance
 from geogam.model.linear_predictor import LinearPredictor
-from geogam.model.posterior import Covariance
 from geogam.model.state import FittedModel
 from geogam.prediction.forecast import Forecast
 from geogam.prediction.intervals import Predictors, interval_table, normal_quantile

@@ -11,7 +11,7 @@ from geogam.formula.variables import Frame
 from geogam.inference.effects.contrasts import Contrast
 from geogam.inference.effects.grids import lattice, surface_of
 from geogam.mesh.triangulation import Triangulation
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import whole_number
 

@@ -13,7 +13,7 @@ from geogam.fitting.inputs import MOST_ROWS, Inputs
 from geogam.formula.scope import columns_in
 from geogam.formula.variables import Frame, gaps
 from geogam.inference.effects.grids import crossed
-from geogam.model.posterior import Covariance
+from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.prediction.intervals import interval_table, normal_quantile
 from geogam.tables.table import Table

@@ -80,7 +80,8 @@ class _Experiment:
 
     def statistic(self, fits: list[tuple[Search, Outcome]]) -> float:
         (search, full), (_, reduced) = fits
-        losses = full.point.mode.at.loss, reduced.point.mode.at.loss
+        ends = [(own.likelihood, outcome.point.mode.at) for own, outcome in fits]
+        losses = [at.loss - likelihood.pulled(at.coef) for likelihood, at in ends]
         if not self.by_deviance:
             value = 2 * (reduced.point.score - full.point.score)
         elif scale := self.refitter.family.known_scale:

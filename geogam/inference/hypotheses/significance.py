@@ -1,4 +1,4 @@
-"""Wald tests of parametric coefficients, and Wood's (2013a, b) tests that a smooth is zero."""
+"""Wald tests of parametric coefficients, and Wood's (2013a) test that a smooth is zero."""
 
 from __future__ import annotations
 
@@ -8,19 +8,19 @@ from scipy import linalg, stats
 
 from geogam.design.terms import Term
 from geogam.inference.hypotheses.quadratic_forms import upper_tail
+from geogam.inference.hypotheses.random_effects import variance_component_test
 from geogam.inference.uncertainty.confounding import (
+    AMPLE_DF,
     group_df,
     shifts_from_surfaces,
     smoothing_shifts,
 )
 from geogam.model.state import FittedModel
-from geogam.utils.arrays import Array, covariance_root, dense
+from geogam.utils.arrays import Array
 
 _EXACT_SIZE = 2000
 _LARGEST_RANK = 500
 _PROBES = 50
-_FEW_COLUMNS = 200
-_AMPLE_DF = 200
 
 
 def parametric_table(model: FittedModel) -> pd.DataFrame:
@@ -73,12 +73,12 @@ def smooth_table(model: FittedModel, ref_df: Array) -> pd.DataFrame:
     for term, edf, rank in zip(model.terms, model.estimate.term_edf, ref_df):
         if term.size == 0:
             statistic, rank, p_value = np.nan, 0, np.nan
+        elif not (term.n_random_null or term.unpenalised.any()):
+            statistic, rank, p_value = variance_component_test(model, term)
         elif term.n_random_null or (term.size > _EXACT_SIZE and rank > _LARGEST_RANK):
             statistic, rank, p_value = _moment_matched(model, term)
-        elif term.unpenalised.any() or model.coordinates.size > _EXACT_SIZE:
-            statistic, rank, p_value = _wald(model, term, rank)
         else:
-            statistic, rank, p_value = _variance_component(model, term)
+            statistic, rank, p_value = _wald(model, term, rank)
         rows.append(
             (
                 edf,
@@ -140,8 +140,8 @@ def _wald(model: FittedModel, term: Term, rank: float) -> tuple[float, float, fl
     covariance += shifts @ shifts.T
     axes = _standardised_axes(covariance, count)
     residual_df = model.residual_df if estimate.scale_estimated else None
-    groups = group_df(model, term, root.T @ axes) if term.size <= _FEW_COLUMNS else np.inf
-    if groups < min(_AMPLE_DF, model.residual_df):
+    groups = group_df(model, term, root.T @ axes)
+    if groups < min(AMPLE_DF, model.residual_df):
         # So few groups determine the smoothing parameters loosely too (Kackar and Harville 1984).
         shifts = root @ smoothing_shifts(model, model.terms)[own]
         axes, residual_df = _standardised_axes(covariance + shifts @ shifts.T, count), groups
@@ -192,25 +192,3 @@ def _null_traces(model: FittedModel, term: Term) -> tuple[float, float]:
         turned = sampling.times_within(own, model.term_gram_times(term, probes))
         sums, count = sums + [np.vdot(probes, images), np.vdot(turned, images)], count + _PROBES
     return sums[0] / count, sums[1] / count
-
-
-def _variance_component(model: FittedModel, term: Term) -> tuple[float, float, float]:
-    """b' V⁻¹ b, for a term that can shrink to nothing, with other random effects integrated out."""
-    estimate, own = model.estimate, model.coordinates.of(term)
-    every = np.arange(model.coordinates.size)
-    gram, inverse = dense(estimate.gram), model.covariance.block(every, every) / estimate.scale
-    root = linalg.inv(covariance_root(inverse[own, own]))
-    image = root @ inverse[own] @ gram
-    sampling = image @ (root @ inverse[own]).T
-    for other, columns in zip(model.terms, model.coordinates.columns):
-        for at, part in (
-            model.penalty.blocks if other is not term and other.basis.smooth.random else []
-        ):
-            if columns.start <= at.start < columns.stop:
-                prior = np.diag(part) if part.ndim == 1 else dense(part)
-                sampling += image[:, at] @ linalg.solve(prior, image[:, at].T)
-    weights = linalg.eigvalsh(sampling).clip(0)
-    statistic = float(np.sum((root @ estimate.coef[own]) ** 2) / estimate.scale)
-    residual_df = model.residual_df if estimate.scale_estimated else None
-    rank = int((weights > 3e-13 * weights.max()).sum())
-    return statistic, rank, upper_tail(statistic, weights, 1, residual_df)

@@ -8,9 +8,12 @@ import numpy as np
 
 from geogam.algebra.parts import times
 from geogam.design.terms import Term
-from geogam.inference.uncertainty.smoothing_uncertainty import inverse_curvature
+from geogam.engine.newton import inverse_curvature
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, covariance_root
+
+AMPLE_DF = 200
+"""With so many degrees of freedom, a variance is as good as known."""
 
 
 def _estimated_parameters(model: FittedModel, terms: Collection[Term]) -> tuple[Array, Array]:
@@ -52,6 +55,22 @@ def shifts_from_surfaces(model: FittedModel, term: Term) -> Array:
     if term.n_random_null or not surfaces:
         return np.zeros((model.coordinates.size, 0))
     return shifts_from(model, surfaces)
+
+
+def rests_on_few_groups(model: FittedModel, term: Term) -> bool:
+    """Whether a curve is told apart mostly by the groups of a random effect, and by few of them.
+
+    It is judged by the curve's best-determined directions, as many as its degrees of freedom.
+    """
+    is_curve = len(term.basis.keys) == 1 and not term.basis.is_field and term.size > 0
+    if not (is_curve and any(other.basis.smooth.random for other in model.terms)):
+        return False
+    own = model.numbers(term)
+    root = covariance_root(model.covariance.block(own, own))
+    axes = np.linalg.eigh(root.T @ model.term_gram_times(term, root))[1]
+    count = max(round(model.estimate.term_edf[model.terms.index(term)]), 1)
+    contrasts = np.linalg.lstsq(root.T, axes[:, -count:])[0]
+    return group_df(model, term, contrasts) < min(AMPLE_DF, model.residual_df)
 
 
 def group_df(model: FittedModel, term: Term, contrasts: Array) -> float:

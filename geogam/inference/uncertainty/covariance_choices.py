@@ -1,4 +1,4 @@
-"""The covariance matrices that standard errors and bands can be based on."""
+"""The covariance matrices that take the fitted smoothing parameters as their centre."""
 
 from __future__ import annotations
 
@@ -13,20 +13,19 @@ from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.inference.uncertainty.refit import Refitter
 from geogam.inference.uncertainty.smoothing_uncertainty import correction_root
+from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.moments import moments
-from geogam.model.posterior import Covariance, posterior_covariance
 from geogam.model.state import FittedModel
-from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array, evenly_thinned
 from geogam.utils.notes import collecting_notes
 from geogam.utils.parallel import numerics
 
-KINDS = ("bayesian", "corrected", "frequentist", "conservative", "kass-steffey")
 _BOOTSTRAP_SAMPLES = 25
 
 
 def covariance_of(model: FittedModel, kind: str) -> Covariance:
-    if one_of("covariance", kind, KINDS) == "bayesian":
+    """Any kind but "integrated"."""
+    if kind == "bayesian":
         return model.covariance
     if kind == "frequentist":
         return model.sampling_covariance

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from geogam.algebra.factor import Factoriser
 from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.design.blocks import HeldRows
 from geogam.design.coordinates import Coordinates
-from geogam.engine.estimate import Estimate
-from geogam.engine.likelihood import Likelihood, Survey
+from geogam.engine.estimate import Estimate, finish
+from geogam.engine.likelihood import Likelihood, Survey, Tilt
 from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.families.base import Family
@@ -19,6 +19,10 @@ from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
 from geogam.utils.notes import collecting_notes
 from geogam.utils.parallel import numerics
+
+_FLAT = 0.01
+_CLOSE_ENOUGH = 0.1
+"""The squared distance from the mode, in standard deviations, at which to stop."""
 
 
 @dataclass
@@ -66,6 +70,39 @@ class Refitter:
                 search = Search.begin(likelihood, self.family, method, self.gamma, rho)
                 found.append((search, search.run(slack, restart=False)))
         return found
+
+
+def re_estimated(model: FittedModel, with_prior: bool, tilt: Tilt | None) -> FittedModel:
+    """The model at the mode of its smoothing parameters' posterior, or with them as they are.
+
+    The posterior is the restricted likelihood times the prior of `geogam.engine.priors`. Only its
+    neighbourhood matters, so the search stops early.
+    """
+    estimate, family = model.estimate, model.estimate.family
+    rows = model.errors.independent_rows(model.layout, model.observations)
+    with numerics(), collecting_notes():
+        likelihood = Likelihood(rows, model.coordinates, Survey.of(rows, family), tilt=tilt)
+        search = Search.begin(likelihood, family, "REML", model.settings.gamma, estimate.rho)
+        search.free, search.has_prior = estimate.free & with_prior, with_prior
+        search.rho = np.where(search.free, _likely_start(search, estimate), estimate.rho)
+        if tilt is None:
+            search.start_from(estimate.coef, estimate.rho)
+        else:
+            search.scale = estimate.scale
+        has_shapes = len(estimate.hessian) > estimate.free.sum() and with_prior
+        outcome = search.optimise(has_shapes or len(search.held) > 0, slack=_CLOSE_ENOUGH)
+        found = replace(model, estimate=finish(search, outcome))
+    found.coordinates = model.coordinates
+    return found
+
+
+def _likely_start(search: Search, estimate: Estimate) -> Array:
+    """A penalty that has faded out, or is not identified, will end at its prior's centre."""
+    curvatures = np.zeros(len(estimate.rho))
+    curvatures[estimate.free] = np.diag(estimate.hessian)[: estimate.free.sum()]
+    is_idle = (np.abs(curvatures) < _FLAT) & (estimate.rho < search.typical + 1)
+    centres = search.criterion(False).prior.centres
+    return np.where(is_idle & search.likelihood.coordinates.scaling, centres, search.rho)
 
 
 def fitted_with_errors(

@@ -8,17 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from geogam.algebra.parts import times
+from geogam.engine.newton import inverse_curvature
+from geogam.model.curvature import Curvature
+from geogam.model.posterior import shape_roots
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, covariance_root
 
 _SECOND_ORDER_WORK = 3e9
-
-
-def inverse_curvature(hessian: Array, prior_precision: float = 0.0) -> Array:
-    """The approximate covariance of the free log smoothing parameters and the family's shape."""
-    values, vectors = np.linalg.eigh(hessian)
-    precision = values.clip(0) + prior_precision
-    return (vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T
 
 
 def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
@@ -26,15 +22,20 @@ def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
     return inverse_curvature(model.curvature.hessian, prior_precision)[:count, :count]
 
 
-def correction_root(model: FittedModel) -> Array:
+def first_order_roots(curvature: Curvature, free: int) -> tuple[Array, Array, Array]:
+    """`shape_roots` of J V_ρ J′, where ρ is the `free` smoothing parameters and any shapes."""
+    count = curvature.coef_slopes.shape[1]
+    covariance = inverse_curvature(curvature.hessian)[:count, :count]
+    return shape_roots(curvature.coef_slopes, covariance, count - free)
+
+
+def correction_root(model: FittedModel, given_shapes: bool = False) -> Array:
     """U such that U U' is J V_ρ J', plus the term from the posterior's own dependence on ρ where
     that is affordable.
     """
     estimate, every = model.estimate, np.arange(model.coordinates.size)
-    slopes = model.curvature.coef_slopes
-    extra = slopes @ covariance_root(
-        inverse_curvature(model.curvature.hessian)[: slopes.shape[1], : slopes.shape[1]]
-    )
+    _, from_shapes, extra = first_order_roots(model.curvature, int(estimate.free.sum()))
+    extra = extra if given_shapes else np.hstack([from_shapes, extra])
     moving = model.pooling.sum(axis=1) > 0
     parts = [part for part, moves in zip(model.penalty.first, moving) if moves]
     if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
