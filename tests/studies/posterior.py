@@ -143,7 +143,8 @@ def posterior(study):
             ("eta", "limits of η cover", 0.9 if design.family == "binomial" else 0.92, None),
         ]:
             beside = f"mode {runs[f'mode {key}'].mean():.3f}"
-            study.report(f"{name}: {label}", runs[f"mean {key}"].mean(), low, high, beside)
+            known = 0.91 if design.shared and key == "eta" else None
+            study.report(f"{name}: {label}", runs[f"mean {key}"].mean(), low, high, beside, known)
         study.report(
             f"{name}: exceedance, worst decile", calibration_error(runs.deciles), high=0.05
         )
@@ -196,5 +197,6 @@ def exact(study):
                 found[name],
                 high=0.15 * found["in sample"],
                 beside=beside,
+                known={"mode": 0.055, "mean": 0.039}[name] if family == "poisson" else None,
             )
         study.report(f"{family}: the same, mean log score", found["log score"], -0.02, 0.02)
