@@ -48,6 +48,13 @@ def test_a_linear_model_has_one_estimate(data):
     assert_allclose(fit.draws(n=5), fit.draws(n=5, estimate="mode"))
 
 
+def test_a_frequentist_total_is_at_the_mode(patchy):
+    fit, cells = patchy
+    assert fit.total(cells, covariance="frequentist")["fit"].item() == pytest.approx(
+        fit.predict(cells).sum()
+    )
+
+
 def test_totals_draws_and_predictions_agree(patchy):
     fit, cells = patchy
     total, drawn = fit.total(cells, 0.5).iloc[0], 0.5 * fit.draws(cells, 6000, seed=3)
@@ -220,6 +227,7 @@ def test_exceedance_follows_the_link_and_the_means_range(data):
         (lambda fit: fit.predict(above=1), "above= go together"),
         (lambda fit: fit.predict(type="exceedance", above=1, se=True), "already a probability"),
         (lambda fit: fit.total(estimate="median"), "estimate.*'mode', 'mean'"),
+        (lambda fit: fit.predict(estimate="mean", covariance="frequentist"), "no posterior mean"),
         (lambda fit: fit.average(), "needs the column"),
         (lambda fit: fit.average(of="x1", area=-1), "800 of those are below zero"),
         (lambda fit: fit.average(of="depth"), "depth"),

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from geogam import (
+    GEV,
     Binomial,
     Gamma,
     GammaLS,
@@ -98,6 +99,21 @@ def test_a_spread_that_varies_beside_a_field(survey, spread):
     found = fit.predict(survey, "parameters", se=True).xs("sd", axis=1, level=1)
     assert fit.converged and (np.abs(found.fit - np.exp(survey.z - 1.2)) < 4 * found.se).all()
     assert abs(np.mean(np.log(found.fit) - survey.z + 1.2)) < 0.1
+
+
+def test_the_scale_of_maxima_beside_a_field(survey):
+    maxima = survey.assign(
+        y=np.random.default_rng(0).gumbel(
+            np.log(survey.amount)
+            .groupby([survey.year, survey.a // 0.25, survey.b // 0.25])
+            .transform("mean"),
+            1,
+        )
+    )
+    fit = gam([f"y ~ {FIELD}", "~ 1", "~ 1"], maxima, GEV(), scope=SCOPE)
+    found = fit.predict(survey[:1], "parameters", se=True).iloc[0]
+    assert fit.converged and found["lower"]["shape"] < 0 < found["upper"]["shape"]
+    assert found["lower"]["scale"] < 1 < found["upper"]["scale"]
 
 
 def test_the_joint_mode_is_still_to_be_had(survey):

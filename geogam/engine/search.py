@@ -8,16 +8,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from geogam.engine import pulls
 from geogam.engine.criteria import Criterion, Point
 from geogam.engine.equations import DfEquation, pearson_shape, scaled_by_df
-from geogam.engine.gcv import PredictionError, total_edf
+from geogam.engine.gcv import PredictionError
 from geogam.engine.laplace import Marginal, Restricted
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.newton import Outcome, minimise
 from geogam.engine.pirls import Mode, descend, factor_with_ridge, objective
 from geogam.engine.restarts import distant_starts, mirrored_starts, other_starts
 from geogam.engine.singular import NearlySingular, Wary, is_nearly_singular
-from geogam.engine.spread import HeldSpread, Pull
+from geogam.engine.spread import HeldSpread
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.engine.typical import typical_rho
 from geogam.errors import GeogamError
@@ -30,6 +31,7 @@ CRITERIA: dict[str, type[Criterion]] = {"REML": Restricted, "ML": Marginal, "GCV
 TOLERANCE = 1e-4
 _MANY_ROWS = 20_000
 _SETTLED_PULL = 0.05
+"""In standard errors."""
 
 
 @dataclass
@@ -123,34 +125,11 @@ class Search:
         return self.likelihood.spread is not None and bool(self.likelihood.spread.smooths.any())
 
     def _set_pull(self, slope: Array | None, rho: Array) -> None:
-        """Centre the pull on the latest fit. By default its `slope` uses the expected Hessian."""
-        likelihood, spread, coef = self.likelihood, self.likelihood.spread, self.near.coef
-        assert spread is not None
-        at, penalty = (
-            likelihood.expand(coef, self.family, "expected", self.near),
-            self._penalty(rho),
-        )
-        factor = factor_with_ridge(likelihood, at.gram, penalty)
-        if slope is None:
-            slope = self.gamma / 2 * likelihood.sensitivities(at, factor.selected).trace_gradient
-        leverage = total_edf(Mode(at, penalty, factor, 0 * coef, True)) / likelihood.survey.count
-        pull = Pull.of(spread.smooths, coef, slope, at.gram, leverage)
-        likelihood.spread = replace(spread, pull=pull)
-        self.near = likelihood.expand(coef, self.family, "observed", self.near)
+        self.near = pulls.renew(self.likelihood, self.near, self._penalty(rho), self.gamma, slope)
 
     def _meet_pull(self, mode: Mode) -> float:
-        """Give the pull the slope of log|H|/2 at a new mode. Returns how many standard errors that
-        will move the spread; if too few to matter, the pull is left as it is.
-        """
-        spread, pull = self.likelihood.spread, self.likelihood.pull
-        assert spread is not None and pull is not None
-        slope = (
-            self.gamma
-            / 2
-            * self.likelihood.sensitivities(mode.at, mode.factor.selected).trace_gradient
-        )
-        change = (slope - pull.gradient(mode.at.coef)) * spread.smooths
-        distance = float(np.sqrt(change @ mode.factor.solve(change)))
+        """Renew the pull, unless it has settled. Returns how far that moves the spread."""
+        slope, distance = pulls.wanted(self.likelihood, mode, self.gamma)
         if distance < _SETTLED_PULL:
             return 0.0
         self._set_pull(slope, self.rho)

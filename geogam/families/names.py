@@ -17,11 +17,12 @@ from geogam.families.exponential import (
     QuasiPoisson,
 )
 from geogam.families.extended import Beta, NegBin, Tweedie
+from geogam.families.hurdle import Hurdle
 from geogam.families.latent import OrderedCategorical, ScaledT
 from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.multinomial import Multinomial
 from geogam.families.quasi import Quasi
-from geogam.families.zeros import Hurdle, ZeroInflated
+from geogam.families.zeros import ZeroInflated
 from geogam.utils.arguments import one_of
 
 _BY_NAME: dict[str, type[Family]] = {

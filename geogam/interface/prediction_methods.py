@@ -102,6 +102,10 @@ class PredictionMethods(Attributes):
         0  19.4  0.5   18.5   20.2
         1  46.0  1.3   43.4   48.5
         """
+        if (estimate, covariance) == ("mean", "frequentist"):
+            raise GeogamError(
+                "A frequentist covariance has no posterior mean. Leave one of them out."
+            )
         is_chance, se = type == "exceedance", bool(se or interval)
         estimate = ("mean" if is_chance else "mode") if estimate is None else estimate
         posterior = self._posteriors.of(estimate, covariance, se or is_chance)

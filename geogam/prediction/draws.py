@@ -14,10 +14,10 @@ from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
 from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
+from geogam.prediction.by_term import MAX_MATRIX_ENTRIES
 from geogam.prediction.forecast import Forecast
 from geogam.prediction.intervals import Predictors
 from geogam.prediction.new_rows import NewRows, Request
-from geogam.prediction.predict import MAX_MATRIX_ENTRIES
 from geogam.prediction.quantities import (
     Quantity,
     feasible,

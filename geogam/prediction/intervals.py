@@ -13,6 +13,7 @@ from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, central_differences, chunks
 
 Function = Callable[[Array], Array]
+Tables = dict[Hashable, dict[str, Array]]
 PARTS = ("fit", "se", "lower", "upper")
 _DRAWS = 512
 _HERMITE_NODES = {1: (32,), 2: (16, 12), 3: (10, 8, 3)}

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from geogam.design.terms import Term
 from geogam.errors import GeogamError
 from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
 from geogam.families.laws import Law
 from geogam.families.link_family import LinkFamily, MeanLaw
-from geogam.formula.variables import Frame
-from geogam.model.covariances import Covariance
 from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
+from geogam.prediction.by_term import by_term, reported_matrix
 from geogam.prediction.estimable import determined_rows
 from geogam.prediction.intervals import (
     Predictors,
+    Tables,
     interval_table,
     limits_on_scale,
     normal_quantile,
@@ -38,13 +37,11 @@ from geogam.prediction.quantities import (
 )
 from geogam.tables.table import Table
 from geogam.utils.arguments import number_between, one_of
-from geogam.utils.arrays import Array, chunks, row_dots
+from geogam.utils.arrays import Array, chunks
 from geogam.utils.notes import collecting_notes
 
-MAX_MATRIX_ENTRIES = 500_000_000
 KINDS = ("response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix")
 _NEW_RESPONSES = 4000
-Tables = dict[Hashable, dict[str, Array]]
 
 
 @dataclass
@@ -106,10 +103,10 @@ class Prediction:
         covariance = self.posterior.given_cuts if gives_parameters else self.posterior.covariance
         covariance = covariance and rows.forecast.covariance(covariance)
         if self.kind == "lpmatrix":
-            matrix = rows.spread(_reported_matrix(rows))
+            matrix = rows.spread(reported_matrix(rows))
             return pd.DataFrame(matrix, rows.index, model.coefficient_names)
         if self.kind == "terms":
-            return self._framed(rows, _by_term(rows, covariance if self.se else None, self.level))
+            return self._framed(rows, by_term(rows, covariance if self.se else None, self.level))
         (eta, variance), noise = rows.predictor.moments(covariance), model.estimate.scale
         if request.kriging:
             eta, variance, noise = kriged(rows.model, rows.frame, eta, covariance)
@@ -311,52 +308,6 @@ def on_response_scale(family: LinkFamily, table: Mapping[str, Array]) -> dict[st
     mu = link.inverse(feasible(family, eta))
     se = table["se"] * np.abs(link.slopes(eta, mu)[0])
     return {"fit": mu, "se": se, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
-
-
-def _multiplier(term: Term, frame: Frame) -> Array:
-    by = term.basis.multiplier(frame)
-    return np.ones(frame.size) if by is None else by
-
-
-def _parametric_matrix(model: FittedModel, frame: Frame) -> Array:
-    parametric = model.parametric
-    return parametric.matrix(frame) if frame.size else np.zeros((0, len(parametric.names)))
-
-
-def _reported_matrix(rows: NewRows) -> Array:
-    model, frame = rows.model, rows.frame
-    if rows.forecast.mapping is not None:
-        raise GeogamError(
-            "A period that was not fitted has no coefficients, and so no type='lpmatrix'. Use "
-            "draws() or total()."
-        )
-    if frame.size * model.coordinates.size > MAX_MATRIX_ENTRIES:
-        raise GeogamError(
-            f"That matrix would pass {MAX_MATRIX_ENTRIES:,} entries. Ask for fewer rows at a time."
-        )
-    blocks = [_parametric_matrix(model, frame)[:, model.layout.kept]]
-    for term in model.terms:
-        if term in rows.terms and frame.size:
-            blocks.append(model.term_matrix(term, frame) * _multiplier(term, frame)[:, None])
-        else:
-            blocks.append(np.zeros((frame.size, term.size)))
-    return np.hstack(blocks)
-
-
-def _by_term(rows: NewRows, covariance: Covariance | None, level: float) -> Tables:
-    model, frame = rows.model, rows.frame
-    matrix, kept, parts = _parametric_matrix(model, frame), model.layout.kept, {}
-    for label, columns in model.parametric.slices.items():
-        live = (kept >= columns.start) & (kept < columns.stop)
-        own, mapping = matrix[:, kept[live]], model.parametric_map[live]
-        spread = own * 0 if covariance is None else own @ (mapping @ covariance.times(mapping.T))
-        parts[label] = own @ (mapping @ model.estimate.coef), row_dots(spread, own)
-    for term in rows.terms:
-        values, variances = model.term_moments(term, frame, covariance)
-        by = _multiplier(term, frame)
-        parts[term.label] = values * by, variances * by**2
-    multiple = normal_quantile(level)
-    return {label: interval_table(v, np.sqrt(var), multiple) for label, (v, var) in parts.items()}
 
 
 def _prediction_limits(

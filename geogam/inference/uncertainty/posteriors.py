@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from geogam.engine.likelihood import Tilt
+from geogam.errors import GeogamError
 from geogam.inference.uncertainty.covariance_choices import covariance_of
 from geogam.inference.uncertainty.refit import re_estimated
 from geogam.inference.uncertainty.separation import half_events
@@ -41,14 +43,14 @@ class Posteriors:
         """`spread` says whether anything but the estimate is wanted.
 
         By default the mode has mgcv's covariance, and the mean the integrated one. A linear model's
-        mean is its mode, and is treated as that. Cut points are uncertain unless a covariance that
-        takes all such parameters as known is asked for by name.
+        mean is its mode, and is treated as that; a frequentist covariance has only the mode. Cut
+        points are uncertain unless a covariance that takes them as known is asked for by name.
         """
         averages = one_of("estimate", estimate, ("mode", "mean")) == "mean"
-        kind = covariance
-        if kind is None:
-            is_skewed = averages and not self.model.estimate.family.is_linear
-            kind = "integrated" if is_skewed else "bayesian"
+        if self.model.estimate.family.is_linear:
+            averages &= covariance == "integrated"
+        averages &= covariance != "frequentist"
+        kind = ("integrated" if averages else "bayesian") if covariance is None else covariance
         one_of("covariance", kind, COVARIANCES)
         with_cuts = covariance not in ("bayesian", "frequentist")
         if averages and self._has_a_mean():
@@ -117,7 +119,11 @@ class Posteriors:
             return model
         if not estimate.free.any() and self._tilt is None and estimate.mean_shift is not None:
             return model
-        return re_estimated(model, True, self._tilt)
+        with suppress(GeogamError):
+            found = re_estimated(model, True, self._tilt)
+            if found.estimate.converged or not estimate.converged:
+                return found
+        return self._steadied.model  # the search could not go on, so ρ* is taken to be the estimate
 
     @cached_property
     def _integrated(self) -> Posterior:

@@ -28,8 +28,9 @@ def half_events(model: FittedModel) -> Tilt | None:
     """
     estimate, rows, family = model.estimate, model.observations, model.estimate.family
     suspects = _suspect_predictors(model)
-    free = np.flatnonzero(model.coordinates.unpenalised)
-    if not (suspects.any() and len(free)):
+    theirs = [model.coordinates.of_predictor(int(k))[0] for k in np.flatnonzero(suspects)]
+    free = np.flatnonzero(model.coordinates.unpenalised & np.any(theirs, axis=0))
+    if not len(free):
         return None
     root = np.zeros((model.coordinates.size, len(free)))
     root[free] = covariance_root(model.covariance.block(free, free))
