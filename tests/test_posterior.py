@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from geogam import Gamma, GeogamError, GeogamWarning, Hurdle, NegBin, bam, datasets, gam, load
 from geogam.fitting import streaming
+from geogam.prediction import totals
 from tests.mcmc import against_mcmc
 from tests.studies import calibration
 from tests.studies.posterior import DESIGNS
@@ -46,6 +47,21 @@ def test_a_linear_model_has_one_estimate(data):
     assert fit.predict(se=True, estimate="mean").pipe(np.allclose, fit.predict(se=True))
     assert_allclose(fit.total(data, by="f"), fit.total(data, by="f", estimate="mode"))
     assert_allclose(fit.draws(n=5), fit.draws(n=5, estimate="mode"))
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
+def test_a_nearly_linear_total_has_the_limits_that_draws_would_give(family, monkeypatch):
+    random = np.random.default_rng(0)
+    x = random.random(900)
+    y = {
+        "poisson": random.poisson(np.exp(x)),
+        "binomial": random.random(900) < x / 2,
+        "gamma": random.gamma(3, 1 + x),
+    }
+    fit = gam("y ~ x", {"x": x, "y": y[family]}, family)
+    plain = fit.total()
+    monkeypatch.setattr(totals, "_NEARLY_LINEAR", 0)
+    assert 0 < np.abs(fit.total() - plain).to_numpy().max() < 0.1 * plain["se"].item()
 
 
 def test_a_frequentist_total_is_at_the_mode(patchy):

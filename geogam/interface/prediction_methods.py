@@ -189,7 +189,7 @@ class PredictionMethods(Attributes):
         offset, exclude, covariance, outside, new_levels
             As in `predict`.
         estimate : {"mean", "mode"}
-            The posterior mean of the sum, with limits from 1,000 draws. "mode" adds up mgcv's
+            The posterior mean of the sum, with limits from its draws. "mode" adds up mgcv's
             predictions, which on a patchy field fall short, and takes limits from the delta method.
 
         Returns

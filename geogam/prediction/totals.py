@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,10 @@ from geogam.utils.notes import warn
 from geogam.utils.parallel import in_threads
 from geogam.utils.progress import progress
 
-_DRAWS = 1000
+_FIRST_PAIRS, _PAIRS = 25, 500
 _VALUES_AT_ONCE = 1_500_000
+_NEARLY_LINEAR = 0.1
+"""If the first draws leave their linear part by under this share of its sd, no more are made."""
 _MOSTLY_VALID = 0.95
 """With a smaller share of draws that give valid means, the limits are the delta method's."""
 
@@ -176,29 +178,30 @@ class _Sums:
 
         The delta method's variance is g′Vg, for the statistic's gradient g in the coefficients.
         """
-        family, predictor, eta = quantity.family, self.rows.predictor.take(own), self.at.eta[:, own]
-        fit, slopes = statistic(values), statistic.slopes(values)
-        gradients = predictor.combined(slopes, quantity.slopes(eta))
-        variances = row_dots(gradients.T, self.covariance.times(gradients).T)
-        se = np.sqrt(variances + np.sum((slopes @ by_cuts.T) ** 2, axis=1))
-        is_positive = (
-            family.has_positive_mean or family.has_classes
-        ) and statistic.weighting is None
-        by_log = is_positive & ((statistic.members < 0).sum(axis=1) == 0) & (fit > 0)
+        family, predictor, at = quantity.family, self.rows.predictor.take(own), self.at.take(own)
+        fit, slopes, in_eta = statistic(values), statistic.slopes(values), quantity.slopes(at.eta)
+        gradients = predictor.combined(slopes, in_eta)
+        linear_sd = np.sqrt(row_dots(gradients.T, self.covariance.times(gradients).T))
+        se = np.hypot(linear_sd, np.linalg.norm(slopes @ by_cuts.T, axis=1))
+        is_sum = statistic.weighting is None and (family.has_positive_mean or family.has_classes)
+        by_log = is_sum & ((statistic.members < 0).sum(axis=1) == 0) & (fit > 0)
         straight, logged = (
-            np.column_stack(list(limits_on_scale(fit, se, self.level, scale).values()))
+            np.column_stack(list(limits_on_scale(fit, se + 0 * fit, self.level, scale).values()))
             for scale in ("identity", "log")
         )
         found = np.where(by_log[:, None], logged, straight)
-        if not self._is_skewed or not len(own):
+        if not (self._is_skewed and len(own)):
             return found
-
-        drawn, linear = self._drawn(quantity, statistic, predictor, self.at.take(own), gradients)
-        for j in np.flatnonzero(
-            (np.isfinite(drawn).mean(axis=1) > _MOSTLY_VALID) & (variances > 0)
-        ):
-            evened = _evened(drawn[j], linear[j] / np.sqrt(variances[j]), by_log[j])
-            tail = (1 - self.level) / 2
+        draw = partial(self._drawn, quantity, statistic, predictor, at, gradients)
+        drawn, linear = draw(_FIRST_PAIRS)
+        beyond_linear = np.sqrt(np.mean((drawn - fit[:, None] - linear) ** 2, axis=1))
+        is_bent = ~(beyond_linear <= _NEARLY_LINEAR * linear_sd)
+        if not is_bent.any():
+            return found
+        drawn, linear = draw(_PAIRS)
+        is_valid, tail = np.isfinite(drawn).mean(axis=1) > _MOSTLY_VALID, (1 - self.level) / 2
+        for j in np.flatnonzero(is_bent & is_valid & (linear_sd > 0)):
+            evened = _evened(drawn[j], linear[j] / linear_sd[j], by_log[j])
             found[j, 1:] = evened.std(), *np.quantile(evened, [tail, 1 - tail], method="hazen")
         return found
 
@@ -209,6 +212,7 @@ class _Sums:
         predictor: LinearPredictor,
         at: Predictors,
         gradients: Array,
+        pairs: int,
     ) -> tuple[Array, Array]:
         """Draws of the statistic and of its linear part, each (groups, draws).
 
@@ -217,7 +221,7 @@ class _Sums:
         family, centre = quantity.family, at.eta[..., None]
         factors = tail_factors(family, at)
         narrowed = np.nonzero(factors < 1)
-        drawn, linear = np.empty((2, gradients.shape[1], 2, _DRAWS // 2))
+        drawn, linear = np.empty((2, gradients.shape[1], 2, pairs))
 
         def fill(batch: Batch) -> None:
             moves = predictor.times(batch.departures)
@@ -227,7 +231,7 @@ class _Sums:
                 drawn[:, side, batch.part] = statistic(values)
                 linear[:, side, batch.part] = (-1) ** side * gradients.T @ batch.given_cuts
 
-        for batch in batches(self.posterior, self.rows.forecast, _DRAWS // 2, seed=0):
+        for batch in batches(self.posterior, self.rows.forecast, pairs, seed=0):
             parts = chunks(batch.departures.shape[1], max(_VALUES_AT_ONCE // at.eta.size, 2))
             list(in_threads(fill, [batch.take(part) for part in parts]))
         return drawn.reshape(len(drawn), -1), linear.reshape(len(drawn), -1)
