@@ -17,9 +17,11 @@ from geogam import (
     Hurdle,
     ZeroInflated,
     bam,
+    datasets,
     gam,
     triangulate,
 )
+from geogam.engine import spread
 from geogam.utils.parallel import numerics
 from tests.test_engine import search_for
 
@@ -91,14 +93,23 @@ def test_a_log_normal_hurdle_is_a_normal_fit_to_the_logs(survey):
     assert_allclose(found["se"]["mu"] ** 2, expected["se"] ** 2 + from_sd, rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "spread", ["z", "s(z)", "z + s(factor(year), bs='re')", "bps(a, z, tri=T)"]
-)
-def test_a_spread_that_varies_beside_a_field(survey, spread):
-    fit = gam([f"uneven ~ {FIELD}", f"~ {spread}"], survey, GaussianLS(), scope=SCOPE)
+@pytest.mark.parametrize("terms", ["z", "s(z)", "z + s(factor(year), bs='re')", "bps(a, z, tri=T)"])
+def test_a_spread_that_varies_beside_a_field(survey, terms):
+    fit = gam([f"uneven ~ {FIELD}", f"~ {terms}"], survey, GaussianLS(), scope=SCOPE)
     found = fit.predict(survey, "parameters", se=True).xs("sd", axis=1, level=1)
     assert fit.converged and (np.abs(found.fit - np.exp(survey.z - 1.2)) < 4 * found.se).all()
     assert abs(np.mean(np.log(found.fit) - survey.z + 1.2)) < 0.1
+
+
+def test_with_ample_rows_the_joint_mode_of_a_smooth_spread_is_nearly_remls(monkeypatch):
+    data, formulas = datasets.horseshoe(900), ["y ~ s(lon, lat, k=80)", "~ s(lon)"]
+    joint = gam(formulas, data, GaussianLS()).predict(type="parameters")["sd"]
+    monkeypatch.setattr(spread, "_AMPLE_ROWS", 100)
+    assert (
+        0.95
+        < (joint / gam(formulas, data, GaussianLS()).predict(type="parameters")["sd"]).mean()
+        < 1
+    )
 
 
 def test_the_scale_of_maxima_beside_a_field(survey):

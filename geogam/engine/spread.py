@@ -25,6 +25,10 @@ from geogam.families.abilities import HasSpread
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix, dense
 
+_AMPLE_ROWS = 10
+"""For each of the mean's coefficients. With more, the joint mode's sd is at most 5% too small and
+mostly 1%, and a pull, which takes several searches, is not worth its time."""
+
 
 @dataclass(frozen=True)
 class Pull:
@@ -95,6 +99,8 @@ class HeldSpread:
         own = slice(int(columns[0]), int(columns[-1]) + 1)
         smooths = np.any([coordinates.of_predictor(spread)[0] for spread in spreads], axis=0)
         smooths[own] = False
+        if smooths.any() and count > _AMPLE_ROWS * coordinates.of_predictor(0)[0].sum():
+            return None
         return cls(own, float(np.sqrt(count)), is_constant, smooths)
 
     @property

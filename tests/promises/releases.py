@@ -24,6 +24,12 @@ HARMLESS = {
     "geogam.GAM: stream is gone": "a GAM is made only by fitting or loading",
     "geogam.Matern.checked_designs is gone": "it took the engine's rows, which no program has",
     "geogam.GAM.test: the default of n_jobs was 1, and is None": "that is one process too",
+    **{
+        f"geogam.GAM.{name}: the default of covariance was 'bayesian', and is None": (
+            "that is 'bayesian' but for the corrected results of docs/upgrading.md"
+        )
+        for name in ("predict", "draws", "total", "effect", "scb", "plot", "plot_prediction")
+    },
     "geogam.GAM.variogram: the default of type was 'pearson', and is None": (
         "that is 'pearson' for every family of the time"
     ),
