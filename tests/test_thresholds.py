@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from geogam import gam
+from geogam.inference.hypotheses import significance
 
 FORMULA = "y ~ s(t) + s(u) + bps(e, n, n_triangles=220) + s(site, bs='re') + s(crew, bs='re')"
 EXACT, DRAWN = 1e-3, 0.04
@@ -71,3 +72,17 @@ def test_the_other_side_of_a_threshold(usual, name, monkeypatch):
     # P-values are compared as normal scores. Those of the bands are always from draws.
     for key, allowed in (("Wald", 5 * tolerance), ("Moran", 5 * tolerance), ("bands", 5 * DRAWN)):
         assert_allclose(found[key], usual[key], atol=allowed, err_msg=key)
+
+
+@pytest.mark.parametrize("options", ["fx=TRUE", "sp=1e-3"])
+def test_a_term_of_very_high_rank_is_tested_alike_by_its_moments(options, monkeypatch):
+    """Such a rank is reached only by a term that is hardly penalised."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.random((600, 2)), columns=["e", "n"])
+    data["y"] = random.normal(0.3 * np.sin(6 * data.e) * data.n)
+    fit = gam(f"y ~ s(e, n, k=60, {options})", data)
+    by_wald = fit.anova().p_value.iloc[-1]
+    monkeypatch.setattr(significance, "_EXACT_SIZE", 5)
+    monkeypatch.setattr(significance, "_LARGEST_RANK", 0)
+    scores = stats.norm.isf([by_wald, fit.anova().p_value.iloc[-1]])
+    assert 0.001 < by_wald < 0.9 and np.ptp(scores) < 5 * DRAWN

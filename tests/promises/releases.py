@@ -42,6 +42,8 @@ _EITHER = {
 }
 _LIMIT = "it expects the old, lower limit in a message"
 _ENGINE = "it calls a family's methods, which its manual says are not public"
+_MODE = "it expects totals and draws about the mode, which were wrong on patchy fields"
+_CUTS = "it expects errors that take the cut points as known"
 
 RELEASES = {
     "ea748ba": Release(
@@ -65,6 +67,16 @@ RELEASES = {
             "test_whitened_residuals_are_tested_against": "it expects refits to be refused",
             "test_errors_name_the_culprit[st(s(x, z), f)": "it expects st(s()) to be refused",
             "test_zoned_and_unzoned_times_do_not_mix": "it expects a refusal that broke ea748ba",
+            "test_draws_and_totals_are_those_of_the_model_matrix": _MODE,
+            "test_a_total_with_a_row_that_has_no_prediction": _MODE,
+            "test_classes_have_totals_draws_and_a_variogram": _MODE,
+            "test_standard_errors_are_those_of_the_draws[g": _MODE,
+            "test_standard_errors_are_those_of_the_draws[hurdle": _MODE,
+            "test_standard_errors_are_those_of_the_draws[zero": _MODE,
+            "test_class_probabilities": _CUTS,
+            "test_released_files_still_open_whole[version3/sphere": _CUTS,
+            "test_mostly_zero_data_keep_a_coarse_mesh": "that mesh made the limits too narrow",
+            "test_noise_far_smaller_than_the_signal": "it expects the sd of the joint mode",
         },
         private_files=("test_reference.py", "test_limits.py"),
     ),
