@@ -112,6 +112,13 @@ def test_with_ample_rows_the_joint_mode_of_a_smooth_spread_is_nearly_remls(monke
     )
 
 
+@pytest.mark.parametrize("rows", [150, 900])
+def test_a_vanished_smooth_of_the_spread_has_no_likelihood_ratio(rows):
+    formulas = ["y ~ s(lon, lat, k=30)", "~ s(lon, bs='cs', sp=1e12)"]
+    fit = gam(formulas, datasets.horseshoe(rows), GaussianLS())
+    assert abs(fit.test("sd:s(lon)", n_sim=1).statistic) < 0.01
+
+
 def test_the_scale_of_maxima_beside_a_field(survey):
     maxima = survey.assign(
         y=np.random.default_rng(0).gumbel(

@@ -212,11 +212,10 @@ def _final_hessian(search: Search, outcome: Outcome[Point]) -> Array:
         return difference_hessian(criterion, point, outcome.gradient, slice(None))
     # The average information lacks the curvature of a weight that has faded out: its gradient.
     rough = criterion.approximated(point)[search.free]
-    own = (
-        outcome.gradient[: len(rough)]
-        - criterion.prior.gradient(point.mode.penalty.rho)[search.free] * search.has_prior
-    )
-    fading = np.pad(np.abs(own) * rough, (0, len(point.x) - len(rough)))
+    gradient = outcome.gradient[: len(rough)]
+    if search.has_prior:  # which has its own curvature
+        gradient = gradient - criterion.prior.gradient(point.mode.penalty.rho)[search.free]
+    fading = np.pad(np.abs(gradient) * rough, (0, len(point.x) - len(rough)))
     return outcome.hessian + np.diag(fading)
 
 

@@ -84,7 +84,10 @@ class HeldSpread:
 
     @classmethod
     def of(cls, family: Family, coordinates: Coordinates, count: int) -> HeldSpread | None:
-        """A spread is held beside a field, or if it is constant and the family has a twin."""
+        """A spread is held beside a field, or if it is constant and the family has a twin.
+
+        That is decided by the layout alone, so a test's null model is fitted as its full one is.
+        """
         if not isinstance(family, HasSpread) or family.joint_mode:
             return None
         spreads, layout = family.spread_predictors, coordinates.layout
@@ -96,11 +99,12 @@ class HeldSpread:
         has_field = any(own.is_field and own.predictor not in spreads for own in layout.bases)
         if not (has_field or (is_constant and family.has_twin)):
             return None
+        has_smooths = is_spread.sum() > len(columns)
+        if has_smooths and count > _AMPLE_ROWS * np.count_nonzero(layout.owners == 0):
+            return None
         own = slice(int(columns[0]), int(columns[-1]) + 1)
         smooths = np.any([coordinates.of_predictor(spread)[0] for spread in spreads], axis=0)
         smooths[own] = False
-        if smooths.any() and count > _AMPLE_ROWS * coordinates.of_predictor(0)[0].sum():
-            return None
         return cls(own, float(np.sqrt(count)), is_constant, smooths)
 
     @property

@@ -21,6 +21,7 @@ from geogam.utils.notes import collecting_notes
 from geogam.utils.parallel import numerics
 
 _FLAT = 0.01
+"""A curvature of the score that leaves a parameter undetermined."""
 _CLOSE_ENOUGH = 0.1
 """The squared distance from the mode, in standard deviations, at which to stop."""
 
