@@ -188,11 +188,14 @@ def test_a_level_with_no_events_has_finite_limits(family, estimate):
     assert_allclose(found.loc[1], alone.loc[1], rtol=0.15)
 
 
-def test_a_hurdles_level_with_no_zeros_has_the_error_of_its_amounts():
+@pytest.mark.parametrize("link", ["logit", "cloglog", "poisson"])
+def test_a_hurdles_level_with_no_zeros_has_the_error_of_its_amounts(link):
     random, year = np.random.default_rng(0), np.arange(400) % 2
     catch = random.gamma(2, 1.5, 400) * ((random.random(400) < 0.6) | (year == 1))
     fit = gam(
-        ["catch ~ factor(year)", "~ factor(year)"], {"year": year, "catch": catch}, Hurdle(Gamma())
+        ["catch ~ factor(year)", "~ factor(year)"],
+        {"year": year, "catch": catch},
+        Hurdle(Gamma(), link),
     )
     expected, row = [catch[year == 1].mean(), stats.sem(catch[year == 1])], {"year": [1]}
     drawn = fit.draws(row).iloc[0]

@@ -333,7 +333,8 @@ class Tweedie(LinkFamily):
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
         """The chance of no jump, plus Σ_j P(j jumps) P(their Gamma sum ≤ y), over the likely j."""
         power, spread = self._power, scale / weights
-        rate = mu ** (2 - power) / (spread * (2 - power))
+        # Beyond this limit a stride would be lost in rounding, and the sum would never end.
+        rate = np.minimum(mu ** (2 - power) / (spread * (2 - power)), 1e24)
         reduced = y / (spread * (power - 1) * mu ** (power - 1))
         total, reach = np.exp(-rate), 9 * np.sqrt(rate) + 12
         # Where the terms vary slowly with j, every few of them will do.

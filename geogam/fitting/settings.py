@@ -15,7 +15,7 @@ from geogam.families.link_family import LinkFamily
 from geogam.families.names import as_family
 from geogam.specs.spec import smoothing_parameters
 from geogam.storage.registry import stored
-from geogam.utils.arguments import number_between, one_of
+from geogam.utils.arguments import number_between, one_of, true_or_false
 from geogam.utils.arrays import Array
 from geogam.utils.notes import note
 
@@ -62,7 +62,7 @@ class Settings:
         return cls(
             chosen,
             name,
-            bool(one_of("select", select, (True, False))),
+            true_or_false("select", select),
             number_between("gamma", gamma, 0),
             None if sp is None else smoothing_parameters(sp),
         )

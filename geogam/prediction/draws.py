@@ -61,11 +61,8 @@ def batches(
 ) -> Iterator[Batch]:
     """One seed gives the same coefficients, whatever the forecast and the number of `rows`."""
     assert posterior.given_cuts is not None
-    covariance, cuts, family = (
-        forecast.covariance(posterior.given_cuts),
-        posterior.cuts,
-        posterior.family,
-    )
+    covariance = forecast.covariance(posterior.given_cuts)
+    cuts, family = posterior.cuts, posterior.family
     random = np.random.default_rng(seed_sequence(seed))
     for_cuts = side_stream(random, 0)
     for part in chunks(count, max(_ENTRIES_AT_ONCE // max(covariance.size, rows), 4)):
@@ -106,10 +103,8 @@ def draws(
 
     def drawn(part: FittedModel) -> pd.DataFrame:
         rows = NewRows.read(part, table, request)
-        values, (at, factors) = (
-            np.empty((rows.frame.size, count)),
-            _centre(posterior, rows, quantity),
-        )
+        at, factors = _centre(posterior, rows, quantity)
+        values = np.empty((rows.frame.size, count))
         for batch in batches(posterior, rows.forecast, count, seed, rows.frame.size):
             eta = at[..., None] + factors[..., None] * rows.predictor.times(batch.departures)
             eta = eta if kind == "link" else feasible(family, eta)

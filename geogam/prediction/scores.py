@@ -70,6 +70,7 @@ def _averaged_loss(family: Family, y: Array, weights: Array, at: Predictors) -> 
         bends = np.moveaxis(np.nan_to_num(weights * family.definite_weights_at(y, eta)), -1, 0)
         turned = roots.transpose(0, 2, 1)
         curvature = np.eye(len(eta)) + turned @ bends @ roots
+        curvature[~np.isfinite(curvature).all(axis=(1, 2))] = np.eye(len(eta))  # it has overflowed
         step = -np.linalg.solve(curvature, turned @ slopes + peak)
         step *= lengths[heights(peak + step * lengths).argmin(axis=1), None, None]
         peak += step

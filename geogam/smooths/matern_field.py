@@ -14,7 +14,7 @@ from geogam.smooths.base import Logs
 from geogam.smooths.forms import BENDING, DECAY, Energy, PenaltyForm, Weighting
 from geogam.smooths.surface import ESTIMATE, Surface, checked_space
 from geogam.storage.registry import stored
-from geogam.utils.arguments import number_between, one_of
+from geogam.utils.arguments import number_between, one_of, true_or_false
 from geogam.utils.arrays import Array
 
 
@@ -51,7 +51,7 @@ class MaternField(Surface):
         return cls(
             checked_space(x, y, tri, None, None),
             None if range is None else number_between("range", range, 0),
-            anisotropy=bool(one_of("anisotropy", anisotropy, (True, False))),
+            anisotropy=true_or_false("anisotropy", anisotropy),
         )
 
     @property

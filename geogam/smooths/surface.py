@@ -16,7 +16,7 @@ from geogam.mesh.triangulation import Triangulation, nearest_inside, pieces, sub
 from geogam.smooths import forms
 from geogam.smooths.base import Logs, Smoother, built_in
 from geogam.smooths.forms import Energy, PenaltyForm, Weighting
-from geogam.utils.arguments import number_between, one_of, whole_number
+from geogam.utils.arguments import number_between, one_of, true_or_false, whole_number
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import warn
 
@@ -106,7 +106,7 @@ class Surface(Smoother):
         surface = cls(
             checked_space(x, y, tri, d, r),
             tension=read_tension(tension),
-            anisotropy=bool(one_of("anisotropy", anisotropy, (True, False))),
+            anisotropy=true_or_false("anisotropy", anisotropy),
         )
         if surface.needs_form and surface.space.degree == 1:
             raise GeogamError("With d=1 nothing bends, so tension= and anisotropy= do not apply.")

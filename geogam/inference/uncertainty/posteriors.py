@@ -107,7 +107,11 @@ class Posteriors:
     @cached_property
     def _steadied(self) -> Posteriors:
         """The fit at the same ρ, with any runaway coefficients made finite, and its mean shift."""
-        return Posteriors(re_estimated(self.model, False, self._tilt))
+        with suppress(GeogamError):
+            return Posteriors(re_estimated(self.model, False, self._tilt))
+        warn("No finite posterior was found for this fit, so its limits mean little. Simplify it.")
+        estimate = replace(self.model.estimate, mean_shift=np.zeros(self.model.coordinates.size))
+        return Posteriors(replace(self.model, estimate=estimate))
 
     @cached_property
     def _at_posterior_mode(self) -> FittedModel:

@@ -38,6 +38,10 @@ def half_events(model: FittedModel) -> Tilt | None:
     moves = predictor.times(root)
     se = np.linalg.norm(moves, axis=-1)
     is_lost = (se > _UNDETERMINED) & suspects[:, None] & (rows.weights > 0)
+    if (
+        not family.has_classes
+    ):  # where several run off together, the last one takes the others along
+        is_lost &= np.cumsum(is_lost[::-1], axis=0)[::-1] == 1
     if not is_lost.any():
         return None
     directions, sizes, _ = np.linalg.svd(moves[is_lost] / se[is_lost, None], full_matrices=False)
@@ -52,9 +56,17 @@ def half_events(model: FittedModel) -> Tilt | None:
 
 
 def _suspect_predictors(model: FittedModel) -> Array:
-    """Those with no units, if the fit did not converge. A spread can run off in one that did."""
+    """Those with no units, if the fit did not converge or their coefficients are all but free, as
+    on the plateau of a Poisson-link model. A spread can run off in any fit.
+    """
     family = model.estimate.family
-    suspects = family.unbounded_links & (not model.estimate.converged)
+    owners = model.layout.owners[model.coordinates.parametric]
+    own = np.flatnonzero(family.unbounded_links[owners])
+    # The columns are orthonormal, so this is the mean over the rows of their variance of η.
+    variance = np.trace(model.covariance.block(own, own)) / model.estimate.count
+    suspects = family.unbounded_links & (
+        not model.estimate.converged or variance > _UNDETERMINED**2
+    )
     if isinstance(family, HasSpread):
         suspects[family.spread_predictors] = True
     return suspects
