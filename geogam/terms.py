@@ -159,6 +159,7 @@ def bps(
     n_triangles: int | None = None,
     tension: float | str = "REML",
     anisotropy: bool = False,
+    degrees: bool | None = None,
     d: int | None = None,
     r: int | None = None,
 ) -> NoReturn:
@@ -170,7 +171,7 @@ def bps(
     Parameters
     ----------
     *coordinates
-        Two planar coordinates, or one column of points.
+        Two coordinates, or one column of points.
     tri : Triangulation, optional
         The mesh, from `triangulate`. By default one is fitted to the sites.
     boundary : polygon, rings, GeoDataFrame or path, optional
@@ -182,6 +183,9 @@ def bps(
         default beside `d`, `r`, `df` or `fx`.
     anisotropy : TRUE or FALSE
         Whether to estimate a direction in which features are stretched.
+    degrees : TRUE or FALSE, optional
+        Whether the coordinates are longitude and latitude, so that the surface must be smooth on
+        the ground. By default they are if they are points with a geographic CRS.
     d, r : int, optional
         The degree and smoothness of the paper's spline spaces.
 
@@ -207,6 +211,7 @@ def matern(
     boundary: object = None,
     n_triangles: int | None = None,
     anisotropy: bool = False,
+    degrees: bool | None = None,
 ) -> NoReturn:
     """A random field with a Matérn covariance.
 
@@ -226,7 +231,7 @@ def matern(
         On a mesh it is estimated by default, and otherwise it is the largest distance.
     distance : {"planar", "great_circle"}
         The second, with no mesh, takes degrees and gives the range in kilometres.
-    tri, boundary, n_triangles, anisotropy
+    tri, boundary, n_triangles, anisotropy, degrees
         As in `bps`. Any of the first three gives the field a mesh.
 
     Examples

@@ -113,7 +113,7 @@ def test_the_response_scale_and_the_whole_prediction(data):
 def test_a_map_shows_where_the_data_are(data):
     data = data.assign(lon=10 + 2 * data.x, lat=59.5 + data.z, y=data.joint + 9 * data.x)
     scope = {"B": shapely.box(10, 59.5, 18, 60.5)}
-    fit = gam("y ~ bps(lon, lat, boundary=B, tension=0)", data, scope=scope)
+    fit = gam("y ~ bps(lon, lat, boundary=B, tension=0, degrees=False)", data, scope=scope)
     whole, near = fit.plot().axes[0], fit.plot(too_far=0.1).axes[0]
     assert len(dots(whole)) == 300 and whole.get_aspect() == pytest.approx(2)
     at_sites, surface = fit.predict(type="terms").to_numpy(), whole.collections[0]

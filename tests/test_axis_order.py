@@ -41,7 +41,11 @@ def test_the_mesh_is_turned_to_suit_a_model(form, axes, follows_table, tmp_path)
 def test_a_model_in_the_tables_order_fits_as_with_an_array(axes, option):
     data = {"lat": LAT, "lon": LON, "a": LAT, "b": LON, "z": np.sin(9 * LAT) + LON}
     ours, expected = (
-        gam(f"z ~ bps({axes}, {option})", data, scope={"B": ring, "T": triangulate(ring, 20)})
+        gam(
+            f"z ~ bps({axes}, {option}, degrees=False)",
+            data,
+            scope={"B": ring, "T": triangulate(ring, 20)},
+        )
         for ring in (RING, RING.to_numpy())
     )
     assert_array_equal(ours.fitted, expected.fitted)

@@ -135,7 +135,7 @@ def test_heights_do_not_count_in_a_crs(points, high, flat, tmp_path):
     for crs in (high, flat):
         fit = gam(formula, points.set_crs(crs, allow_override=True), scope=scope)
         assert_allclose(fit.predict(points.set_crs(flat, allow_override=True)), fit.fitted)
-    with pytest.raises(GeogamError, match="CRS"):
+    with pytest.raises(GeogamError, match="No row lies inside"):
         gam(formula, points.set_crs("EPSG:32618+5703", allow_override=True), scope=scope)
 
 
@@ -197,8 +197,7 @@ def test_geoparquet_as_data(points, encoding, tmp_path):
         assert fit.to_geodataframe(fit.edf.index[0], 20).crs == points.crs
     assert triangulate(points=path, n_triangles=10).crs == "EPSG:32617"
     points.to_crs(32618).to_parquet(path, geometry_encoding=encoding)
-    with pytest.raises(GeogamError, match="CRS is not the model's"):
-        fit.predict(path)
+    pd.testing.assert_series_equal(fit.predict(path), expected.predict(points), atol=1e-4)
 
 
 def test_a_folder_of_geoparquet_must_share_a_crs(points, tmp_path):

@@ -90,7 +90,7 @@ def test_ambiguous_rings_are_refused(ring, message):
 
 def test_a_ring_with_the_terms_own_names_follows_the_term(data):
     data = data.assign(lon=10 + 6 * data.x, lat=50 + 3 * data.z)
-    fit = gam("normal ~ bps(lat, lon, boundary=RING, n_triangles=20)", data)
+    fit = gam("normal ~ bps(lat, lon, boundary=RING, n_triangles=20, degrees=False)", data)
     assert fit.nobs == 300
     assert_covers(fit.mesh(), OUTER[:, ::-1])
 
@@ -128,7 +128,7 @@ def sites(data):
     return frame.assign(east=points.x, north=points.y)
 
 
-def test_any_geometry_name_has_its_crs_checked(sites, tmp_path):
+def test_any_geometry_name_has_its_crs_converted(sites, tmp_path):
     gam("normal ~ bps(`the site`, n_triangles=20)", sites).save(tmp_path / "fit")
     fit, points = load(tmp_path / "fit"), sites.geometry
     assert_allclose(fit.fitted, gam("normal ~ bps(east, north, n_triangles=20)", sites).fitted)
@@ -137,19 +137,13 @@ def test_any_geometry_name_has_its_crs_checked(sites, tmp_path):
     label, elsewhere = fit.edf.index[0], points.to_crs(26918)
     assert_allclose(fit.effect(label, at=points)["fit"], fit.predict(sites, "terms")[label])
     assert fit.to_geodataframe(label, 50).crs == sites.crs
-    for attempt in (
-        lambda: fit.predict({"the site": elsewhere}),
-        lambda: fit.effect(label, at=elsewhere),
-        lambda: triangulate(points, 20).contains(elsewhere),
-        lambda: gam(
-            "normal ~ bps(`the site`, boundary=B)", sites, scope={"B": elsewhere.buffer(99)}
-        ),
-        lambda: gam(
-            "normal ~ bps(east, north, boundary=B)", sites, scope={"B": elsewhere.buffer(99)}
-        ),
-    ):
-        with pytest.raises(GeogamError, match="CRS"):
-            attempt()
+    assert_allclose(fit.predict({"the site": elsewhere}), fit.fitted, atol=1e-6)
+    assert_allclose(fit.effect(label, at=elsewhere), fit.effect(label, at=points), atol=1e-6)
+    assert triangulate(points, 20).contains(elsewhere).all()
+    scope = {"B": elsewhere.buffer(99)}
+    assert gam("normal ~ bps(`the site`, boundary=B)", sites, scope=scope).nobs == len(sites)
+    with pytest.raises(GeogamError, match="CRS"):
+        gam("normal ~ bps(east, north, boundary=B)", sites, scope=scope)
     with pytest.raises(GeogamError, match="holds a Polygon, where points are needed"):
         gam("normal ~ bps(geometry)", sites.assign(geometry=points.buffer(1)))
 

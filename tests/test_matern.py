@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from geogam import GeogamError, Matern, compare, cross_validate, datasets, gam
+from geogam import GeogamError, GeogamWarning, Matern, compare, cross_validate, datasets, gam
 from geogam.engine.matern_likelihood import group_rows
 from geogam.kernels.matern import matern_correlation
 from geogam.mesh.sites import distances
@@ -230,8 +230,6 @@ def test_great_circle_distances(panel):
         "y ~ x", north, correlation=Matern("lon", "lat", "year", 0.5, distance="great_circle")
     )
     assert_allclose(curved.correlation.params, flat.correlation.params, rtol=2e-3)
-    assert (
-        not curved.notes
-        and "0.50 of a degree"
-        in gam("y ~ x", north, correlation=Matern("lon", "lat", "year", 0.5)).notes[0]
-    )
+    assert not curved.notes
+    with pytest.warns(GeogamWarning, match="0.50 of a degree"):
+        gam("y ~ x", north, correlation=Matern("lon", "lat", "year", 0.5))

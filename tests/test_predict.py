@@ -10,7 +10,7 @@ import shapely
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from geogam import GeogamError, GeogamWarning, cross_validate, datasets, gam
+from geogam import GeogamError, GeogamWarning, cross_validate, datasets, gam, triangulate
 
 
 def test_every_type_of_prediction_agrees(counts):
@@ -161,16 +161,21 @@ def test_geodataframes_and_their_crs(data):
     )
     area = geopandas.GeoSeries([shapely.box(0, 0, 1, 1)], crs=4326)
     fit = gam("joint ~ bps(geometry, boundary=area)", points)
-    assert_allclose(fit.predict(points), gam("joint ~ bps(x, z, boundary=area)", data).fitted)
-    assert "treated as planar" in fit.notes[0]
+    assert_allclose(
+        fit.predict(points), gam("joint ~ bps(x, z, boundary=area, degrees=True)", data).fitted
+    )
     cells = fit.to_geodataframe("bps(geometry)", 400)
     assert cells.crs == area.crs and shapely.area(cells.geometry.to_numpy()).sum() == pytest.approx(
         1
     )
+    projected = gam("joint ~ bps(geometry, boundary=area)", points.to_crs(3857))
+    assert projected.nobs == len(data) and projected.mesh().area == pytest.approx(111_322**2, 1e-4)
     with pytest.raises(GeogamError, match="CRS is EPSG:3857 but the boundary's is EPSG:4326"):
-        gam("joint ~ bps(geometry, boundary=area)", points.to_crs(3857))
-    with pytest.raises(GeogamError, match="CRS is not the model's"):
-        fit.predict(points.to_crs(3857))
+        gam("joint ~ bps(geometry, tri=T)", points.to_crs(3857), scope={"T": triangulate(area)})
+    assert_allclose(fit.predict(points.to_crs(3857)), fit.fitted, atol=1e-7)
+    mislabelled = points.to_crs(3857).set_crs(4326, allow_override=True)
+    with pytest.raises(GeogamError, match="has no place there.*set_crs"):
+        projected.predict(mislabelled)
 
 
 def test_a_grid_is_rectangular_with_nan_in_the_gap(counts, shoe):

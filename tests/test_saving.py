@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 from geogam import GeogamError, gam, load
 from geogam.storage import registry
-from geogam.storage.schemas import SCHEMAS, Field, fields_of
+from geogam.storage.schemas import FORMAT_VERSION, SCHEMAS, Field, fields_of
 from geogam.storage.types import FLAG, POSITIVE
 from tests.fixtures import expressions_saved, saved
 from tests.shared_data import FIXTURES
@@ -64,7 +64,10 @@ def test_every_term_is_identical_in_a_new_process(tmp_path):
     [
         f"version{version}/{name}"
         for version, names in enumerate(
-            [saved.MODELS, saved.ADDED_IN_2, saved.ADDED_IN_3, saved.ADDED_IN_4, saved.ADDED_IN_5],
+            [
+                saved.MODELS,
+                *(getattr(saved, f"ADDED_IN_{n}") for n in range(2, FORMAT_VERSION + 1)),
+            ],
             1,
         )
         for name in names
@@ -205,8 +208,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 6 by a newer geogam"):
-        load(rewritten(path, edited('"version": 5', '"version": 6')))
+    with pytest.raises(GeogamError, match="format 7 by a newer geogam"):
+        load(rewritten(path, edited('"version": 6', '"version": 7')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

@@ -18,6 +18,7 @@ from geogam.errors import GeogamError, listing
 from geogam.fitting.recipe import Recipe
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
+from geogam.mesh.charts import FLAT, Chart
 from geogam.smooths.base import Smoother
 from geogam.smooths.meshing import DefaultMesh
 from geogam.specs.spec import SmoothSpec, TermSpec
@@ -38,6 +39,12 @@ class Prepared:
     errors: Errors
     sites: list[str]
     """The keys of the model's spatial coordinates, if it has any."""
+
+    @property
+    def chart(self) -> Chart:
+        """What takes the `sites` to a plane."""
+        own = (leaf for spec in self.specs for leaf in spec.smooth.surfaces)
+        return next((leaf.chart for leaf in own if leaf.keys == self.sites), FLAT)
 
     def bases(self) -> list[tuple[Basis, TermSpec, str]]:
         """Build each term's basis and label; a factor `by` gives one for each level."""

@@ -46,6 +46,10 @@ class Recipe:
     inputs: Inputs | None = None
     later_offsets: list[list[str]] = field(default_factory=list)
     """Those in the formula of each linear predictor after the first."""
+    gridded: list[str] = field(default_factory=list)
+    """The inputs that were read from a grid."""
+    located_by: list[str] = field(default_factory=list)
+    """The columns that placed the rows on it: two coordinates, or one of points."""
 
     @property
     def offsets(self) -> list[str]:

@@ -17,6 +17,7 @@ from geogam.engine.newton import Outcome
 from geogam.engine.search import Search
 from geogam.families.base import Family
 from geogam.fitting.problem import Prepared
+from geogam.mesh.triangulation import Triangulation, chart_of
 from geogam.smooths.meshing import GROWTH, DefaultMesh
 from geogam.utils.arrays import Array, Matrix, evenly_thinned
 from geogam.utils.notes import note
@@ -70,10 +71,10 @@ class _Residuals:
         residuals, information = self.family.working_at(rows.y, eta)
         return residuals * np.sqrt(rows.weights * information)
 
-    def _neighbours(self, keys: tuple[str, ...]) -> Array:
+    def _neighbours(self, keys: tuple[str, ...], mesh: Triangulation) -> Array:
         """A row at each site beside a row at the nearest other site, each pair once."""
         if keys not in self._pairs:
-            x, y = (self._rows.frame[key] for key in keys)
+            x, y = chart_of(mesh).flattened(*(self._rows.frame[key] for key in keys))
             rows = np.unique(x + 1j * y, return_index=True)[1]
             sites = np.column_stack([x[rows], y[rows]])
             nearest = KDTree(sites).query(sites, [min(2, len(sites))])[1][:, 0]
@@ -86,9 +87,10 @@ class _Residuals:
         """Whether residuals at neighbouring sites of a term's mesh are clearly alike."""
         if term.basis.summed:
             return False
-        by, first = term.basis.multiplier(self._rows.frame), term.basis.smooth.meshes()[0][0]
+        by, (first, mesh) = term.basis.multiplier(self._rows.frame), term.basis.smooth.meshes()[0]
         values = self._pearson[term.basis.predictor] * (1 if by is None else by)
-        products = values[self._neighbours(tuple(term.basis.keys[first : first + 2]))].prod(axis=0)
+        pairs = self._neighbours(tuple(term.basis.keys[first : first + 2]), mesh)
+        products = values[pairs].prod(axis=0)
         return bool(products.sum() > _CLEAR_PATTERN * np.linalg.norm(products))
 
 

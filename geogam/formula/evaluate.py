@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from geogam.errors import GeogamError, suggestion
 from geogam.formula.functions import (
@@ -273,7 +274,7 @@ class Evaluator:
         raise GeogamError(self._not_found(name))
 
     def _input(self, name: str, column: pd.Series) -> pd.Series | Array:
-        """Record a column's zone or CRS when fitting, and hold new data to it afterwards."""
+        """Record a column's zone or CRS when fitting, and convert new data to it afterwards."""
         memory = self.memory
         if name not in memory.inputs:
             memory.inputs.append(name)
@@ -284,9 +285,8 @@ class Evaluator:
         elif self.scope is None and name in memory.zones:
             column = for_model(as_times(column, name), memory.zones[name], name)
         elif crs.conflict(crs.crs_of(column), memory.systems.get(name)):
-            raise GeogamError(
-                f"The new data's CRS is not the model's. Use .to_crs({memory.systems[name]!r})."
-            )
+            points = point_coordinates(column, name, memory.systems[name])
+            column = pd.Series(shapely.points(points)).mask(np.isnan(points[:, 0]), None)
         return as_matrix(column, name) if kind_of(column) == "matrix" else column.rename(name)
 
     def _not_found(self, name: str) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from functools import reduce
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -12,24 +13,43 @@ from shapely.geometry.base import BaseMultipartGeometry
 
 from geogam.errors import GeogamError, listing
 from geogam.mesh.sites import straddles_antimeridian
+from geogam.tables.crs import conflict, transformed_whole
 from geogam.tables.geojson import is_geojson
 from geogam.tables.rows import labels_of
 from geogam.tables.shapes import Shapes, read_shapes
 from geogam.utils.notes import about, warn
 
 
-def read_boundary(shapes: Shapes) -> shapely.MultiPolygon:
-    """One valid multipolygon. Self-crossing rings are repaired, with a warning that says where."""
-    pieces = [piece for geometry in _nested(shapes) for piece in _polygons(geometry)]
-    x, y = shapely.get_coordinates(pieces).T
-    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+def boundary_shapes(source: object, axes: Sequence[str], system: str | None) -> Shapes:
+    """A boundary's geometries, in the CRS `system` if both that and their own are known."""
+    shapes = read_shapes(source, axes)
+    if not np.isfinite(shapely.get_coordinates(shapes.geometries)).all():
         raise GeogamError("The boundary has missing or infinite coordinates. Remove them.")
+    if not conflict(shapes.crs, system):
+        return shapes
+    west, south, east, north = shapely.total_bounds(shapes.geometries)
+    fine = shapely.segmentize(shapes.geometries, max(east - west, north - south, 1e-9) / 200)
+    moved = partial(transformed_whole, source=shapes.crs, target=system, what="The boundary")
+    return replace(shapes, geometries=list(shapely.transform(fine, moved)), crs=system)
+
+
+def read_boundary(shapes: Shapes) -> shapely.MultiPolygon:
+    """A planar boundary as one valid multipolygon."""
+    pieces = [piece for shape in shapes.geometries if shape for piece in polygons_in(shape)]
+    x, y = shapely.get_coordinates(pieces).T
     if len(x) and straddles_antimeridian(x, y):
         raise GeogamError(
-            "The boundary seems to cross the antimeridian (longitude ±180). Use longitude % 360 "
-            "or projected coordinates; if it really spans the globe, add vertices along its sides."
+            "The boundary seems to cross the antimeridian (longitude ±180). Give it to a term with "
+            "degrees=True, or use longitude % 360 or projected coordinates; if it really spans the "
+            "globe, add vertices along its sides."
         )
-    parts = _polygons(shapely.union_all([_repaired(piece) for piece in pieces]))
+    return joined(shapes)
+
+
+def joined(shapes: Shapes) -> shapely.MultiPolygon:
+    """One valid multipolygon. Self-crossing rings are repaired, with a warning that says where."""
+    pieces = [piece for geometry in _nested(shapes) for piece in polygons_in(geometry)]
+    parts = polygons_in(shapely.union_all([_repaired(piece) for piece in pieces]))
     if not parts:
         raise GeogamError(
             "The boundary encloses no area. Give polygons, or rings of three or more vertices. To "
@@ -43,7 +63,8 @@ def _nested(shapes: Shapes) -> list[shapely.Geometry]:
     geometries = [geometry for geometry in shapes.geometries if geometry is not None]
     if not shapes.are_rings or len(geometries) < 2:
         return geometries
-    return [reduce(shapely.symmetric_difference, map(_repaired, geometries))]
+    rings = (shapely.union_all(list(map(_repaired, polygons_in(own)))) for own in geometries)
+    return [reduce(shapely.symmetric_difference, rings)]
 
 
 def read_regions(source: object) -> Shapes:
@@ -74,11 +95,11 @@ def _region(name: Hashable, item: object) -> shapely.Geometry | None:
     return parts[0] if len(parts) == 1 else shapely.union_all(parts)
 
 
-def _polygons(geometry: shapely.Geometry) -> list[shapely.Polygon]:
+def polygons_in(geometry: shapely.Geometry) -> list[shapely.Polygon]:
     if geometry.is_empty:
         return []
     if isinstance(geometry, BaseMultipartGeometry):
-        return [polygon for part in geometry.geoms for polygon in _polygons(part)]
+        return [polygon for part in geometry.geoms for polygon in polygons_in(part)]
     if geometry.geom_type in ("LineString", "LinearRing") and geometry.is_closed:
         return [shapely.Polygon(shapely.get_coordinates(geometry))]
     return [shapely.force_2d(geometry)] if geometry.geom_type == "Polygon" else []

@@ -14,7 +14,8 @@ from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError
 from geogam.mesh import coverage
-from geogam.mesh.boundary import read_boundary
+from geogam.mesh.boundary import boundary_shapes, read_boundary
+from geogam.mesh.charts import FLAT, Chart
 from geogam.mesh.lattice import points_well_inside
 from geogam.mesh.locate import detail_scale
 from geogam.mesh.outline import hull_of, signed_areas, simplify_outwards
@@ -96,25 +97,37 @@ class Region:
     """The boundary as it was given; None for a hull round points."""
     reordered: bool = False
     """Whether its table had the second coordinate first; see `axis_order`."""
+    chart: Chart = FLAT
+    """What takes the user's coordinates to the plane in which all the above are."""
 
     @classmethod
-    def read(cls, boundary: object, points: object, axes: Sequence[str] = ()) -> Self:
-        """`axes` are the model's names for the coordinates, if there is a model."""
+    def read(
+        cls, boundary: object, points: object, axes: Sequence[str] = (), system: str | None = None
+    ) -> Self:
+        """`axes` are the model's names for the coordinates and `system` its CRS, if known."""
         if (boundary is None) == (points is None):
             raise GeogamError("Give triangulate() either a boundary or points=, and not both.")
         if boundary is None and not holds_shapes(points):
-            return cls._round(as_coordinates(points, "points="), None)
-        shapes = read_shapes(points if boundary is None else boundary, axes)
+            return cls.round(as_coordinates(points, "points="), None)
+        shapes = (
+            read_shapes(points) if boundary is None else boundary_shapes(boundary, axes, system)
+        )
         if boundary is None or shapes.are_points:
-            return cls._round(shapely.get_coordinates(shapes.geometries), shapes.crs)
-        polygon = read_boundary(shapes)
+            return cls.round(shapely.get_coordinates(shapes.geometries), shapes.crs)
+        return cls.within(read_boundary(shapes), shapes.crs, shapes.reordered)
+
+    @classmethod
+    def within(
+        cls, polygon: shapely.MultiPolygon, crs: str | None, reordered: bool = False
+    ) -> Self:
         origin = np.array(polygon.bounds[:2])
         extent = (polygon.bounds[2:] - origin).max()
         exact = shapely.transform(polygon, lambda xy: (xy - origin) / extent)
-        return cls(exact, origin, extent, shapes.crs, polygon, shapes.reordered)
+        return cls(exact, origin, extent, crs, polygon, reordered)
 
     @classmethod
-    def _round(cls, sites: Array, crs: str | None) -> Self:
+    def round(cls, sites: Array, crs: str | None) -> Self:
+        """A hull with a margin."""
         sites = sites[np.isfinite(sites).all(axis=1)]
         if not len(sites):
             raise GeogamError("points= holds no site with two finite coordinates.")

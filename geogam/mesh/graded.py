@@ -26,7 +26,7 @@ def distinct_unit_sites(region: Region, x: Array, y: Array) -> Array:
     """The distinct sites in the region's unit square, whatever the order of the rows."""
     column, row = (
         ((values - origin) * (_STEPS / region.extent)).round().clip(0, _STEPS).astype(np.int64)
-        for values, origin in zip((x, y), region.origin)
+        for values, origin in zip(region.chart.flattened(x, y), region.origin)
     )
     keys = np.sort(column * (_STEPS + 1) + row)
     return np.column_stack(np.divmod(keys[np.r_[True, keys[1:] != keys[:-1]]], _STEPS + 1)) / _STEPS

@@ -10,6 +10,8 @@ from geogam.errors import GeogamError
 from geogam.utils.arrays import Array, chunks, evenly_thinned
 
 EARTH_RADIUS_KM = 6371.0088
+RADII = {"great_circle": EARTH_RADIUS_KM, "arc": 180 / np.pi}
+"""Distances along the globe are in kilometres, or for a mesh in degrees, in degrees of arc."""
 DISTANCES = ("planar", "great_circle")
 
 
@@ -52,7 +54,8 @@ def refuse_antimeridian(x: Array, y: Array) -> None:
     if straddles_antimeridian(x, y):
         raise GeogamError(
             "The sites lie on both sides of the antimeridian (longitude ±180), so near neighbours "
-            "look a world apart. Use longitude % 360 or projected coordinates."
+            "look a world apart. Give a mesh degrees=True, or use longitude % 360 or projected "
+            "coordinates."
         )
 
 
@@ -70,11 +73,11 @@ def embed(sites: Array, distance: str) -> Array:
 
 
 def distances(left: Array, right: Array, distance: str = "planar") -> Array:
-    """Distances between two sets of sites: in their own units, or great-circle kilometres."""
+    """Distances between two sets of sites: in their own units, or along the globe."""
     straight = cdist(embed(left, distance), embed(right, distance))
     if distance == "planar":
         return straight
-    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(straight / 2, 1))
+    return 2 * RADII[distance] * np.arcsin(np.minimum(straight / 2, 1))
 
 
 def diameter(sites: Array, distance: str = "planar") -> float:

@@ -13,7 +13,14 @@ from scipy.sparse.linalg import splu
 
 from geogam.errors import GeogamError
 from geogam.mesh import bernstein
-from geogam.mesh.triangulation import Triangulation, linked_groups, pieces, shared_sides
+from geogam.mesh.triangulation import (
+    Triangulation,
+    chart_of,
+    flat_corners,
+    linked_groups,
+    pieces,
+    shared_sides,
+)
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
 
@@ -34,7 +41,7 @@ class SplineSpace:
 
     mesh: Triangulation
     degree: int
-    corners: Array  # (cells, 3, 2): the mesh's triangles, or three thirds of each
+    corners: Array  # (cells, 3, 2): the mesh's triangles in its plane, or three thirds of each
     table: Array  # (cells, q)
     weights: Array | None  # (cells, q, Bernstein polynomials)
     mix: Array | None  # (local functions, dimension)
@@ -52,12 +59,12 @@ class SplineSpace:
     @cached_property
     def _frames(self) -> tuple[Array, Array]:
         """Each triangle's first corner, and the gradients of its barycentric coordinates."""
-        corners = self.mesh.vertices[self.mesh.triangles]
+        corners = flat_corners(self.mesh)
         return corners[:, 0], bernstein.gradients(corners)
 
     def values(self, triangles: Array, x: Array, y: Array) -> Array:
         """The local functions at (t, B) points in t triangles: (t, q, B)."""
-        origins, slopes = self._frames
+        (origins, slopes), (x, y) = self._frames, chart_of(self.mesh).flattened(x, y)
         a, b, c = bernstein.barycentric(origins[triangles], slopes[triangles], x, y)
         if self.weights is None:
             return bernstein.polynomials(self.degree, (a, b, c))
@@ -75,12 +82,18 @@ class SplineSpace:
         return result
 
     def _roots(self, order: int) -> Iterator[Array]:
-        """`bernstein.derivative_roots` for the local functions, some triangles at a time."""
+        """`bernstein.derivative_roots` for the local functions, some triangles at a time.
+
+        Where the plane is the ground stretched k times, a derivative of order m on the ground is
+        kᵐ times the plane's, and an area 1/k² times. So the root gets the factor kᵐ⁻¹.
+        """
         count = len(self.mesh.triangles)
+        stretch = chart_of(self.mesh).stretch(self.corners.mean(axis=1))
         each = len(self.corners) // count
         for part in chunks(count, 2000):
             cells = slice(each * part.start, each * part.stop)
             roots = bernstein.derivative_roots(self.degree, self.corners[cells], order)
+            roots *= stretch[cells, None, None] ** (order - 1)
             if self.weights is not None:
                 roots = roots @ self.weights[cells].transpose(0, 2, 1)
             yield roots.reshape(order + 1, part.stop - part.start, -1, self.table.shape[1])
@@ -166,7 +179,7 @@ def clough_tocher_space(mesh: Triangulation) -> SplineSpace:
     Each triangle is split in three at its centroid, and the derivative normal to each outer edge
     is linear along it. Gradients are scaled by the local edge length, so they carry no units.
     """
-    corners = mesh.vertices[mesh.triangles]
+    corners = flat_corners(mesh)
     node = _merged_points(mesh, 1)
     edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
     length = np.bincount(node.ravel(), edges.repeat(3)) / np.bincount(node.ravel())
@@ -215,7 +228,7 @@ def clough_tocher_space(mesh: Triangulation) -> SplineSpace:
 
 def bernstein_space(mesh: Triangulation, degree: int, smoothness: int) -> SplineSpace:
     """S_d^r: all piecewise polynomials of degree d with r continuous derivatives."""
-    corners = mesh.vertices[mesh.triangles]
+    corners = flat_corners(mesh)
     table = _merged_points(mesh, degree)
     size = table.max() + 1
     shares = np.array(bernstein.exponents(degree)) / degree
@@ -236,7 +249,7 @@ def bernstein_space(mesh: Triangulation, degree: int, smoothness: int) -> Spline
 
 def _smoothness_conditions(mesh: Triangulation, table: Array, degree: int, order: int) -> Matrix:
     """H, with unit rows, such that H c = 0 joins the pieces C^r (Lai & Schumaker, Theorem 2.28)."""
-    corners = mesh.vertices[mesh.triangles]
+    corners = flat_corners(mesh)
     near, far = shared_sides(mesh).T
     turned = corners[near[:, None] // 3, (near[:, None] + np.arange(3)) % 3]
     apex = corners[far // 3, far % 3]

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from geogam.errors import GeogamError
+from geogam.mesh.charts import FLAT, Chart, aspect_at
 from geogam.mesh.locate import GEOS_LOCK, Locator, edge_tolerance
 from geogam.mesh.outline import edges_of, signed_areas
 from geogam.storage import archive
@@ -264,11 +265,11 @@ class Triangulation:
             ax = pyplot.subplots(layout="constrained")[1]
         style = {"color": "0.35", "linewidth": 0.6, **style}
         x, y = self.vertices.T
-        ax.triplot(x, y, self.triangles.copy(), **style)
+        ax.triplot(x, y, self.triangles[~torn(self)], **style)
         if self.clip is not None:
             for ring in shapely.get_rings(shapely.get_parts(self.outline)):
                 ax.plot(*ring.xy, color="black", linewidth=1)
-        ax.set_aspect("equal")
+        ax.set_aspect("equal" if self._chart is FLAT else aspect_at(y))
         return shown_once(ax.figure.figure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -297,6 +298,26 @@ class Triangulation:
         round. It is not saved. See `axis_order`.
         """
         return None
+
+    # A mesh in degrees has its own versions of the next five.
+
+    @cached_property
+    def _chart(self) -> Chart:
+        return FLAT
+
+    @property
+    def _drawable(self) -> Triangulation:
+        return self
+
+    def _nearest_on_coast(self, points: Array) -> Array:
+        edges, sites = shapely.linestrings(edges_of(self.outline)), shapely.points(points)
+        links = shapely.shortest_line(edges[shapely.STRtree(edges).nearest(sites)], sites)
+        return shapely.get_coordinates(links)[::2]
+
+    def _only(self, keep: Array) -> Triangulation:
+        used, numbers = np.unique(self.triangles[keep], return_inverse=True)
+        domain = None if self.clip is None else self.outline
+        return sound_mesh(self.vertices[used], numbers.reshape(-1, 3), self.crs, domain)
 
     @cached_property
     def _corners(self) -> Array:
@@ -392,6 +413,29 @@ def require_whole(mesh: Triangulation) -> None:
     """Raise a ValueError if a loaded mesh's parts do not belong together."""
     if mesh.vertices.shape[1:] != (2,) or mesh.triangles.shape[1:] != (3,) or not mesh.area > 0:
         raise ValueError("the mesh covers no area")
+    if len(mesh._corners) != len(mesh.triangles) or mesh.triangles.max() >= len(mesh.vertices):
+        raise ValueError("the mesh's triangles are not its own")
+
+
+def chart_of(mesh: Triangulation) -> Chart:
+    """What takes the mesh's coordinates to the plane in which its triangles are straight."""
+    return mesh._chart
+
+
+def flat_corners(mesh: Triangulation) -> Array:
+    """Each triangle's corners in that plane, (m, 3, 2)."""
+    return mesh._corners
+
+
+def drawable(mesh: Triangulation) -> Triangulation:
+    """Triangles over the same domain that are straight in the user's coordinates."""
+    return mesh._drawable
+
+
+def torn(mesh: Triangulation) -> Array:
+    """Which triangles a figure's edge would cut, as round a pole."""
+    widths = np.ptp(mesh.vertices[mesh.triangles, 0], axis=1)
+    return widths > (np.inf if mesh._chart is FLAT else 180)
 
 
 def triangle_areas(mesh: Triangulation) -> Array:
@@ -442,14 +486,9 @@ def nearest_inside(mesh: Triangulation, x: Array, y: Array) -> tuple[Array, Arra
     """The points, with those outside the mesh moved to the nearest point of its outline."""
     sites = np.column_stack([x, y])
     outside = np.isfinite(sites).all(axis=1) & ~mesh.contains(x, y)
-    edges = shapely.linestrings(edges_of(mesh.outline))
-    points = shapely.points(sites[outside])
-    links = shapely.shortest_line(edges[shapely.STRtree(edges).nearest(points)], points)
-    sites[outside] = shapely.get_coordinates(links)[::2]
+    sites[outside] = mesh._nearest_on_coast(sites[outside])
     return sites[:, 0], sites[:, 1]
 
 
 def submesh(mesh: Triangulation, keep: Array) -> Triangulation:
-    used, numbers = np.unique(mesh.triangles[keep], return_inverse=True)
-    domain = None if mesh.clip is None else mesh.outline
-    return sound_mesh(mesh.vertices[used], numbers.reshape(-1, 3), mesh.crs, domain)
+    return mesh._only(keep)

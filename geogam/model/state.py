@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -28,6 +28,8 @@ from geogam.fitting.streaming import Stream
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
+from geogam.mesh.charts import FLAT, Chart
+from geogam.mesh.triangulation import Triangulation, chart_of
 from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.curvature import Curvature, exact_curvature
 from geogam.model.moments import moments, partial_moments
@@ -96,6 +98,21 @@ class FittedModel:
     @property
     def errors(self) -> Errors:
         return self.correlation or INDEPENDENT
+
+    def mesh_over(self, keys: Sequence[str]) -> Triangulation | None:
+        """That of the first term with a surface in these two variables."""
+        for term in self.terms:
+            for first, mesh in term.basis.smooth.meshes():
+                own = term.basis.keys[first : first + 2]
+                if [key.replace("`", "") for key in own] == [key.replace("`", "") for key in keys]:
+                    return mesh
+        return None
+
+    @property
+    def chart(self) -> Chart:
+        """What takes the `sites` to a plane."""
+        mesh = self.mesh_over(self.sites)
+        return FLAT if mesh is None else chart_of(mesh)
 
     @cached_property
     def coordinates(self) -> Coordinates:

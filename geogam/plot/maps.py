@@ -14,7 +14,7 @@ from matplotlib.cm import ScalarMappable
 from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError
-from geogam.mesh.triangulation import Triangulation
+from geogam.mesh.triangulation import Triangulation, chart_of, drawable
 from geogam.plot import canvas
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, evenly_thinned
@@ -68,6 +68,10 @@ class Map:
     too_far: float | None = None
     is_time: Sequence[bool] = (False, False)
     """Whether each axis counts days since 1970."""
+
+    def __post_init__(self) -> None:
+        self.unbroken = chart_of(self.mesh).unbroken
+        self.mesh, self.sites = drawable(self.mesh), self.unbroken(self.sites)
 
     @cached_property
     def fine(self) -> tri.Triangulation:
@@ -124,7 +128,7 @@ class Map:
         )
         canvas.coast(ax, filled, self.mesh)
         if sites is not None and len(sites):
-            sites = evenly_thinned(np.unique(sites, axis=0), _MOST_SITES)
+            sites = evenly_thinned(np.unique(self.unbroken(sites), axis=0), _MOST_SITES)
             size = float(np.clip(1500 / len(sites), 1.2, 7))
             ax.scatter(
                 sites[:, 0],

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from geogam.mesh.triangulation import Triangulation
+from geogam.mesh.triangulation import Triangulation, torn
 from geogam.plot import canvas, curves
 from geogam.plot.maps import SIGNS, Map, Palette
 from geogam.utils.arrays import Array
@@ -125,7 +125,10 @@ class Triangles(Panel):
 
     def draw(self, ax: Axes) -> None:
         x, y = self.mesh.vertices.T
-        cells = ax.tripcolor(x, y, triangles=self.mesh.triangles.copy(), facecolors=self.values)
+        whole = ~torn(self.mesh)
+        cells = ax.tripcolor(
+            x, y, triangles=self.mesh.triangles[whole], facecolors=self.values[whole]
+        )
         canvas.colour_bar(ax, cells)
         canvas.coast(ax, cells, self.mesh)
         canvas.map_axes(ax, self.aspect)

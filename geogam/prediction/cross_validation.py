@@ -96,7 +96,8 @@ def assign_folds(
         raise GeogamError(
             "blocks= needs a spatial term in the model. Otherwise give folds= as labels."
         )
-    sites = np.column_stack([prepared.observations.frame[key] for key in prepared.sites])
+    x, y = (prepared.observations.frame[key] for key in prepared.sites)
+    sites = np.column_stack(prepared.chart.flattened(x, y))
     sites = (sites - sites.mean(axis=0)) / np.ptp(sites, axis=0).max()
     distinct = distinct_sites(sites)
     blocks = whole_number("blocks", blocks, count, len(distinct))

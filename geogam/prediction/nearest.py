@@ -8,7 +8,7 @@ import numpy as np
 
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
-from geogam.mesh.triangulation import nearest_inside
+from geogam.mesh.triangulation import chart_of, flat_corners, nearest_inside
 from geogam.model.state import FittedModel
 from geogam.smooths.meshing import outside_message
 from geogam.utils.notes import warn
@@ -36,8 +36,10 @@ def at_nearest_points(
             columns.update(zip(moved, (axis.reshape(x.shape).T for axis in found)))
             x, y = x.T, y.T
             fitted.update(zip(moved, (old[key] for key in pair)))
-            gaps = np.nan_to_num(np.hypot(columns[moved[0]] - x, columns[moved[1]] - y))
-            if (far := gaps > np.ptp(mesh.vertices, axis=0).max()).any():
+            flattened = chart_of(mesh).flattened
+            steps = np.subtract(flattened(*(columns[key] for key in moved)), flattened(x, y))
+            gaps = np.nan_to_num(np.hypot(*steps))
+            if (far := gaps > np.ptp(flat_corners(mesh), axis=(0, 1)).max()).any():
                 warn(
                     f"{term.label}: {far.sum():,} of {len(x):,} rows are further from the mesh "
                     f"than its own width. {outside_message(mesh, x, y, int((gaps > 0).sum()))}"

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from geogam.errors import GeogamError
-from geogam.mesh.triangulation import Triangulation, shared_sides
+from geogam.mesh.triangulation import Triangulation, chart_of, flat_corners, shared_sides
 from geogam.smooths.base import Options, Smoother, Trial, built_in
 from geogam.smooths.building import basis_size
 from geogam.smooths.forms import BENDING, TENSION, Energy, Weighting
@@ -146,12 +146,13 @@ class AdaptiveSurface(Surface):
             raise GeogamError("ad() cannot be combined with anisotropy=True. Use one of the two.")
         mesh = inner.space.mesh
         m = whole_number("m", m, 1, min(30, len(mesh.triangles)))
-        centres = mesh.vertices[mesh.triangles].mean(axis=1)
+        centres = flat_corners(mesh).mean(axis=1)
         if shrink is None:  # without tension the surface is the papers', in this too
             shrink = _SHRINK if inner.tension else 0.0
         loadings = _geodesic_weights(mesh, centres, m)
         shrink = number_between("shrink", shrink, -1e-300)
-        return cls(inner.space, centres, loadings, shrink, tension=inner.tension)
+        places = np.column_stack(chart_of(mesh).lifted(*centres.T))
+        return cls(inner.space, places, loadings, shrink, tension=inner.tension)
 
     def local_log_penalty(self, rho: Array) -> tuple[Array, Array]:
         return self.places, self.loadings @ rho[: self.loadings.shape[1]]

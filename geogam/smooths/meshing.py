@@ -9,11 +9,16 @@ import numpy as np
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.mesh.axis_order import mesh_to_suit, region_to_suit
+from geogam.mesh.charts import FLAT
 from geogam.mesh.generate import Region
+from geogam.mesh.globe import GlobeMesh, GlobeRegion
 from geogam.mesh.graded import distinct_unit_sites, graded_mesh
-from geogam.mesh.sites import bounding_box
-from geogam.mesh.triangulation import Triangulation
+from geogam.mesh.sites import bounding_box, could_be_degrees
+from geogam.mesh.triangulation import Triangulation, chart_of
+from geogam.tables.coordinates import named_order
+from geogam.tables.crs import is_geographic
 from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 GROWTH = 4
 """Each refinement halves the triangles' sides."""
@@ -54,40 +59,69 @@ class DefaultMesh:
         return replace(self, count=count, mesh=graded_mesh(self.region, self.sites, count))
 
 
-def mesh_for(
-    x: Array,
-    y: Array,
-    axes: list[str],
-    tri: object,
-    boundary: object,
-    n_triangles: int | None,
-    coarser: float,
-    graded: bool,
-) -> Triangulation | DefaultMesh:
-    """The mesh that a surface's options ask for. `axes` are the names of x and y.
+@dataclass
+class MeshOptions:
+    """What a surface's options and its variables say of its mesh."""
 
-    The default is `graded` under tension. Without it, a fine mesh lets the surface overshoot in
-    gaps, so the mesh is even and modest.
-    """
-    if tri is not None:
-        if boundary is not None or n_triangles is not None:
+    tri: object
+    boundary: object
+    n_triangles: int | None
+    coarser: float
+    graded: bool
+    """The default is so under tension. Without that, a fine mesh lets the surface overshoot in
+    gaps, so the mesh is even and modest."""
+    degrees: bool | None
+    """None leaves it to the CRS."""
+    axes: list[str]
+    """The names of the two coordinates."""
+    system: str | None
+
+    def mesh(self, x: Array, y: Array) -> Triangulation | DefaultMesh:
+        if isinstance(self.boundary, Triangulation) and self.tri is None:
+            return replace(self, tri=self.boundary, boundary=None).mesh(x, y)
+        self._check()
+        if self.degrees is not None or not (is_geographic(self.system) and could_be_degrees(x, y)):
+            return self._made(x, y, bool(self.degrees))
+        try:
+            return self._made(x, y, True)
+        except GeogamError as error:
+            planar = self._made(x, y, False)
+            warn(f"The degrees were treated as planar, which degrees=False confirms. {error}")
+            return planar
+
+    def _check(self) -> None:
+        if self.degrees and named_order(self.axes) == "y first":
+            raise GeogamError(f"With degrees=True longitude is first. Put {self.axes[1]} first.")
+        if self.tri is None:
+            return
+        if self.boundary is not None or self.n_triangles is not None:
             raise GeogamError("tri= is a finished mesh; leave out boundary= and n_triangles=.")
-        if not isinstance(tri, Triangulation):
+        if not isinstance(self.tri, Triangulation):
             raise GeogamError(
-                f"tri= needs a Triangulation, not {type(tri).__name__} ({tri!r:.40}). Make one "
-                "with triangulate(), or pass a polygon as boundary=."
+                f"tri= needs a Triangulation, not {type(self.tri).__name__} ({self.tri!r:.40}). "
+                "Make one with triangulate(), or pass a polygon as boundary=."
             )
-        return mesh_to_suit(tri, axes, x, y)
-    if isinstance(boundary, Triangulation):
-        return mesh_for(x, y, axes, boundary, None, n_triangles, coarser, graded)
-    points = np.column_stack([x, y]) if boundary is None else None
-    region = region_to_suit(Region.read(boundary, points, axes), axes, x, y)
-    if n_triangles is not None:
-        return region.even_mesh(n_triangles)
-    if graded:
-        return DefaultMesh.start(region, coarser, x, y)
-    wanted = np.clip(5 * np.sqrt(len(x)), 40, 500)
-    return region.even_mesh(int((wanted + 2 * min(region.corners, wanted)) / coarser))
+        if self.degrees is False and chart_of(self.tri) is not FLAT:
+            raise GeogamError("tri= was made with degrees=True. Leave out degrees=False.")
+
+    def _made(self, x: Array, y: Array, on_globe: bool) -> Triangulation | DefaultMesh:
+        if isinstance(self.tri, Triangulation):
+            mesh = mesh_to_suit(self.tri, self.axes, x, y)
+            return GlobeMesh.from_planar(mesh) if on_globe and chart_of(mesh) is FLAT else mesh
+        region = self._region(np.column_stack([x, y]), on_globe)
+        if self.n_triangles is not None:
+            return region.even_mesh(self.n_triangles)
+        if self.graded:
+            return DefaultMesh.start(region, self.coarser, x, y)
+        wanted = np.clip(5 * np.sqrt(len(x)), 40, 500)
+        return region.even_mesh(int((wanted + 2 * min(region.corners, wanted)) / self.coarser))
+
+    def _region(self, sites: Array, on_globe: bool) -> Region:
+        if on_globe:
+            return GlobeRegion.in_degrees(self.boundary, sites, self.axes, self.system)
+        points = sites if self.boundary is None else None
+        region = Region.read(self.boundary, points, self.axes, self.system)
+        return region_to_suit(region, self.axes, *sites.T)
 
 
 def rows_inside(mesh: Triangulation, frame: Frame, keys: list[str]) -> Array:
@@ -98,7 +132,7 @@ def rows_inside(mesh: Triangulation, frame: Frame, keys: list[str]) -> Array:
 
 def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:
     """Both bounding boxes, and the likeliest reason that points miss a mesh."""
-    cause, x, y = "", x.ravel(), y.ravel()
+    cause, (x, y) = "", chart_of(mesh).unbroken(np.column_stack([x.ravel(), y.ravel()])).T
     low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
     in_box = np.mean((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
     # Rows in a bay are inside the box, and a few of them would be on land if swapped by chance.

@@ -12,7 +12,14 @@ from scipy import sparse
 from geogam.errors import GeogamError
 from geogam.mesh.sites import require_planar_spread
 from geogam.mesh.spaces import SplineSpace, bernstein_space, clough_tocher_space
-from geogam.mesh.triangulation import Triangulation, nearest_inside, pieces, submesh, triangle_areas
+from geogam.mesh.triangulation import (
+    Triangulation,
+    chart_of,
+    nearest_inside,
+    pieces,
+    submesh,
+    triangle_areas,
+)
 from geogam.smooths import forms
 from geogam.smooths.base import Logs, Smoother, built_in
 from geogam.smooths.forms import Energy, PenaltyForm, Weighting
@@ -42,7 +49,7 @@ def checked_space(
     if d is not None:
         d = whole_number("d", d, 1, MAX_DEGREE)
         r = whole_number("r", min(1, d - 1) if r is None else r, 0, d - 1)
-    require_planar_spread(x, y)
+    require_planar_spread(*chart_of(tri).flattened(x, y))
     piece = pieces(tri)
     if piece.max() > 0:
         occupied = np.unique(piece[tri.locate(x, y)])

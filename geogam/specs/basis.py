@@ -61,7 +61,7 @@ def read_basis(
     if all(p.kind != p.VAR_KEYWORD for p in parameters):
         if "xt" in options and "xt" not in allowed:
             _check_thinning(options.pop("xt"), kind.thins_knots)
-        refuse_unknown(options, [*allowed, *(MESH_OPTIONS[1:] if kind.is_meshed else ())])
+        refuse_unknown(options, [*allowed, *([*MESH_OPTIONS[1:], "degrees"] * kind.is_meshed)])
     if (
         is_margin
         and "k" in allowed
@@ -80,6 +80,11 @@ def _built_in(basis: object, options: Options) -> tuple[type[Smoother], Options]
         return MaternField, options
     if basis == "matern" and "anisotropy" in options:
         raise GeogamError("anisotropy= needs a mesh. Give boundary=, tri= or n_triangles=.")
+    if basis == "matern" and "degrees" in options:
+        raise GeogamError(
+            "degrees= needs a mesh. Give boundary=, tri= or n_triangles=, or use "
+            "distance='great_circle'."
+        )
     return kind, options
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,12 +12,14 @@ from geogam.errors import GeogamError, listing
 from geogam.formula.evaluate import Value
 from geogam.formula.variables import Frame, Variable
 from geogam.kernels.time_variable import Time
-from geogam.mesh.triangulation import Triangulation
+from geogam.mesh.charts import FLAT, Chart
+from geogam.mesh.triangulation import Triangulation, chart_of
 from geogam.smooths.base import Smoother
 from geogam.smooths.building import plain, refuse_far_outlier
-from geogam.smooths.meshing import DefaultMesh, mesh_for
+from geogam.smooths.meshing import DefaultMesh, MeshOptions
 from geogam.smooths.surface import read_tension
 from geogam.tables.coordinates import as_coordinates
+from geogam.utils.arguments import true_or_false
 from geogam.utils.arrays import Array
 
 MESH_OPTIONS = ("tri", "boundary", "n_triangles")
@@ -37,6 +39,8 @@ class SmoothSpec:
     """Present if the mesh was left to be fitted to the data."""
     period_key: str | None = None
     """Present if the time is a factor, which the frame then holds a second time."""
+    degrees: bool | None = None
+    """The option of that name, if a surface was given it."""
 
     @property
     def leaves(self) -> Iterator[SmoothSpec]:
@@ -128,21 +132,34 @@ class SmoothSpec:
     def surfaces(self) -> list[SmoothSpec]:
         return [leaf for leaf in self.leaves if leaf.kind.is_meshed]
 
+    @property
+    def chart(self) -> Chart:
+        """That of its mesh, once it has one."""
+        return chart_of(self.options["tri"]) if self.kind.is_meshed else FLAT
+
     def use_mesh(self, mesh: Triangulation | DefaultMesh) -> None:
         self.default_mesh = mesh if isinstance(mesh, DefaultMesh) else None
         self.options["tri"] = mesh.mesh if isinstance(mesh, DefaultMesh) else mesh
 
     def settle_meshes(
-        self, frame: Frame, made: dict[Hashable, Triangulation | DefaultMesh]
+        self,
+        frame: Frame,
+        systems: Mapping[str, str],
+        made: dict[Hashable, Triangulation | DefaultMesh],
     ) -> list[tuple[list[str], Triangulation]]:
         """Replace each surface's mesh options by a mesh, shared with its likes through `made`."""
         for leaf in self.surfaces:
             tri, boundary, count = asked = [leaf.options.pop(name, None) for name in MESH_OPTIONS]
             graded = count is None and read_tension(leaf.options.get("tension")) != 0
-            key = (*leaf.keys, *map(_identity, asked), leaf.coarser, graded)
+            if (degrees := leaf.options.pop("degrees", None)) is not None:
+                degrees = leaf.degrees = true_or_false("degrees", degrees)
+            key = (*leaf.keys, *map(_identity, asked), leaf.coarser, graded, degrees)
             if key not in made:
-                x, y = frame.points(leaf.keys).columns.values()
-                made[key] = mesh_for(x, y, leaf.axes, tri, boundary, count, leaf.coarser, graded)
+                system = system_of_pair(leaf.keys, systems)
+                options = MeshOptions(
+                    tri, boundary, count, leaf.coarser, graded, degrees, leaf.axes, system
+                )
+                made[key] = options.mesh(*frame.points(leaf.keys).columns.values())
             leaf.use_mesh(made[key])
         return [(leaf.keys, leaf.options["tri"]) for leaf in self.surfaces]
 
@@ -164,6 +181,12 @@ class SmoothSpec:
             for part in self.parts
         ]
         return self.kind.of(parts, *columns, **self.options)
+
+
+def system_of_pair(keys: Sequence[str], systems: Mapping[str, str]) -> str | None:
+    """The CRS of a pair of variables that begins with one such as geometry.x."""
+    column, _, axis = keys[0].replace("`", "").rpartition(".")
+    return systems.get(column) if axis == "x" else None
 
 
 class _Identity:

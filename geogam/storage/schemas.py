@@ -40,7 +40,7 @@ from geogam.storage.types import (
     whole,
 )
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 USERS_RECORD = "registered "
 """Starts the name of a record of a user's own smooth. Before format 4 that was "smooth "."""
 EARLY_BASES = {
@@ -225,6 +225,13 @@ _PENALTIES: dict[str, Schema] = {
 }
 _PENALTY = record(*_PENALTIES, description="a penalty")
 
+_MESH: Schema = {
+    "vertices": numbers("*", 2),
+    "triangles": integers("*", 3),
+    "crs": _TEXT_OR_NONE,
+    "clip": _TEXT_OR_NONE,
+}
+
 SCHEMAS: dict[str, Schema] = {
     **_FAMILIES,
     **_SMOOTHS,
@@ -313,6 +320,8 @@ SCHEMAS: dict[str, Schema] = {
         "crs": _TEXT_OR_NONE,
         "inputs": Field(record("inputs") | NONE, 3),
         "later_offsets": Field(list_of(_TEXTS), 3, []),
+        "gridded": Field(_TEXTS, 6, []),
+        "located_by": Field(_TEXTS, 6, []),
     },
     "inputs": {
         "frame": record("frame"),
@@ -425,14 +434,16 @@ SCHEMAS: dict[str, Schema] = {
     },
     "calendar": {"zone": ZONE, "day": whole(0, 31) | NONE, "time": between(0, 1)},
     # Meshes; a triangulation can be the root
-    "triangulation": {
-        "vertices": numbers("*", 2),
-        "triangles": integers("*", 3),
-        "crs": _TEXT_OR_NONE,
-        "clip": _TEXT_OR_NONE,
+    "triangulation": _MESH,
+    "mesh in degrees": {
+        **_MESH,
+        "plane": Field(record("triangulation"), attribute="_plane"),
+        "chart": Field(record("chart"), attribute="_chart"),
+        "given": Field(record("triangulation") | NONE, attribute="_given"),
     },
+    "chart": {"lon": between(-180, 180), "lat": between(-90, 90), "meridian": between(-360, 360)},
     "spline space": {
-        "mesh": record("triangulation"),
+        "mesh": record("triangulation", "mesh in degrees"),
         "degree": whole(1, 9),
         "corners": numbers("cells", 3, 2),
         "table": integers("cells", "q"),

@@ -12,7 +12,7 @@ import shapely
 
 from geogam.errors import GeogamError, listing
 from geogam.tables.columns import as_numbers, kind_of, typed
-from geogam.tables.crs import active_geometry, conflict, crs_of
+from geogam.tables.crs import active_geometry, crs_of, transformed_whole
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
 from geogam.tables.wanted import Wanted
@@ -27,12 +27,7 @@ AXES = [
 
 
 def point_coordinates(geometries: pd.Series, name: str, system: str | None = None) -> Array:
-    """(n, 2), with NaN for a missing or empty point. `system` is the CRS that they should have."""
-    if conflict(crs_of(geometries), system):
-        raise GeogamError(
-            f"{name} has the CRS {crs_of(geometries)}, but the model's is {system}. Use "
-            f".to_crs({system!r})."
-        )
+    """(n, 2), with NaN for a missing or empty point, and in the CRS `system` if that is given."""
     shapes = np.array(geometries.array, dtype=object)
     shapes[pd.isna(shapes)] = None
     shapes[shapely.is_empty(shapes)] = None
@@ -41,7 +36,8 @@ def point_coordinates(geometries: pd.Series, name: str, system: str | None = Non
             f"{name} holds a {shapes[others][0].geom_type}, where points are needed. Use the "
             "shapes' .centroid or .representative_point()."
         )
-    return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
+    points = np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
+    return transformed_whole(points, crs_of(geometries), system, name)
 
 
 def named_axes(names: Sequence[str], preferred: Sequence[str] = ()) -> list[str] | None:

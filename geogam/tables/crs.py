@@ -3,8 +3,30 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
+from types import ModuleType
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+
+from geogam.errors import GeogamError
+from geogam.utils.arrays import Array
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
+
+LONGITUDE_LATITUDE = "EPSG:4326"
+
+
+def import_pyproj(purpose: str) -> ModuleType:
+    try:
+        import pyproj
+    except ImportError:
+        raise GeogamError(
+            f"{purpose} needs pyproj: install geogam with the [raster] or the [geo] extra."
+        ) from None
+    return pyproj
 
 
 def active_geometry(source: object) -> object:
@@ -50,6 +72,7 @@ def is_known(crs: str) -> bool:
     return True
 
 
+@lru_cache(maxsize=64)
 def conflict(one: str | None, other: str | None) -> bool:
     """Whether both are known, and differ by more than their heights or the order of their axes."""
     if one is None or other is None or one == other:
@@ -64,9 +87,43 @@ def conflict(one: str | None, other: str | None) -> bool:
 
 
 def is_geographic(crs: str | None) -> bool:
-    """Only geopandas gives the data a CRS, and it brings pyproj."""
-    if crs is None:
-        return False
-    import pyproj
+    return crs is not None and bool(import_pyproj("A CRS").CRS(crs).is_geographic)
 
-    return bool(pyproj.CRS(crs).is_geographic)
+
+def wrapped(longitude: Array, meridian: float) -> Array:
+    """The same longitudes within 180° of a meridian. Those that already are keep every digit."""
+    turns = (np.asarray(longitude) - meridian) / 360
+    return longitude - 360 * np.where(np.abs(turns) > 0.5, np.round(turns), 0)
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: str, target: str) -> Transformer:
+    pyproj = import_pyproj(f"Converting from the CRS {source}")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except RuntimeError:
+        raise GeogamError(
+            f"There is no way from the CRS {source:.60} to {target:.60}. Correct one of them."
+        ) from None
+
+
+def transformed(points: Array, source: str | None, target: str | None) -> Array:
+    """(n, 2) points in another CRS, if both are known. Those that have no place in it are NaN."""
+    if source is None or target is None or not conflict(source, target) or not len(points):
+        return points
+    given = points.T.tolist() if len(points) == 1 else points.T  # pyproj takes those for scalars
+    moved = np.column_stack(_transformer(source, target).transform(*given))
+    return np.where(np.isfinite(moved), moved, np.nan)
+
+
+def transformed_whole(points: Array, source: str | None, target: str | None, what: str) -> Array:
+    """The same, for points that must all have a place."""
+    moved = transformed(points, source, target)
+    if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(points).any(axis=1)).any():
+        x, y = points[lost.argmax()]
+        raise GeogamError(
+            f"{what} cannot be converted from its CRS, {source:.60}, to {target:.60}: "
+            f"({x:.7g}, {y:.7g}) has no place there. If the CRS is wrong, correct it with "
+            ".set_crs(..., allow_override=True)."
+        )
+    return moved

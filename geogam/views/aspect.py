@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from geogam.fitting.site_checks import named_as_degrees
+from geogam.mesh.charts import FLAT, aspect_at
 from geogam.mesh.sites import could_be_degrees
+from geogam.mesh.triangulation import chart_of
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
 
@@ -20,9 +22,10 @@ def aspect_of(
     """
     systems, spans = model.recipe.memory.systems, np.ptp(points, axis=0)
     for lon, lat in ((0, 1), (1, 0)):
-        if named_as_degrees([keys[lon], keys[lat]], systems) and could_be_degrees(
-            points[:, lon], points[:, lat]
+        mesh = model.mesh_over([keys[lon], keys[lat]])
+        if (mesh is not None and chart_of(mesh) is not FLAT) or (
+            named_as_degrees([keys[lon], keys[lat]], systems)
+            and could_be_degrees(points[:, lon], points[:, lat])
         ):
-            middle = (points[:, lat].min() + points[:, lat].max()) / 2
-            return max(np.cos(np.radians(middle)), 0.1) ** (1 if lon else -1)
+            return aspect_at(points[:, lat]) ** (-1 if lon else 1)
     return 1.0 if same_units and spans.max() < 30 * spans.min() else None

@@ -119,10 +119,8 @@ class PredictionViews:
         """The mesh of a term in these variables, or else a hull; and whether they share their
         units.
         """
-        for term in self.model.terms:
-            for first, mesh in term.basis.smooth.meshes():
-                if [key.replace("`", "") for key in term.basis.keys[first : first + 2]] == keys:
-                    return mesh, True
+        if mesh := self.model.mesh_over(keys):
+            return mesh, True
         are_sites = {key.replace("`", "") for key in self.model.sites} == set(keys)
         return grids.hull_round(sites, True), are_sites
 

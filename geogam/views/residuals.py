@@ -20,6 +20,7 @@ def check_panels(model: FittedModel) -> list[Panel]:
     last: Panel
     if model.sites:
         sites = np.column_stack([model.observations.frame[key][rows] for key in model.sites])
+        sites = model.chart.unbroken(sites)
         meshes = {mesh for term in model.terms for _, mesh in term.basis.smooth.meshes()}
         x, y = (key.strip("`") for key in model.sites)
         outlines, aspect = [m.outline for m in meshes], aspect_of(model, model.sites, sites, True)

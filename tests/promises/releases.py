@@ -39,6 +39,7 @@ HARMLESS = {
 _EITHER = {
     "test_newer_truncated_and_foreign_files": "it calls today's format a newer one",
     "test_grid_search_and_classification": "it expects three classes to be refused",
+    "test_geodataframes_and_their_crs": "it expects a geographic CRS to be taken as planar",
 }
 _LIMIT = "it expects the old, lower limit in a message"
 _ENGINE = "it calls a family's methods, which its manual says are not public"
@@ -73,6 +74,7 @@ RELEASES = {
             "test_standard_errors_are_those_of_the_draws[g": _MODE,
             "test_standard_errors_are_those_of_the_draws[hurdle": _MODE,
             "test_standard_errors_are_those_of_the_draws[zero": _MODE,
+            "test_any_geometry_name_has_its_crs_checked": "it expects another CRS to be refused",
             "test_class_probabilities": _CUTS,
             "test_released_files_still_open_whole[version3/sphere": _CUTS,
             "test_mostly_zero_data_keep_a_coarse_mesh": "that mesh made the limits too narrow",

@@ -12,6 +12,7 @@ from tests.studies import (
     bands,
     calibration,
     correlated,
+    degrees,
     posterior,
     spacetime,
     varying,
@@ -38,6 +39,7 @@ STUDIES = {
         spacetime.spacetime,
         posterior.posterior,
         posterior.exact,
+        degrees.degrees,
     )
 }
 

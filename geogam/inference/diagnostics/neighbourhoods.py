@@ -13,7 +13,8 @@ from geogam.design.terms import Term
 from geogam.errors import GeogamError
 from geogam.mesh import neighbours
 from geogam.mesh.boundary import read_regions
-from geogam.mesh.sites import EARTH_RADIUS_KM, embed
+from geogam.mesh.charts import FLAT
+from geogam.mesh.sites import RADII, embed
 from geogam.model.state import FittedModel
 from geogam.tables.coordinates import as_coordinates
 from geogam.tables.rows import labels_of
@@ -78,7 +79,9 @@ def sites_of(model: FittedModel, coords: object) -> tuple[Array, str]:
         model.errors.distance == "great_circle"
         or any(term.basis.smooth.uses_great_circles for term in model.terms)
     )
-    return sites, "great_circle" if curved else "planar"
+    if curved:
+        return sites, "great_circle"
+    return sites, model.chart.distance if coords is model.sites else "planar"
 
 
 @dataclass
@@ -106,7 +109,7 @@ class Sites:
     def within(self, upper: float, lower: float = 0) -> Matrix:
         if self.distance != "planar":
             upper, lower = 2 * np.sin(
-                np.minimum(np.array([upper, lower]) / EARTH_RADIUS_KM, np.pi) / 2
+                np.minimum(np.array([upper, lower]) / RADII[self.distance], np.pi) / 2
             )
         return neighbours.within(embed(self.places, self.distance), upper, lower)
 
@@ -153,7 +156,9 @@ class Scheme:
             links = neighbours.nearest(embed(sites.places, sites.distance), k)
             return sites.pooling, links, f"{k} nearest neighbours"
         if name == "delaunay":
-            return sites.pooling, neighbours.delaunay(sites.places), "Delaunay neighbours"
+            chart = model.chart if self.coords is None else FLAT
+            flat = np.column_stack(chart.flattened(*sites.places.T))
+            return sites.pooling, neighbours.delaunay(flat), "Delaunay neighbours"
         reach = number_between("distance", self.distance, 0)
         return sites.pooling, sites.within(reach), f"neighbours within {reach:g}"
 

@@ -11,7 +11,7 @@ import shapely
 from geogam.design.terms import Term
 from geogam.formula.variables import Frame
 from geogam.mesh.generate import triangulate
-from geogam.mesh.triangulation import Triangulation
+from geogam.mesh.triangulation import Triangulation, drawable
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
 
@@ -50,7 +50,7 @@ def hull_round(sites: Array, within_range: bool) -> Triangulation:
 
 def lattice(mesh: Triangulation, count: int, square: bool) -> tuple[Array, Array]:
     """The axes of a grid with about `count` points inside the mesh."""
-    low, high = mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)
+    low, high = drawable(mesh).vertices.min(axis=0), drawable(mesh).vertices.max(axis=0)
     total = count * min((high - low).prod() / mesh.area, 200)
     ratio = np.sqrt((high - low)[0] / (high - low)[1]) if square else 1
     sizes = np.maximum(np.sqrt(total) * np.array([ratio, 1 / ratio]), 2).round()
