@@ -12,9 +12,10 @@ from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.errors import GeogamError, listing
 from geogam.fitting.fitter import Fitter
 from geogam.fitting.prepare import prepare
+from geogam.fitting.reading import Reader
 from geogam.fitting.settings import Settings
 from geogam.fitting.streaming import fit_streaming
-from geogam.formula.scope import caller_scope, columns_in
+from geogam.formula.scope import caller_scope
 from geogam.inference.hypotheses import comparison
 from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.interface.gam import GAM
@@ -28,10 +29,10 @@ from geogam.prediction.cross_validation import (
     periods_as_folds,
     run_folds,
 )
+from geogam.prediction.places import places_of
+from geogam.rasters.grids import open_grid
 from geogam.storage import archive
 from geogam.tables.delimited import TextOptions
-from geogam.tables.sources import open_source
-from geogam.tables.table import Table
 from geogam.utils.arguments import one_of, whole_number
 from geogam.utils.notes import recording_notes
 from geogam.utils.parallel import numerics
@@ -47,6 +48,7 @@ def gam(
     select: bool = False,
     correlation: Correlation | None = None,
     *,
+    grid: Data | None = None,
     gamma: float = 1.0,
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
@@ -62,7 +64,8 @@ def gam(
         takes a list with one for each, such as ["y ~ s(x)", "~ s(z)"].
     data : table, optional
         A pandas, polars, Arrow or Dask table, a dict of columns, or the path of a CSV, Parquet or
-        geographic file. Rows with missing values are dropped.
+        geographic file; or a raster, with a row for each cell. Rows with missing values
+        are dropped.
     family : family, its class or its name
         Such as `NegBin(link="sqrt")`, `Poisson`, or R's "binomial(link=probit)".
     method : {"REML", "ML", "GCV"}
@@ -73,6 +76,9 @@ def gam(
         Whether to penalise each smooth's null space too, so that it can vanish.
     correlation : Matern or AR1, optional
         Correlated errors, for a Gaussian model.
+    grid : raster or table of cells, optional
+        A variable that the data lack is read from the cell that each row lies in. A raster is an
+        xarray object, the path of a GeoTIFF or NetCDF file, or a dict of those.
     gamma : float
         Above 1, it makes fits smoother.
     knots : dict, optional
@@ -129,8 +135,10 @@ def gam(
     with recording_notes() as notes, numerics():
         settings = Settings.checked(family, method, select, gamma, sp, scale)
         errors = _errors(correlation)
-        table = _read(data, scope, errors, formula, weights, offset)
-        prepared = prepare(formula, table, scope, settings, weights, offset, errors, knots=knots)
+        table, origin = Reader(formula, [weights, offset, *errors.roles()], scope, grid).table(data)
+        prepared = prepare(
+            formula, table, scope, settings, weights, offset, errors, knots=knots, origin=origin
+        )
         solution = Fitter(prepared, settings).fit()
     return GAM(FittedModel.assemble(prepared, settings, solution, notes))
 
@@ -144,6 +152,7 @@ def bam(
     offset: str | None = None,
     select: bool = False,
     *,
+    grid: Data | None = None,
     gamma: float = 1.0,
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
@@ -163,7 +172,7 @@ def bam(
 
     Parameters
     ----------
-    formula, family, method, select, gamma, knots, sp, scale, scope
+    formula, family, method, select, grid, gamma, knots, sp, scale, scope
         As in `gam`.
     data : table or path
         A frame, a CSV or Parquet file, or a Dask DataFrame, whose partitions are the blocks.
@@ -191,12 +200,12 @@ def bam(
     if data is None:
         raise GeogamError("bam() needs data: a table, or the path of a CSV or Parquet file.")
     rows = whole_number("block_size", block_size, 1, 100_000_000)
-    wanted = columns_in(formula, weights, offset, scope=scope)
+    reader = Reader(formula, [weights, offset], scope, grid)
     with recording_notes() as notes, numerics():
         settings = Settings.checked(family, method, select, gamma, sp, scale)
-        source = open_source(data, wanted, rows, TextOptions(sep, encoding, decimal, dtype))
+        source, origin = reader.source(data, rows, TextOptions(sep, encoding, decimal, dtype))
         prepared, solution, stream = fit_streaming(
-            formula, source, scope, settings, weights, offset, knots
+            formula, source, scope, settings, weights, offset, knots, origin
         )
     return GAM(FittedModel.assemble(prepared, settings, solution, notes, stream))
 
@@ -216,6 +225,7 @@ def cross_validate(
     offset: Values | None = None,
     select: bool = False,
     correlation: Correlation | None = None,
+    grid: Data | None = None,
     gamma: float = 1.0,
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
@@ -241,7 +251,7 @@ def cross_validate(
         A column of times. Each period is then a fold, and is predicted from those before it.
     estimate : {"mode", "mean"}
         As in `GAM.predict`. With "mean", the log score too averages over the posterior.
-    family, method, weights, offset, select, correlation, gamma, knots, sp, scale, scope
+    family, method, weights, offset, select, correlation, grid, gamma, knots, sp, scale, scope
         As in `gam`.
 
     Returns
@@ -259,8 +269,11 @@ def cross_validate(
     settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
     errors = _errors(correlation)
-    table = _read(data, scope, errors, formula, weights, offset, folds, forward)
-    prepared = prepare(formula, table, scope, settings, weights, offset, errors, knots=knots)
+    named = [weights, offset, folds, forward, *errors.roles()]
+    table, origin = Reader(formula, named, scope, grid).table(data)
+    prepared = prepare(
+        formula, table, scope, settings, weights, offset, errors, knots=knots, origin=origin
+    )
     one_of("estimate", estimate, ("mode", "mean"))
     for name, column in (("folds", folds), ("forward", forward)):
         if isinstance(column, str) and column not in table:
@@ -283,7 +296,10 @@ def cross_validate(
 
 
 def load(
-    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., ArrayLike]] | None = None
+    path: str | os.PathLike[str],
+    functions: Mapping[str, Callable[..., ArrayLike]] | None = None,
+    *,
+    grid: Data | None = None,
 ) -> GAM | Triangulation:
     """Read a saved fit or mesh. No code is run from the file.
 
@@ -292,6 +308,8 @@ def load(
     path : str or path
     functions : dict, optional
         The functions of your own that the formula calls, by name.
+    grid : raster or table of cells, optional
+        Stands for the `grid=` that the model was fitted with, which a file does not hold.
 
     Returns
     -------
@@ -322,6 +340,10 @@ def load(
         part.memory = memory
     with archive.blaming_damage(path), numerics():
         consistency.require_whole(value)
+    if grid is not None:
+        value.recipe.grid = opened = open_grid(grid, places_of(value))
+        for name in set(value.recipe.gridded) - set(opened.names):
+            raise opened.lacking(name)
     return GAM(value)
 
 
@@ -352,11 +374,6 @@ def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
         raise GeogamError("compare() takes two or more fits, as in compare(small, large).")
     with numerics():
         return comparison.comparison_table({name: fit._model for name, fit in every.items()})
-
-
-def _read(data: object, scope: Mapping[str, object], errors: Errors, *texts: object) -> Table:
-    """The data's columns that a formula and the other arguments name."""
-    return Table.read(data, columns_in(*texts, *errors.roles(), scope=scope))
 
 
 def _errors(correlation: object) -> Errors:

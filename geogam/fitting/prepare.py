@@ -15,6 +15,7 @@ from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
 from geogam.fitting.inputs import Inputs
 from geogam.fitting.problem import Prepared
+from geogam.fitting.reading import Origin
 from geogam.fitting.recipe import (
     OFFSET,
     WEIGHTS,
@@ -47,6 +48,7 @@ def prepare(
     errors: Errors = INDEPENDENT,
     is_sample: bool = False,
     knots: Mapping[str, object] | None = None,
+    origin: Origin | None = None,
 ) -> Prepared:
     """If the data are only a sample of the rows, dropped rows are left for the caller to count."""
     formulas = _parsed(formula, table, scope, settings.family, weights, offset)
@@ -54,6 +56,9 @@ def prepare(
     specs = _smooth_terms(formulas, evaluate, settings.select, knots)
     recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, errors)
     errors, frame = errors.placed(frame, recipe.variables)
+    origin, systems = origin or Origin(), evaluate.memory.systems
+    if origin.is_own_crs:
+        systems |= origin.systems(table, [])
     frame, positions = _usable_rows(frame, specs, evaluate, is_sample)
     for spec in specs:
         with about(spec.label):
@@ -79,6 +84,9 @@ def prepare(
     index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
     name_strays(specs, frame, index)
     recipe.inputs = Inputs.sample(evaluate.inputs(), positions)
+    sites = spatial_keys(specs, errors, frame, systems | origin.systems(table, []))
+    systems |= origin.systems(table, sites) | systems
+    origin.record(recipe, sites)
     return Prepared(
         recipe=recipe,
         specs=specs,
@@ -88,7 +96,7 @@ def prepare(
         positions=positions,
         given_rows=len(table.labels),
         errors=errors,
-        sites=spatial_keys(specs, errors, frame, evaluate.memory.systems),
+        sites=sites,
     )
 
 

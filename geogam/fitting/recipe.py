@@ -18,9 +18,10 @@ from geogam.formula.evaluate import Evaluator, Memory, Value
 from geogam.formula.scope import columns_in
 from geogam.formula.syntax import quoted, spelled, tokenize
 from geogam.formula.variables import Frame, Variable
+from geogam.rasters.grids import Grid
 from geogam.storage.registry import stored
 from geogam.tables.table import Table
-from geogam.tables.wanted import Wanted
+from geogam.tables.wanted import NOTHING, Wanted
 from geogam.utils.arrays import Array
 
 WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
@@ -29,7 +30,7 @@ WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
 _LEARNED_AS = {"factor": "any", "period": "labels"}
 
 
-@stored("recipe")
+@stored("recipe", unsaved=["grid", "polygons"])
 @dataclass(eq=False)
 class Recipe:
     formula: str | list[str]
@@ -42,7 +43,7 @@ class Recipe:
     unrepeatable: list[str]
     """Expressions whose value on one row depends on the other rows."""
     crs: str | None = None
-    """That of the points which the formula uses."""
+    """That of the model's coordinates, if it is known."""
     inputs: Inputs | None = None
     later_offsets: list[list[str]] = field(default_factory=list)
     """Those in the formula of each linear predictor after the first."""
@@ -50,14 +51,21 @@ class Recipe:
     """The inputs that were read from a grid."""
     located_by: list[str] = field(default_factory=list)
     """The columns that placed the rows on it: two coordinates, or one of points."""
+    grid: Grid | None = None
+    polygons: pd.Series | None = None
+    """The data's own, by position. Neither a file nor a pickle keeps these two."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"grid": None, "polygons": None}
 
     @property
     def offsets(self) -> list[str]:
         return [*self.formula_offsets, *filter(None, [self.offset_argument])]
 
-    def read(self, data: object, *arguments: object) -> Table:
+    def read(self, data: object, *arguments: object, also: Wanted = NOTHING) -> Table:
         """New data, with the columns that the model or some more expressions use."""
-        table = Table.read(data, Wanted.exactly(self.memory.inputs) | columns_in(*arguments))
+        wanted = Wanted.exactly(self.memory.inputs) | columns_in(*arguments) | also
+        table = Table.read(data, wanted)
         # Before format 3, only this one CRS was kept.
         for name in filter(table.is_geometry, self.memory.inputs if self.crs else []):
             self.memory.systems.setdefault(name, str(self.crs))

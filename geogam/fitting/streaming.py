@@ -22,6 +22,7 @@ from geogam.families.base import Family
 from geogam.fitting.fitter import Fitter, Solution
 from geogam.fitting.prepare import prepare
 from geogam.fitting.problem import Prepared
+from geogam.fitting.reading import Origin
 from geogam.fitting.recipe import Recipe
 from geogam.fitting.settings import Settings
 from geogam.formula.parametric import AnyParametric
@@ -200,6 +201,7 @@ def fit_streaming(
     weights: object,
     offset: object,
     knots: Mapping[str, object] | None,
+    origin: Origin,
 ) -> tuple[Prepared, Solution, Stream | None]:
     """The stream is returned if the prepared rows are only a sample of it."""
     if not all(isinstance(value, str | None) for value in (weights, offset)):
@@ -212,7 +214,15 @@ def fit_streaming(
             raise GeogamError("The data have no rows. Check the table or the file.")
         sampled, table = len(sample.rows) < sample.total, Table(sample.rows, source.names)
         prepared = prepare(
-            formula, table, scope, settings, weights, offset, is_sample=sampled, knots=knots
+            formula,
+            table,
+            scope,
+            settings,
+            weights,
+            offset,
+            is_sample=sampled,
+            knots=knots,
+            origin=origin,
         )
         recipe = prepared.recipe
         if sampled and recipe.memory.learned:

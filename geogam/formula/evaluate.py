@@ -225,7 +225,9 @@ class Evaluator:
             self.calls_user_code |= name not in _COLUMN_PARTS
             if name.startswith("_"):
                 raise GeogamError(f"{self._text}: private attributes cannot be used in formulas.")
-            if name in ("x", "y") and isinstance(owner, pd.Series) and kind_of(owner) == "geometry":
+            is_axis = name in ("x", "y") and isinstance(owner, pd.Series)
+            # A column with no value at all has no type.
+            if is_axis and (kind_of(owner) == "geometry" or owner.isna().all()):
                 owner = pd.Series(point_coordinates(owner, self._text)[:, "xy".index(name)])
             else:
                 owner = getattr(owner, name)

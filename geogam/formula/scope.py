@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections import ChainMap
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from itertools import chain
 
 import pandas as pd
@@ -47,6 +48,15 @@ def columns_in(*texts: object, scope: Container[str] = ()) -> Wanted:
         elif isinstance(text, pd.Series):
             wanted |= Wanted(frozenset([str(text.name)]))
     return wanted
+
+
+def coordinates_in(formula: str | Sequence[str]) -> list[tuple[str, str]]:
+    """The names that are the two coordinates of a term for places."""
+    texts = formula if isinstance(formula, list | tuple) else [formula]
+    name = r"\s*([\w.]+|`[^`]+`)\s*"
+    pattern = rf"\b(?:bps|matern)\({name},{name}[,)]"
+    pairs = (pair for text in texts if isinstance(text, str) for pair in re.findall(pattern, text))
+    return [(x.strip("`"), y.strip("`")) for x, y in pairs]
 
 
 def _mentioned(text: str, scope: Container[str]) -> Wanted:

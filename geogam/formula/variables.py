@@ -17,6 +17,7 @@ from geogam.tables import misread
 from geogam.tables.columns import as_labels, as_numbers, kind_of, places_among, typed
 from geogam.tables.times import Zone, as_times, for_model, from_days, in_zone, to_days
 from geogam.utils.arrays import Array
+from geogam.utils.notes import warn
 
 Column: TypeAlias = "Array | pd.Categorical"
 KnownColumn: TypeAlias = Any
@@ -124,8 +125,8 @@ class Variable:
         return cls(text, "factor", levels, bool(factor.ordered or labels.ordered))
 
     def convert(self, value: Value, size: int, unseen: str = "error") -> Column:
-        """A clean column of this variable's type. An `unseen` level is an "error", "missing" or
-        "new".
+        """A clean column of this variable's type. An `unseen` level is an "error", "missing",
+        missing with a "warning", or "new".
         """
         value = value.values if isinstance(value, Labels) else value
         if pd.api.types.is_number(value):
@@ -167,6 +168,11 @@ class Variable:
         if (strangers := seen[places[:-1] < 0]).size and unseen == "new":
             places[:-1][places[:-1] < 0] = len(self.levels)
             return pd.Categorical.from_codes(places[codes], pd.Index([*self.levels, NEW_LEVEL]))
+        if strangers.size and unseen == "warning":
+            warn(
+                f"{self.text} has levels that the model has not seen, and their cells get NaN: "
+                f"{listing(strangers)}. Its levels are {listing(self.levels)}."
+            )
         if strangers.size and unseen == "error":
             raise GeogamError(
                 f"{self.text} has levels that the model has not seen: {listing(strangers)}. Its "

@@ -11,11 +11,11 @@ from geogam.errors import GeogamError
 from geogam.inference.diagnostics import residuals
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
-from geogam.prediction.draws import draws
 from geogam.prediction.leave_one_out import leave_one_out
 from geogam.prediction.new_rows import Request
 from geogam.prediction.predict import Prediction, fitted_values
-from geogam.prediction.totals import summed
+from geogam.prediction.routes import drawn, predicted, totalled
+from geogam.rasters.results import Result
 from geogam.utils.arguments import one_of, seed_sequence, whole_number
 
 
@@ -39,12 +39,13 @@ class PredictionMethods(Attributes):
         q: float | Sequence[float] | None = None,
         above: Values | None = None,
         estimate: str | None = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Predict each row of a table.
+        grid: Data | None = None,
+    ) -> pd.Series | pd.DataFrame | Result:
+        """Predict each row of a table, or each cell of a raster.
 
         Parameters
         ----------
-        new : table, optional
+        new : table or raster, optional
             The rows to predict; by default, the fitted ones.
         type : {"response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix"}
             "response" is the mean, or each class's probability. "parameters" are those of the
@@ -85,13 +86,16 @@ class PredictionMethods(Attributes):
         estimate : {"mode", "mean"}, optional
             The value at the posterior's mode, as in mgcv, or the posterior mean. The mode is the
             default, except for an exceedance. Quantiles are those at the predictors' mean.
+        grid : raster or table of cells, optional
+            Has the variables that `new` lacks. A table's default is the grid of the fit.
 
         Returns
         -------
-        pandas.Series or pandas.DataFrame
+        pandas.Series or pandas.DataFrame; for a raster, xarray.DataArray or xarray.Dataset
             With the index of `new`, and NaN where there can be no prediction. With `se` or an
             `interval` the columns are `fit`, `se`, `lower` and `upper`, each with a second level of
-            columns if there are several terms, parameters, classes or quantiles.
+            columns if there are several terms, parameters, classes or quantiles. A raster gets
+            those four as a Dataset's variables, and the second level as a dimension.
 
         Examples
         --------
@@ -110,7 +114,9 @@ class PredictionMethods(Attributes):
         estimate = ("mean" if is_chance else "mode") if estimate is None else estimate
         posterior = self._posteriors.of(estimate, covariance, se or is_chance)
         request = Request(offset, exclude, outside, new_levels, kriging=kriging)
-        return Prediction(type, posterior, se, interval, level, weights, q, above).run(new, request)
+        return predicted(
+            Prediction(type, posterior, se, interval, level, weights, q, above), new, grid, request
+        )
 
     @numerical
     def draws(
@@ -126,26 +132,27 @@ class PredictionMethods(Attributes):
         outside: str | None = None,
         new_levels: str | None = None,
         estimate: str = "mean",
-    ) -> pd.DataFrame:
+        grid: Data | None = None,
+    ) -> pd.DataFrame | Result:
         """Draws of the prediction from its posterior, for the uncertainty of anything made from it.
 
         Parameters
         ----------
-        new : table, optional
+        new : table or raster, optional
             The rows to predict; by default, the fitted ones.
         n : int
             The number of draws.
         type : {"response", "link"}, or a parameter's or a class's name
         seed : int or None
             The same seed gives the same coefficients, so draws for two tables belong together.
-        offset, exclude, covariance, outside, new_levels
+        offset, exclude, covariance, outside, new_levels, grid
             As in `predict`.
         estimate : {"mean", "mode"}
             Where the coefficients' draws are centred. Draws about the mode are too high on average.
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame; for a raster, xarray.DataArray
             A row for each of `new`'s and a column for each draw. They are draws of the mean; for
             new responses see `simulate`. Unordered classes have rows for each one's probability.
 
@@ -157,7 +164,7 @@ class PredictionMethods(Attributes):
         (3, 200)
         """
         request = Request(offset, exclude, outside, new_levels)
-        return draws(self._posteriors.of(estimate, covariance), new, n, type, seed, request)
+        return drawn(self._posteriors.of(estimate, covariance), new, grid, n, type, seed, request)
 
     @numerical
     def total(
@@ -173,20 +180,22 @@ class PredictionMethods(Attributes):
         outside: str | None = None,
         new_levels: str | None = None,
         estimate: str = "mean",
+        grid: Data | None = None,
     ) -> pd.DataFrame:
         """The sum of predictions over some rows, such as the abundance over a grid.
 
         Parameters
         ----------
-        new : table, optional
+        new : table or raster, optional
             The rows to sum; by default, the fitted ones.
         area : number, column name, expression or values, optional
-            What each prediction is multiplied by.
+            What each prediction is multiplied by. For a raster it is by default the cell's area, in
+            the square of a projected CRS's unit, or for degrees in km².
         by : column name, list of them, or values, optional
-            Gives one sum for each group, such as each year.
+            Gives one sum for each group, such as each year. A raster's periods are the default.
         level : float
             The confidence of the limits.
-        offset, exclude, covariance, outside, new_levels
+        offset, exclude, covariance, outside, new_levels, grid
             As in `predict`.
         estimate : {"mean", "mode"}
             The posterior mean of the sum, with limits from its draws. "mode" adds up mgcv's
@@ -208,7 +217,7 @@ class PredictionMethods(Attributes):
         """
         request = Request(offset, exclude, outside, new_levels)
         posterior = self._posteriors.of(estimate, covariance)
-        return summed(posterior, new, area, by, None, level, request)
+        return totalled(posterior, new, grid, area, by, None, level, request)
 
     @numerical
     def average(
@@ -225,16 +234,17 @@ class PredictionMethods(Attributes):
         outside: str | None = None,
         new_levels: str | None = None,
         estimate: str = "mean",
+        grid: Data | None = None,
     ) -> pd.DataFrame:
         """The mean of a column, weighted by the predictions, such as a centre of gravity.
 
         Parameters
         ----------
-        new : table, optional
+        new : table or raster, optional
             The rows; by default, the fitted ones.
         of : column name, expression, list of those, or values
             What is averaged. A list adds a level `of` to the index.
-        area, by, level, offset, exclude, covariance, outside, new_levels, estimate
+        area, by, level, offset, exclude, covariance, outside, new_levels, estimate, grid
             As in `total`.
 
         Returns
@@ -254,7 +264,7 @@ class PredictionMethods(Attributes):
             raise GeogamError("average() needs the column to average, as in of='lat'.")
         request = Request(offset, exclude, outside, new_levels)
         posterior = self._posteriors.of(estimate, covariance)
-        return summed(posterior, new, area, by, of, level, request)
+        return totalled(posterior, new, grid, area, by, of, level, request)
 
     @numerical
     def loo(self, *, estimate: str = "mode", seed: int | None = 0) -> pd.DataFrame:

@@ -8,8 +8,10 @@ from geogam.errors import GeogamError
 from geogam.inference.bands import simultaneous
 from geogam.inference.effects import export
 from geogam.inference.effects.contrasts import Contrast, local_penalty
+from geogam.inference.effects.points import at_points
 from geogam.inference.uncertainty.variance_components import variance_components
 from geogam.interface.attributes import Attributes, numerical
+from geogam.rasters.results import Result
 from geogam.utils.arguments import one_of
 
 
@@ -27,14 +29,14 @@ class TermMethods(Attributes):
         covariance: str | None = None,
         type: str = "link",
         intercept: bool = False,
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | Result:
         """A smooth's values, with pointwise intervals. For `vc` and numeric `by`, the
         coefficient's.
 
         Parameters
         ----------
         term : str
-        at : array-like, table or points, optional
+        at : array-like, table, points or raster, optional
             By default, a grid over the data's range or the mesh.
         deriv : {0, 1, 2}
             The derivative, for a smooth of one variable.
@@ -56,7 +58,7 @@ class TermMethods(Attributes):
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame; for a raster, xarray.Dataset
             The term's variables, `fit`, `se`, `lower` and `upper`.
 
         Examples
@@ -66,15 +68,20 @@ class TermMethods(Attributes):
         >>> fit.effect("s(rooms)", at=[7], deriv=1)["fit"].round().tolist()
         [18.0]
         """
-        contrast = Contrast.read(self._model, term, at, deriv, minus, null == "constant")
-        if null is None:
-            table = contrast.pointwise(self._covariance(covariance or "bayesian"), level, intercept)
-        elif intercept:
+        if null is not None and intercept:
             raise GeogamError("intercept=True is for pointwise intervals. Leave it out, or null=.")
-        else:
-            table = simultaneous.regions(contrast, self._posteriors, covariance, level, null)
         is_response = one_of("type", type, ("link", "response")) == "response"
-        return contrast.as_response(table) if is_response else table
+
+        def work(points: object) -> pd.DataFrame:
+            contrast = Contrast.read(self._model, term, points, deriv, minus, null == "constant")
+            if null is None:
+                spread = self._covariance(covariance or "bayesian")
+                table = contrast.pointwise(spread, level, intercept)
+            else:
+                table = simultaneous.regions(contrast, self._posteriors, covariance, level, null)
+            return contrast.as_response(table) if is_response else table
+
+        return at_points(self._model, term, at, work, is_pointwise=null is None)
 
     @numerical
     def scb(
@@ -90,7 +97,7 @@ class TermMethods(Attributes):
         n_sim: int = 10_000,
         seed: int | None = 0,
         covariance: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | Result:
         """A simultaneous confidence band, which holds the whole of a term at once.
 
         Parameters
@@ -128,8 +135,12 @@ class TermMethods(Attributes):
         ('sbl', 3)
         """
         options = simultaneous.BandOptions(level, method, n_sim, seed, bandwidth, 0.0, covariance)
-        contrast = Contrast.read(self._model, term, at, deriv, minus)
-        return simultaneous.band(contrast, self._posteriors, options)
+
+        def work(points: object) -> pd.DataFrame:
+            contrast = Contrast.read(self._model, term, points, deriv, minus)
+            return simultaneous.band(contrast, self._posteriors, options)
+
+        return at_points(self._model, term, at, work, is_pointwise=False)
 
     def local_penalty(self, term: str) -> pd.DataFrame:
         """How the penalty of an `ad` term varies from place to place.

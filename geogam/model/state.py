@@ -21,12 +21,14 @@ from geogam.engine.estimate import Estimate
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.fitting.fitter import Solution
+from geogam.fitting.inputs import MOST_ROWS, Inputs
 from geogam.fitting.problem import Prepared
 from geogam.fitting.recipe import Recipe
 from geogam.fitting.settings import Settings
 from geogam.fitting.streaming import Stream
 from geogam.formula.evaluate import require_plain
 from geogam.formula.parametric import AnyParametric
+from geogam.formula.scope import columns_in
 from geogam.formula.variables import Frame
 from geogam.mesh.charts import FLAT, Chart
 from geogam.mesh.triangulation import Triangulation, chart_of
@@ -35,7 +37,7 @@ from geogam.model.curvature import Curvature, exact_curvature
 from geogam.model.moments import moments, partial_moments
 from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
-from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.arrays import Array, Matrix, dense, evenly_thinned
 
 _Rowwise = TypeVar("_Rowwise", bound="pd.Series | pd.DataFrame")
 
@@ -98,6 +100,25 @@ class FittedModel:
     @property
     def errors(self) -> Errors:
         return self.correlation or INDEPENDENT
+
+    @property
+    def inputs(self) -> Inputs:
+        """Before format 3, a file has only the columns that the formula used as they were."""
+        if self.recipe.inputs is not None:
+            return self.recipe.inputs
+        frame, variables = self.observations.frame, self.recipe.variables
+        rows = evenly_thinned(np.arange(frame.size), MOST_ROWS)
+        keys = {
+            key.strip("`"): key for key in variables if key.strip("`") in self.recipe.memory.inputs
+        }
+        columns = {name: frame[key][rows] for name, key in keys.items()}
+        return Inputs(
+            Frame(columns, len(rows)), {name: variables[key] for name, key in keys.items()}, rows
+        )
+
+    def columns_behind(self, keys: Sequence[str]) -> list[str]:
+        """The inputs that some variables are made from."""
+        return columns_in(*keys).among(self.recipe.memory.inputs)
 
     def mesh_over(self, keys: Sequence[str]) -> Triangulation | None:
         """That of the first term with a surface in these two variables."""

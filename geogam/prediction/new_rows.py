@@ -92,6 +92,8 @@ class Request:
     new_levels: str | None = None
     with_offset: bool = True
     kriging: bool = False
+    for_cells: bool = False
+    """A raster's cells outside a mesh are counted elsewhere, and its unseen classes get NaN."""
 
     def __post_init__(self) -> None:
         one_of("outside", self.outside, (None, "nearest"))
@@ -102,6 +104,28 @@ class Request:
         labels = [self.exclude] if isinstance(self.exclude, str) else self.exclude
         left_out = [model.term(label) for label in labels]
         return [term not in left_out for term in model.terms]
+
+    def keys(self, model: FittedModel) -> tuple[list[str], list[str]]:
+        """The variables that a prediction needs, and which of those are the first offsets."""
+        recipe, offsets, later = model.recipe, [], []
+        if self.with_offset:
+            offsets = recipe.offsets if self.offset is None else recipe.formula_offsets
+            later = [key for keys in recipe.later_offsets for key in keys]
+        if OFFSET in offsets:
+            raise GeogamError(
+                "The model was fitted with an array as its offset, so the new rows need one too. "
+                "Pass offset= (0 for none), or put offset(column) in the formula."
+            )
+        bases = [term.basis for term in compress(model.terms, self.live(model))]
+        smooth = [key for basis in bases for key in [basis.by, *basis.keys] if key]
+        sites = model.errors.keys if self.kriging else []
+        every = [*model.parametric.example.columns, *smooth, *offsets, *later, *sites]
+        return list(dict.fromkeys(every)), offsets
+
+    def columns(self, model: FittedModel) -> list[str]:
+        """The inputs that a prediction needs."""
+        period = model.errors.period_key if self.kriging else None
+        return model.columns_behind([*self.keys(model)[0], *filter(None, [period])])
 
 
 @dataclass
@@ -131,7 +155,8 @@ class NewRows:
             model, frame = at_nearest_points(model, list(compress(model.terms, live)), frame)
         terms = list(compress(model.terms, live))
         whole = replace(frame, columns={**frame.columns, OFFSET: offset.T})
-        usable = usable_rows(model, terms, whole, " outside='nearest' fills such rows.")
+        remedy = None if request.for_cells else " outside='nearest' fills such rows."
+        usable = usable_rows(model, terms, whole, remedy)
         usable[usable] = determined_rows(
             model, terms, frame if usable.all() else frame.take(usable)
         )
@@ -149,7 +174,7 @@ class NewRows:
         rows = model.observations
         usable = rows.weights > 0
         usable[~usable] = determined_rows(model, terms, rows.frame.take(~usable))
-        frame, offset = rows.frame.take(usable), rows.offset[..., usable]
+        frame, offset = rows.frame.take(usable), rows.offset[..., usable] * request.with_offset
         return cls(frame, model.index, usable, offset, model, terms, Forecast(model))
 
     @cached_property
@@ -179,25 +204,14 @@ def _evaluate(
     model: FittedModel, terms: list[Term], table: Table, request: Request
 ) -> tuple[Frame, Array]:
     """The variables that the prediction needs, and the total offset."""
-    recipe, offsets = model.recipe, []
-    if request.with_offset:
-        offsets = recipe.offsets if request.offset is None else recipe.formula_offsets
-    if OFFSET in offsets:
-        raise GeogamError(
-            "The model was fitted with an array as its offset, so the new rows need one too. "
-            "Pass offset= (0 for none), or put offset(column) in the formula."
-        )
-    sites = model.errors.keys if request.kriging else []
+    recipe, (keys, offsets) = model.recipe, request.keys(model)
     strict = [*model.parametric.example.columns, *(t.basis.by for t in terms if t.basis.by)]
     lenient: list[str] = []
     for term in terms:
         may_vanish = request.new_levels == "zero" and term.basis.smooth.vanishes_for_new_levels
         (lenient if may_vanish else strict).extend(term.basis.keys)
-    unseen = {key: "new" for key in lenient if key not in strict}
-    later = [key for keys in recipe.later_offsets for key in keys if request.with_offset]
-    frame = recipe.frame(
-        table, dict.fromkeys([*strict, *lenient, *offsets, *later, *sites]), unseen
-    )
+    unseen = dict.fromkeys(keys if request.for_cells and not request.new_levels else [], "warning")
+    frame = recipe.frame(table, keys, unseen | {key: "new" for key in lenient if key not in strict})
     given = per_row(model, request.offset, table, "offset", 0.0)
     first = sum((frame[key] for key in offsets), given)
     return frame, recipe.offset(frame, first) if request.with_offset else first[None]

@@ -69,6 +69,18 @@ class Prediction:
                 model.require_all_rows(f"Matching {name}=", "Pass the rows, or name a column.")
         return model.by_row(lambda part: self._run(part, None, request))
 
+    def settled(self, request: Request) -> Request:
+        """The parts of a linear predictor have no offset."""
+        return (
+            replace(request, with_offset=False) if self.kind in ("terms", "lpmatrix") else request
+        )
+
+    @property
+    def dimension(self) -> str:
+        """What a result's several columns are."""
+        names = {"link": "predictor", "terms": "term", "lpmatrix": "coefficient", "quantile": "q"}
+        return names.get(self.kind, "class" if self.posterior.family.has_classes else "parameter")
+
     def without_errors(self) -> Prediction:
         """The same estimate at the mode, alone."""
         return replace(
@@ -94,8 +106,7 @@ class Prediction:
         table = None
         if new is not None:
             table = model.recipe.read(new, request.offset, self.weights, self.above)
-        with_offset = self.kind not in ("terms", "lpmatrix")
-        rows = NewRows.read(model, table, replace(request, with_offset=with_offset))
+        rows = NewRows.read(model, table, self.settled(request))
         family = model.estimate.family
         gives_parameters = self.kind == "parameters" or (
             self.kind == "response" and family.has_classes and self.interval != "prediction"

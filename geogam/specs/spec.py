@@ -18,7 +18,7 @@ from geogam.smooths.base import Smoother
 from geogam.smooths.building import plain, refuse_far_outlier
 from geogam.smooths.meshing import DefaultMesh, MeshOptions
 from geogam.smooths.surface import read_tension
-from geogam.tables.coordinates import as_coordinates
+from geogam.tables.coordinates import as_coordinates, named_order
 from geogam.utils.arguments import true_or_false
 from geogam.utils.arrays import Array
 
@@ -184,9 +184,11 @@ class SmoothSpec:
 
 
 def system_of_pair(keys: Sequence[str], systems: Mapping[str, str]) -> str | None:
-    """The CRS of a pair of variables that begins with one such as geometry.x."""
-    column, _, axis = keys[0].replace("`", "").rpartition(".")
-    return systems.get(column) if axis == "x" else None
+    """The CRS of a pair of variables that begins with one such as geometry.x, or with a column."""
+    first = keys[0].replace("`", "")
+    if named_order(keys) == "y first":
+        return None
+    return systems.get(first.removesuffix(".x"))
 
 
 class _Identity:

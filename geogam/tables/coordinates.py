@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Literal
 
@@ -15,7 +14,7 @@ from geogam.tables.columns import as_numbers, kind_of, typed
 from geogam.tables.crs import active_geometry, crs_of, transformed_whole
 from geogam.tables.sources import is_table
 from geogam.tables.table import Table
-from geogam.tables.wanted import Wanted
+from geogam.tables.wanted import Wanted, words_in
 from geogam.utils.arrays import Array
 
 AXES = [
@@ -44,7 +43,7 @@ def named_axes(names: Sequence[str], preferred: Sequence[str] = ()) -> list[str]
     """The two columns whose names say that they are coordinates, the first coordinate first."""
     if len(preferred) == 2 and set(preferred) <= set(names):
         return list(preferred)
-    found = _usual_pairs(names)
+    found = usual_pairs(names)
     if len(found) > 1:
         raise GeogamError(
             f"Either {' and '.join(found[0])} or {' and '.join(found[1])} could be the "
@@ -53,8 +52,9 @@ def named_axes(names: Sequence[str], preferred: Sequence[str] = ()) -> list[str]
     return found[0] if found else None
 
 
-def _usual_pairs(names: Sequence[str]) -> list[list[str]]:
-    words = {name: set(re.split(r"[\W_]+", name.casefold())) for name in names}
+def usual_pairs(names: Sequence[str]) -> list[list[str]]:
+    """Every two names that are those of a first and a second coordinate."""
+    words = {name: words_in(name) for name in names}
     pairs = [[[n for n in names if words[n] & set(usual)] for usual in axes] for axes in AXES]
     return [x + y for x, y in pairs if len(x) == len(y) == 1 and x != y]
 
@@ -62,7 +62,7 @@ def _usual_pairs(names: Sequence[str]) -> list[list[str]]:
 def named_order(names: Sequence[object]) -> Literal["x first", "y first"] | None:
     """Which way round two coordinates are, if their names tell."""
     pair = [str(name) for name in names]
-    if len(pair) != 2 or not (usual := _usual_pairs(pair)):
+    if len(pair) != 2 or not (usual := usual_pairs(pair)):
         return None
     return "x first" if usual[0] == pair else "y first"
 

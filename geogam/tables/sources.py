@@ -16,6 +16,7 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.tables.columns import stacked, typed, with_room_for_gaps
+from geogam.tables.crs import active_geometry
 from geogam.tables.delimited import DelimitedFile, TextOptions
 from geogam.tables.geofiles import from_geojson, is_geographic_file, read_geodataframe
 from geogam.tables.geojson import is_geojson_table
@@ -33,6 +34,8 @@ class Source:
     """`names` are all the columns, wanted or not."""
 
     names: list[str]
+    geometries: pd.Series | None = None
+    """The data's own, if they are in memory."""
 
     def blocks(self) -> Iterator[pd.DataFrame]:
         raise NotImplementedError
@@ -183,7 +186,10 @@ def open_source(
         data = from_geojson(data)
     if nw.dependencies.is_dask_dataframe(data):
         return DaskSource(data, wanted)
-    return FrameSource(*_in_memory(data, wanted), rows)
+    source, geometries = FrameSource(*_in_memory(data, wanted), rows), active_geometry(data)
+    if isinstance(geometries, pd.Series) and geometries.dtype.name == "geometry":
+        source.geometries = geometries
+    return source
 
 
 def _in_memory(data: object, wanted: Wanted) -> tuple[pd.DataFrame, list[str]]:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from geogam.tables.columns import kind_of, typed
-from geogam.tables.crs import active_geometry, crs_of
+from geogam.tables.crs import crs_of
 from geogam.tables.rows import RowLabels, labels_of
-from geogam.tables.sources import open_source
+from geogam.tables.sources import Source, open_source
 from geogam.tables.wanted import EVERYTHING, Wanted
+from geogam.utils.arrays import Array
 
 
 class Table:
@@ -20,10 +21,10 @@ class Table:
         self,
         frame: pd.DataFrame | None = None,
         names: Sequence[str] = (),
-        system: str | None = None,
+        geometries: pd.Series | None = None,
     ) -> None:
-        self.system = system
-        """The CRS of the data's geometries, fetched or not."""
+        self.geometries = geometries
+        """A GeoDataFrame's own, fetched or not."""
         self._frame = pd.DataFrame() if frame is None else frame
         self._typed: dict[str, pd.Series] = {}
         self.index: pd.Index | None = None if frame is None else frame.index
@@ -34,10 +35,16 @@ class Table:
         """From any frame, dict of columns or file."""
         if data is None or isinstance(data, Table):
             return data or cls()
-        source = open_source(data, wanted)
-        geometries = active_geometry(data)
-        system = crs_of(geometries) if isinstance(geometries, pd.Series) else None
-        return cls(source.whole(), source.names, system)
+        return cls.of(open_source(data, wanted))
+
+    @classmethod
+    def of(cls, source: Source) -> Table:
+        return cls(source.whole(), source.names, source.geometries)
+
+    @property
+    def system(self) -> str | None:
+        """The CRS of `geometries`."""
+        return None if self.geometries is None else crs_of(self.geometries)
 
     @property
     def labels(self) -> pd.Index:
@@ -57,6 +64,15 @@ class Table:
         """Every fetched column, typed."""
         columns = {name: self[name] for name in self._frame.columns}
         return pd.DataFrame(columns, pd.RangeIndex(len(self.labels))).set_axis(self.labels)
+
+    def with_columns(self, columns: Mapping[str, pd.Series]) -> Table:
+        """The same rows with more columns, which are in their order."""
+        frame = self._frame.assign(**{name: own.array for name, own in columns.items()})
+        return Table(frame, list(dict.fromkeys([*self.names, *columns])), self.geometries)
+
+    def is_complete(self) -> Array:
+        """Which rows have a value in every fetched column."""
+        return self._frame.notna().all(axis=1).to_numpy()
 
     def aligned(self, values: object, name: str) -> pd.Series:
         """A vector from outside the data as one more column."""

@@ -21,7 +21,7 @@ def parametric_panel(
     found = profiles.parametric_effect(model, keys, label, covariance, level)
     if found is None:
         return None
-    (table, fitted), inputs = found, profiles.inputs_of(model)
+    (table, fitted), inputs = found, model.inputs
     name, groups = str(table.columns[0]), table.iloc[:, 1] if table.shape[1] > 5 else None
     panel = Curves(name, "effect", label, table.iloc[:, 0], table.iloc[:, -4:], groups, band=True)
     panel.discrete, panel.zero_line = profiles.is_discrete(model, name), True

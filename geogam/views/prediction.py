@@ -37,7 +37,7 @@ class PredictionViews:
     def panels(
         self, x: str, y: str | None, by: str | None, kind: str | None, too_far: float | None
     ) -> list[Panel]:
-        inputs = profiles.inputs_of(self.model)
+        inputs = self.model.inputs
         names = [profiles.require_column(self.model, name) for name in (x, y) if name is not None]
         is_points = inputs.variables[x].kind == "points"
         if (
@@ -57,7 +57,7 @@ class PredictionViews:
 
     def _groups(self, by: str) -> Frame:
         """The values given in `at`, or else the levels, or else three over the range."""
-        variable = profiles.inputs_of(self.model).variables[profiles.require_column(self.model, by)]
+        variable = self.model.inputs.variables[profiles.require_column(self.model, by)]
         if by not in self.at:
             return profiles.along(self.model, by, 3)
         values = np.atleast_1d(np.asarray(self.at[by], dtype=object))
@@ -92,9 +92,7 @@ class PredictionViews:
         return table.xs(names[0], axis=1, level=1) if len(names) == 1 else table
 
     def _shown(self, grid: Frame, name: str) -> pd.Series:
-        return pd.Series(
-            profiles.inputs_of(self.model).variables[name].display(grid[name]), name=name
-        )
+        return pd.Series(self.model.inputs.variables[name].display(grid[name]), name=name)
 
     def _curves(self, x: str, groups: Frame) -> Panel:
         grid = grids.crossed(profiles.along(self.model, x, 200), groups)
@@ -112,7 +110,7 @@ class PredictionViews:
             labels = pd.Series(classes.repeat(grid.size), name="")
         panel = Curves(x, self.quantity, "", along, table, labels, band=True, discrete=discrete)
         if self.rug and not discrete:
-            panel.rug = self._shown(profiles.inputs_of(self.model).frame, x)
+            panel.rug = self._shown(self.model.inputs.frame, x)
         return panel
 
     def _domain(self, keys: list[str], sites: Array) -> tuple[Triangulation, bool]:
@@ -128,7 +126,7 @@ class PredictionViews:
         self, names: list[str], groups: Frame, too_far: float | None, in_3d: bool
     ) -> list[Panel]:
         """A panel for each group and each column of the prediction. A column's share colours."""
-        inputs = profiles.inputs_of(self.model)
+        inputs = self.model.inputs
         for name in names if len(names) == 2 else []:
             if profiles.is_discrete(self.model, name) or inputs.frame[name].ndim > 1:
                 raise GeogamError(

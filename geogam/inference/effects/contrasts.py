@@ -8,15 +8,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import shapely
 from scipy import linalg, sparse
 
 from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing
 from geogam.families.link_family import LinkFamily
-from geogam.fitting.recipe import refuse_infinities
 from geogam.formula.variables import Frame
 from geogam.inference.effects.grids import default_grid
+from geogam.inference.effects.points import read_points
 from geogam.model.covariances import Covariance
 from geogam.model.linear_predictor import LinearPredictor
 from geogam.model.state import FittedModel
@@ -24,9 +23,6 @@ from geogam.prediction.forecast import Forecast
 from geogam.prediction.intervals import Predictors, interval_table, normal_quantile
 from geogam.prediction.new_rows import usable_rows
 from geogam.prediction.predict import on_response_scale
-from geogam.tables.coordinates import as_coordinates, holds_geometries
-from geogam.tables.rows import labels_of
-from geogam.tables.sources import is_table
 from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import (
     Array,
@@ -95,7 +91,7 @@ class Contrast:
             frame, index = (
                 (at, pd.RangeIndex(at.size))
                 if isinstance(at, Frame)
-                else _read_points(model, term, at)
+                else read_points(model, term, at)
             )
         # Our own grids overhang the coast on purpose.
         remedy = None if at is None or isinstance(at, Frame) else ""
@@ -245,32 +241,6 @@ class Contrast:
         at = Predictors(ends["fit"][None], se[None, None] ** 2)
         se = at.by_delta_method(parameter, 0.5, "identity")["se"]
         return table.assign(**{end: parameter(eta) for end, eta in ends.items()}, se=se)
-
-
-def _read_points(model: FittedModel, term: Term, at: object) -> tuple[Frame, pd.Index]:
-    """Accept a table with the term's variables or the columns they come from, or bare values."""
-    if holds_geometries(at) or isinstance(at, shapely.Geometry):
-        points = as_coordinates(at, "at=", system=model.recipe.crs)
-        at = pd.DataFrame(points, labels_of(at), term.names) if len(term.names) == 2 else points
-    if not is_table(at) or isinstance(at, str):
-        shape = np.asarray(at, dtype=object).shape
-        if len(term.names) == 1 and len(shape) < 2:
-            at = {term.names[0]: at}
-        elif len(shape) == 2 and shape[1] == len(term.names):
-            at = pd.DataFrame(at, columns=term.names)
-        else:
-            raise GeogamError(
-                f"at= needs a table, or an array with a column for each of {listing(term.names)}."
-            )
-    table, columns = model.recipe.read(at, *term.names), {}
-    for name, key in zip(term.names, term.basis.keys):
-        if name in table:
-            columns[key] = model.recipe.variables[key].convert(table[name], len(table.labels))
-        else:
-            columns |= model.recipe.frame(table, [key]).columns
-    frame = Frame(columns, len(table.labels))
-    refuse_infinities(frame, table.labels)
-    return frame, table.labels
 
 
 def local_penalty(model: FittedModel, label: str) -> pd.DataFrame:

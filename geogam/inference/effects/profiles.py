@@ -2,56 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, listing, suggestion
-from geogam.fitting.inputs import MOST_ROWS, Inputs
-from geogam.formula.scope import columns_in
 from geogam.formula.variables import Frame, gaps
 from geogam.inference.effects.grids import crossed
 from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.prediction.intervals import interval_table, normal_quantile
 from geogam.tables.table import Table
-from geogam.utils.arrays import Array, evenly_thinned, row_dots
-
-
-def inputs_of(model: FittedModel) -> Inputs:
-    """Before format 3, a file has only the columns that the formula used as they were."""
-    if model.recipe.inputs is not None:
-        return model.recipe.inputs
-    frame, variables = model.observations.frame, model.recipe.variables
-    rows = evenly_thinned(np.arange(frame.size), MOST_ROWS)
-    keys = {
-        key.strip("`"): key for key in variables if key.strip("`") in model.recipe.memory.inputs
-    }
-    columns = {name: frame[key][rows] for name, key in keys.items()}
-    return Inputs(
-        Frame(columns, len(rows)), {name: variables[key] for name, key in keys.items()}, rows
-    )
-
-
-def columns_behind(model: FittedModel, keys: Sequence[str]) -> list[str]:
-    return columns_in(*keys).among(model.recipe.memory.inputs)
+from geogam.utils.arrays import Array, row_dots
 
 
 def is_discrete(model: FittedModel, name: str) -> bool:
     """Whether a column has only levels, or periods, as far as the model goes."""
     factors = [key for key, variable in model.recipe.variables.items() if variable.kind == "factor"]
-    variable = inputs_of(model).variables[name]
+    variable = model.inputs.variables[name]
     return (
         variable.kind in ("factor", "truth")
-        or name in columns_behind(model, factors)
+        or name in model.columns_behind(factors)
         and variable.kind == "number"
     )
 
 
 def require_column(model: FittedModel, name: object) -> str:
-    known = list(inputs_of(model).variables)
+    known = list(model.inputs.variables)
     if name not in known:
         raise GeogamError(
             f"{name!r} is not a column that the model uses; those are {listing(known, 20)}."
@@ -62,7 +41,7 @@ def require_column(model: FittedModel, name: object) -> str:
 
 def along(model: FittedModel, name: str, count: int) -> Frame:
     """A column's levels, or even steps over its range."""
-    column = inputs_of(model).frame[require_column(model, name)]
+    column = model.inputs.frame[require_column(model, name)]
     if column.ndim > 1:
         raise GeogamError(f"{name} is a matrix or points, and cannot be one axis. Use plot().")
     column = column[~gaps(column)]
@@ -79,7 +58,7 @@ def along(model: FittedModel, name: str, count: int) -> Frame:
 
 def typical_rows(model: FittedModel, grid: Frame, at: Mapping[str, object]) -> Table:
     """A row for each of the `grid`'s, with the other columns `at` given or typical values."""
-    inputs, columns = inputs_of(model), {}
+    inputs, columns = model.inputs, {}
     for name in at:
         if np.ndim(at[require_column(model, name)]):  # type: ignore[arg-type]
             raise GeogamError(f"at= holds {name} at one value. For several, give by={name!r}.")
@@ -103,7 +82,7 @@ def parametric_effect(
     Effects of factors are from the baseline, and others from their average. None for a term of
     more than one continuous column, or more than two in all.
     """
-    inputs, names = inputs_of(model), columns_behind(model, keys)
+    inputs, names = model.inputs, model.columns_behind(keys)
     if not names or any(
         name not in inputs.variables or inputs.frame[name].ndim > 1 for name in names
     ):
