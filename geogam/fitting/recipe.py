@@ -79,6 +79,9 @@ class Recipe:
         """
         evaluate, columns = Evaluator(table, self.memory, None), {}
         for key in keys:
+            if key in table.evaluated:
+                columns[key] = table.evaluated[key]
+                continue
             if key in self.unrepeatable:
                 raise GeogamError(
                     f"{key} gives each row a value that depends on the other rows, so it cannot be "

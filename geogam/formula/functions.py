@@ -18,6 +18,7 @@ from geogam.formula.operators import Value, is_temporal
 from geogam.tables.columns import as_labels, places_among, spelled_numbers, typed
 from geogam.tables.libraries import EXACT_FLOATS, is_arrow, whole_numbers
 from geogam.tables.times import as_times
+from geogam.utils.arrays import Array
 
 MAX_COLUMNS = 3000
 """Of one parametric term."""
@@ -82,6 +83,13 @@ def _without_overflow(function: np.ufunc) -> Callable[..., Value]:
         return rough if is_inexact else function(*operands)
 
     return power
+
+
+def _cbind(*columns: ArrayLike) -> Array:
+    """One number stands for a whole column, as in R."""
+    arrays = [np.asarray(column, dtype=float) for column in columns]
+    rows = max((len(own) for own in arrays if own.ndim), default=1)
+    return np.column_stack([own if own.ndim else np.full(rows, own) for own in arrays])
 
 
 def _ifelse(test: Value, yes: Value, no: Value) -> Value:
@@ -159,7 +167,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "sd": lambda x: np.nanstd(x, ddof=1),
     "I": lambda x: x,
     "c": _combine,
-    "cbind": lambda *columns: np.column_stack([np.asarray(c, dtype=float) for c in columns]),
+    "cbind": _cbind,
     "ifelse": _ifelse,
     "as.numeric": _numeric,
     "as.Date": _date,

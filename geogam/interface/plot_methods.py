@@ -11,10 +11,13 @@ from geogam.errors import GeogamError
 from geogam.inference.diagnostics import checks
 from geogam.interface.attributes import numerical
 from geogam.interface.check_methods import CheckMethods
-from geogam.interface.hints import AxesLike
+from geogam.interface.hints import AxesLike, Data
+from geogam.prediction.new_rows import Request
 from geogam.prediction.predict import Prediction
+from geogam.utils.notes import collecting_notes, warn
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Colormap, Normalize
     from matplotlib.figure import Figure
 
 
@@ -156,6 +159,102 @@ class PlotMethods(CheckMethods):
         views = PredictionViews(self._model, wanted, exclude, _held_values(at), rug)
         panels = views.panels(x, y, by, kind, too_far)
         return draw_panels(panels, ax, "3d" if kind == "perspective" else None)
+
+    @numerical
+    def map(
+        self,
+        new: Data | None = None,
+        show: str | Sequence[str] | None = None,
+        *,
+        above: float | str | None = None,
+        by: str | Sequence[str] | None = None,
+        ax: AxesLike | None = None,
+        at: Mapping[str, object] | None = None,
+        type: str = "response",
+        level: float = 0.95,
+        estimate: str = "mean",
+        covariance: str | None = None,
+        exclude: str | Sequence[str] = (),
+        outside: str | None = None,
+        rate: bool | None = None,
+        kriging: bool | None = None,
+        rug: bool = False,
+        cmap: str | Colormap | None = None,
+        norm: Normalize | None = None,
+        note: bool = True,
+    ) -> Figure:
+        """Draw the whole model on a grid, on regions or at sites.
+
+        Parameters
+        ----------
+        new : raster or table, optional
+            A table may be cells with gaps, polygons or sites. By default the map is on the model's
+            own grid, regions or mesh, and variables that those lack are at typical values.
+        show : str or list of str, optional
+            "mean", "se", "lower", "upper", "exceedance", "residuals", or a parameter's or a class's
+            name. The default is the mean, or with `above` the exceedance.
+        above : number or str, optional
+            The value to be exceeded, or the column or layer that holds it.
+        by : str or list of str, optional
+            Columns whose values get a panel each, on one colour scale. By default these are the
+            periods. A grid that lacks one is repeated for each fitted value.
+        ax : matplotlib axes, or several, optional
+        at : dict, optional
+            Values of columns, such as `{"year": [2003, 2017], "gear": "trawl"}`.
+        type : {"response", "link"}, or a parameter's or a class's name
+            What the mean, its error and its limits are of.
+        level, estimate, covariance, exclude, outside
+            As in `predict`, but the default estimate is the posterior mean. Random effects whose
+            groups the map does not have are excluded.
+        rate : bool, optional
+            Whether to leave out the offset. By default it is left out if the map lacks its columns,
+            and on regions under a log link, which gives rates or relative risks.
+        kriging : bool, optional
+            As in `predict`. By default, any spatial errors are included.
+        rug : bool
+            Whether to mark the data's sites.
+        cmap, norm : optional
+            Matplotlib's colour map and its scale, in place of those that suit the values.
+        note : bool
+            Whether to say beneath the map what was left out or held fixed.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("grain ~ bps(x, y, n_triangles=50)", datasets.wheat().data)
+        >>> len(fit.map(show=["mean", "exceedance"], above=4).axes)
+        2
+        """
+        from geogam.plot.atlas import draw_atlas
+        from geogam.views.maps.contents import ModelMaps
+
+        maps = ModelMaps(
+            model=self._model,
+            posteriors=self._posteriors,
+            new=new,
+            above=above,
+            by=[by] if isinstance(by, str) else by,
+            at=_held_values(at),
+            type=type,
+            level=level,
+            estimate=estimate,
+            covariance=covariance,
+            request=Request(exclude=exclude, outside=outside),
+            rate=rate,
+            kriging=kriging,
+            rug=rug,
+        )
+        show = ("mean" if above is None else "exceedance") if show is None else show
+        with collecting_notes() as notes:
+            sets = maps.sets(show if isinstance(show, list | tuple) else [show], cmap, norm)
+        for message in dict.fromkeys(message for message, is_warning in notes if is_warning):
+            warn(message)
+        remarks = dict.fromkeys(message for message, is_warning in notes if not is_warning)
+        return draw_atlas(sets, " ".join(remarks) if note else "", ax)
 
     @numerical
     def check(self) -> Figure:

@@ -193,14 +193,15 @@ class TermMethods(Attributes):
         ----------
         term : str
         cells : int
-            About how many are to lie in the domain.
+            About how many are to lie in the domain, in each period.
         level : float
             The confidence of the limits.
 
         Returns
         -------
         pandas.DataFrame
-            The columns of `effect`, NaN outside the domain. Each reshapes to `attrs["shape"]`.
+            The columns of `effect`, NaN outside the domain. Each reshapes to `attrs["shape"]`,
+            which for an `st` term has the periods first.
 
         Examples
         --------

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
@@ -33,8 +33,8 @@ def panels(count: int, ax: object = None, projection: str | None = None) -> list
             raise GeogamError(f"ax= must be matplotlib axes, not {type(ax).__name__}.")
         if len(given) < count:
             raise GeogamError(
-                f"This plot has {count} panels, but ax= holds {len(given)}. Name one term, or pass "
-                "more axes."
+                f"This plot has {count} panels, but ax= holds {len(given)}. Name one term or one "
+                "value in at=, or pass more axes."
             )
         return given
     from matplotlib import pyplot
@@ -108,9 +108,40 @@ def diverging(values: Array, centre: float = 0.0) -> tuple[str, colors.Normalize
     return "RdBu_r", colors.Normalize(centre - reach, centre + reach)
 
 
-def colour_bar(ax: Axes, mappable: ScalarMappable) -> Colorbar:
+def colour_bar(ax: Axes, mappable: ScalarMappable, extend: str | None = None) -> Colorbar:
     """A bar as tall as the axes, whatever their aspect."""
-    return ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    beside = ax.inset_axes((1.03, 0, 0.04, 1))
+    return ticked(ax.figure.colorbar(mappable, cax=beside, extend=extend))
+
+
+def ticked(bar: Colorbar) -> Colorbar:
+    """Give a bar the fewest round ticks that leave no long stretch at either end bare."""
+    low, high = bar.ax.get_ylim()
+    is_log = isinstance(bar.norm, colors.LogNorm)
+    if not (is_log or type(bar.norm) is colors.Normalize) or not low < high:
+        return bar
+    for candidates in _round_numbers(low, high, is_log):
+        slack = 1e-9 * (low if is_log else high - low)
+        ticks = candidates[(candidates >= low - slack) & (candidates <= high + slack)]
+        places = (np.log if is_log else np.array)([low, *ticks, high])
+        if len(ticks) > 3 and np.diff(places)[[0, -1]].max() < 0.2 * np.ptp(places):
+            break
+    bar.set_ticks(list(ticks.clip(low, high)))
+    if is_log:
+        bar.formatter = ticker.FuncFormatter(lambda value, _: f"{value:,.6g}")
+        bar.minorticks_off()
+    return bar
+
+
+def _round_numbers(low: float, high: float, is_log: bool) -> Iterator[Array]:
+    """Ever finer sets of them."""
+    if is_log:
+        powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+        yield powers[:: 1 + len(powers) // 10]
+        for multiples in ([1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7]):
+            yield np.outer(powers, multiples).ravel()
+    for count in range(6, 13):
+        yield np.asarray(ticker.MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
 
 
 def as_path(shape: shapely.Geometry) -> path.Path:

@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 
 from geogam.plot import canvas
 from geogam.plot.panels import Panel
+from geogam.plot.scales import Scale
+from geogam.plot.shapes import Dots
 from geogam.utils.arrays import Array
 
 
@@ -59,12 +61,9 @@ class DotMap(Panel):
     aspect: float | None
 
     def draw(self, ax: Axes) -> None:
-        (x, y), (colours, norm) = self.sites.T, canvas.diverging(self.values)
-        size = min(30, max(4, 8000 / len(x)))
-        dots = ax.scatter(
-            x, y, size, self.values, cmap=colours, norm=norm, linewidths=0.1, edgecolors="0.5"
-        )
-        canvas.colour_bar(ax, dots)
+        scale = Scale.suiting(self.values, "residual", None, None)
+        dots = Dots(self.sites).draw(ax, self.values, scale)
+        canvas.colour_bar(ax, dots, scale.overflow(self.values))
         for outline in self.outlines:
             canvas.outline(ax, outline, 0.5)
         canvas.map_axes(ax, self.aspect)

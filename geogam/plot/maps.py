@@ -16,11 +16,22 @@ from scipy.spatial import KDTree
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation, chart_of, drawable
 from geogam.plot import canvas
+from geogam.rasters.lattice import Lattice
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, evenly_thinned
 
 SIGNS = colors.ListedColormap(["#2166ac", "#e8e8e8", "#b2182b"])
-_MOST_SITES = 3000
+_MOST_SITES, _MOST_ON_A_GRID = 3000, 200
+
+
+def mark_sites(ax: Axes, sites: Array) -> None:
+    """Many that fill a grid are left out: they would hide the map, and tell nothing."""
+    sites = np.unique(sites, axis=0)
+    if len(sites) > _MOST_ON_A_GRID and Lattice.under(sites):
+        return
+    x, y = evenly_thinned(sites, _MOST_SITES).T
+    size = float(np.clip(1500 / max(len(x), 1), 1.2, 7))
+    ax.scatter(x, y, s=size, color="0.1", alpha=0.7, edgecolors="white", linewidths=size / 20)
 
 
 @dataclass
@@ -50,10 +61,6 @@ class Palette:
         bar = canvas.colour_bar(ax, mappable)
         if self.colours is SIGNS:
             bar.set_ticks([-1, 0, 1], labels=["below", "unclear", "above"])
-        else:
-            low, high = self.levels[[0, -1]]
-            ticks = ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
-            bar.set_ticks([tick for tick in ticks if low <= tick <= high])
 
 
 @dataclass
@@ -128,17 +135,7 @@ class Map:
         )
         canvas.coast(ax, filled, self.mesh)
         if sites is not None and len(sites):
-            sites = evenly_thinned(np.unique(self.unbroken(sites), axis=0), _MOST_SITES)
-            size = float(np.clip(1500 / len(sites), 1.2, 7))
-            ax.scatter(
-                sites[:, 0],
-                sites[:, 1],
-                s=size,
-                color="0.1",
-                alpha=0.7,
-                edgecolors="white",
-                linewidths=size / 20,
-            )
+            mark_sites(ax, self.unbroken(sites))
         canvas.map_axes(ax, self.aspect)
         self._date_axes(ax)
         palette.add_bar(ax, filled)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import shapely
-from matplotlib import cm, collections
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
@@ -16,6 +15,8 @@ from scipy import stats
 from geogam.mesh.triangulation import Triangulation, torn
 from geogam.plot import canvas, curves
 from geogam.plot.maps import SIGNS, Map, Palette
+from geogam.plot.scales import Scale
+from geogam.plot.shapes import Polygons
 from geogam.utils.arrays import Array
 
 
@@ -101,18 +102,11 @@ class Regions(Panel):
     palette: Palette
 
     def draw(self, ax: Axes) -> None:
-        patches = collections.PathCollection(
-            list(map(canvas.as_path, self.polygons)),
-            array=self.values,
-            cmap=self.palette.colours,
-            norm=self.palette.norm,
-            edgecolors="0.3",
-            linewidths=0.3,
-        )
-        ax.add_collection(patches)
+        scale = Scale(self.palette.colours, self.palette.norm)
+        patches = Polygons(self.polygons).draw(ax, self.values, scale)
         ax.autoscale()
         canvas.map_axes(ax, 1.0)
-        self.palette.add_bar(ax, cm.ScalarMappable(self.palette.norm, self.palette.colours))
+        self.palette.add_bar(ax, patches)
 
 
 @dataclass

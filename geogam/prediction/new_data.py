@@ -115,8 +115,11 @@ class NewCells:
         raster: Raster,
         grid: object,
         needed: Sequence[str],
+        *,
+        may_lack: bool = False,
         **arguments: object,
     ) -> Self:
+        """With `may_lack`, needed columns that the raster does not have are left out."""
         for name, value in arguments.items():
             if is_labelled(value) or np.ndim(value) > 1:  # type: ignore[arg-type]
                 raster, arguments[name] = _with_layer(raster, f"({name})", value), f"({name})"
@@ -134,6 +137,7 @@ class NewCells:
             layer = raster.layers[name]
             layers[name] = layer.as_codes() if _takes_numbers(model, name) else layer
         lacking = [name for name in needed if name not in layers and name not in derived]
+        lacking = [] if may_lack else lacking
         if lacking and grid is not None:
             opened = open_grid(grid, places)
             targets.append(replace(raster.place, names=("(east)", "(north)")))

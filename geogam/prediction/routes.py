@@ -33,7 +33,7 @@ def predicted(
     if (raster := as_raster(model, new)) is None:
         rows = table_with_covariates(model, new, grid, needed, *arguments.values())
         return wanted.run(rows, request)
-    cells = NewCells.read(model, raster, grid, needed, **arguments)
+    cells = NewCells.read(model, raster, grid, needed, may_lack=False, **arguments)
     wanted = replace(wanted, weights=cells.arguments["weights"], above=cells.arguments["above"])
     work = partial(wanted.run, request=_for_cells(request, cells))
     name = "exceedance" if wanted.kind == "exceedance" else "fit"
@@ -91,5 +91,5 @@ def totalled(
         rows = table_with_covariates(model, new, grid, needed, request.offset, area, by, of)
         return summed(posterior, rows, area, by, of, level, request)
     arguments = {"offset": request.offset, "area": area, "by": by, "of": of}
-    cells = NewCells.read(model, raster, grid, needed, **arguments)
+    cells = NewCells.read(model, raster, grid, needed, may_lack=False, **arguments)
     return summed_over_cells(posterior, cells, level, _for_cells(request, cells))

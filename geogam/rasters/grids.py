@@ -154,7 +154,7 @@ def _among(values: pd.Series, known: Array) -> pd.Series:
     return values.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
 
 
-class _Polygons:
+class PolygonFinder:
     def __init__(self, shapes: Array) -> None:
         self.tree = shapely.STRtree(shapes)
 
@@ -172,7 +172,7 @@ class TableGrid(Grid):
 
     table: Table
     place: Place
-    finder: Lattice | _NearestCentres | _Polygons
+    finder: Lattice | _NearestCentres | PolygonFinder
     cells: Array
     bounds: tuple[Array, Array]
 
@@ -187,7 +187,7 @@ class TableGrid(Grid):
             cells = pd.factorize(shapely.to_wkb(shapes))[0]
             x, y = shapely.total_bounds(shapes).reshape(2, 2).T
             numbers, firsts = np.unique(cells, return_index=True)
-            finder = _Polygons(shapes[firsts[numbers >= 0]])
+            finder = PolygonFinder(shapes[firsts[numbers >= 0]])
             place = Place((column,), crs.crs_of(table[column])).seen_at(x, y)
             return cls(table, place, finder, cells, (x, y))
         if not places:

@@ -9,6 +9,7 @@ from math import prod
 from typing import ClassVar, Self
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
@@ -255,6 +256,9 @@ class Tensor(Smoother):
         margins = (self.margins[place] for place in self.order)
         widths = ((m.smooth.periodic(), m.variables.stop - m.variables.start) for m in margins)
         return [flag for own, width in widths for flag in [*own, *[False] * width][:width]]
+
+    def polygons(self) -> list[shapely.Geometry]:
+        return self.margins[0].smooth.polygons()
 
     def meshes(self) -> list[tuple[int, Triangulation]]:
         return [

@@ -25,6 +25,8 @@ class Table:
     ) -> None:
         self.geometries = geometries
         """A GeoDataFrame's own, fetched or not."""
+        self.evaluated: dict[str, Array | pd.Categorical] = {}
+        """Some of a model's variables that need not be worked out from the columns."""
         self._frame = pd.DataFrame() if frame is None else frame
         self._typed: dict[str, pd.Series] = {}
         self.index: pd.Index | None = None if frame is None else frame.index

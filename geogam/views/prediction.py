@@ -56,10 +56,10 @@ class PredictionViews:
         return self._surfaces(names, groups, too_far, kind == "perspective")
 
     def _groups(self, by: str) -> Frame:
-        """The values given in `at`, or else the levels, or else three over the range."""
+        """The values given in `at`, or else the column's own."""
         variable = self.model.inputs.variables[profiles.require_column(self.model, by)]
         if by not in self.at:
-            return profiles.along(self.model, by, 3)
+            return profiles.groups_of(self.model, by)
         values = np.atleast_1d(np.asarray(self.at[by], dtype=object))
         return Frame({by: variable.convert(values, len(values))}, len(values))
 

@@ -28,8 +28,6 @@ from geogam.utils.arrays import Array, evenly_thinned
 from geogam.views.aspect import aspect_of
 from geogam.views.parametric import parametric_panel
 
-_MOST_SLICES = 12
-
 
 @dataclass
 class TermViews:
@@ -223,8 +221,8 @@ class TermViews:
                 column = self.model.recipe.variables[key].convert(values, len(values))
                 found.append(Frame({key: column}, len(values)))
             elif key not in pair:
-                axis = grids.axis(self.model, term, key, 3)
-                every = evenly_thinned(np.arange(axis.size), _MOST_SLICES)
+                axis = grids.slices(self.model, term, key)
+                every = evenly_thinned(np.arange(axis.size), grids.MOST_SLICES)
                 found.append(axis.take(np.array([axis.size // 2]) if self.one_slice else every))
         return reduce(grids.crossed, found)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import xarray
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -303,8 +304,8 @@ def local_penalty(case):
 @call
 def to_grid(case):
     found = case.fit.to_grid(case.label, 30).dropna()
-    assert_allclose(found.fit, case.fit.effect(case.label, found.iloc[:, :2]).fit, atol=1e-9)
-    return found
+    assert_allclose(found.fit, case.fit.effect(case.label, found).fit, atol=1e-9)
+    return found[["fit", "se"]]
 
 
 @call
@@ -362,6 +363,35 @@ def plot(case):
 @call
 def plot_prediction(case):
     return drawn(case.fit.plot_prediction("f"))
+
+
+@call
+def raster(case):
+    """Each cell has the prediction of its row."""
+    cells = case.new.drop(columns=["lags", "shares"])
+    layers = {
+        name: (("row_", "column"), own.to_numpy().reshape(3, 4)) for name, own in cells.items()
+    }
+    found = case.fit.predict(xarray.Dataset(layers), se=True)["se"]
+    assert_allclose(
+        found.values.reshape(-1, 12).T, pd.DataFrame(case.fit.predict(case.new, se=True)["se"])
+    )
+    return found.values
+
+
+@call
+def model_map(case):
+    rows = case.new.assign(lon=case.new.a, lat=case.new.b)
+    figure = case.fit.map(rows, by=[], kriging=False)
+    shown = [ax.collections[0].get_array() for ax in figure.axes if ax.get_label() != "<colorbar>"]
+    assert_allclose(np.transpose(shown), pd.DataFrame(case.fit.predict(rows, estimate="mean")))
+    pyplot.close(figure)
+    return shown
+
+
+@call
+def own_map(case):
+    return drawn(case.fit.map(show=["mean", "residuals"], by=[]))
 
 
 @call

@@ -86,6 +86,7 @@ TERMS = [
     "st(s(g, bs='re'), date)",
     "st(te(x, a, k=3), year)",
     f"vc(v, st({SURFACE}, year))",
+    "bps(a, b, n_triangles=8, degrees=True)",
     # Nestings that are refused
     f"t2({SURFACE}, s(x))",
     "te(ad(x), s(a))",

@@ -18,7 +18,7 @@ _NEED_EVERY_ROW = (
     "ljung_box",
     "conservative",
 )
-_SURFACES = r"(vc\(v, |ad\()?(bps|matern)\(|s\((a, b|b, a)|t[ei2]\(x, a"
+_SURFACES = r"(vc\(v, |ad\(|st\()*(bps|matern)\(|s\((a, b|b, a)|(st\()?t[ei2]\(x, a"
 
 
 def refusal_of_fit(model):
@@ -30,10 +30,13 @@ def refusal_of_fit(model):
 def refusal_of_call(model, route, call):
     """The pattern of the first refusal that applies, or None if the call must work."""
     family, is_adaptive = model.family, model.term.startswith("ad(")
+    has_a_place = family == "matern errors" or re.search(r"\((a, b|b, a)|'mrf'", model.term)
     listed = [
         (call == "conservative" and not is_adaptive, r"models with an ad\(\) term. Use"),
         (call == "local_penalty" and not is_adaptive, r"no local penalty. Use ad"),
         (call == "to_grid" and not re.match(_SURFACES, model.term), r"not a surface .* Use effect"),
+        (call == "raster" and "lags" in model.term, r"no layer '(lags|shares)'.* Add it"),
+        (call == "own_map" and not has_a_place, r"no coordinates or polygons of its own. Give"),
         (call == "kriging" and family != "matern errors", r"needs a fit with correlation=Matern"),
         (
             route == "large bam" and call in _NEED_EVERY_ROW,

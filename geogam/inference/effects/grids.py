@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation, drawable
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
+
+MOST_SLICES = 12
+_POINTS_A_FUNCTION = 8
 
 
 def numeric_keys(model: FittedModel, term: Term) -> list[str]:
@@ -76,11 +80,51 @@ def axis(model: FittedModel, term: Term, key: str, count: int) -> Frame:
     return Frame({key: np.linspace(column.min(), column.max(), count)}, count)
 
 
+def telling_values(values: Array, count: int, is_discrete: bool = False) -> Array:
+    """Those of a variable at which to draw a panel or a curve each: all of them if it takes few,
+    and otherwise `count` even steps, moved to values that it takes if it is discrete.
+    """
+    distinct = np.unique(values)
+    if len(distinct) <= MOST_SLICES:
+        return distinct
+    steps = np.linspace(distinct[0], distinct[-1], count)
+    if not is_discrete and 4 * len(distinct) > values.size and (distinct % 1).any():
+        return steps
+    return np.unique(distinct[np.abs(distinct[:, None] - steps).argmin(axis=0)])
+
+
+def slices(model: FittedModel, term: Term, key: str) -> Frame:
+    """Some of the levels, periods or values that one of a term's variables takes."""
+    column = model.observations.frame[key]
+    if isinstance(column, pd.Categorical):
+        values = column.unique().sort_values()
+    else:
+        values = np.unique(column) if key == term.basis.period_key else telling_values(column, 3)
+    return Frame({key: values}, len(values))
+
+
+def curve_points(values: Array, size: int, usual: int) -> Array:
+    """The `usual` number of even steps, unless that is under two for each of a curve's `size`
+    functions. Then there are more, and more again where the data are, as the knots may be.
+    """
+    if 2 * size <= usual:
+        return np.linspace(values.min(), values.max(), usual)
+    count = min(_POINTS_A_FUNCTION * size, 10_000)
+    even, step = np.linspace(values.min(), values.max(), count, retstep=True)
+    dense = np.quantile(np.unique(values), np.linspace(0, 1, count))
+    return np.union1d(even, dense[:-1][np.diff(dense) < step / 2])
+
+
 def default_grid(model: FittedModel, term: Term) -> Frame:
     keys, surface = term.basis.keys, surface_of(model, term)
     if surface is None:
         count = 100 if len(keys) == 1 else 30 if len(keys) < 4 else 5
-        return reduce(crossed, (axis(model, term, key, count) for key in keys))
+        axes = {key: axis(model, term, key, count) for key in keys}
+        for along in numeric_keys(model, term) if term.basis.smooth.has_curves else []:
+            size = term.size // prod(own.size for key, own in axes.items() if key != along)
+            points = curve_points(model.observations.frame[along], size, count)
+            axes[along] = Frame({along: points}, len(points))
+        return reduce(crossed, axes.values())
     pair, mesh = surface
     others = [axis(model, term, key, 5) for key in keys if key not in pair]
     x, y = np.meshgrid(*lattice(mesh, 600 if others else 1500, bool(term.basis.smooth.meshes())))

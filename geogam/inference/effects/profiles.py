@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError, listing, suggestion
-from geogam.formula.variables import Frame, gaps
-from geogam.inference.effects.grids import crossed
+from geogam.formula.variables import Column, Frame, gaps
+from geogam.inference.effects.grids import crossed, curve_points, numeric_keys, telling_values
 from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.prediction.intervals import interval_table, normal_quantile
@@ -39,20 +39,41 @@ def require_column(model: FittedModel, name: object) -> str:
     return str(name)
 
 
-def along(model: FittedModel, name: str, count: int) -> Frame:
-    """A column's levels, or even steps over its range."""
+def _known_values(model: FittedModel, name: str) -> Column:
     column = model.inputs.frame[require_column(model, name)]
     if column.ndim > 1:
         raise GeogamError(f"{name} is a matrix or points, and cannot be one axis. Use plot().")
-    column = column[~gaps(column)]
+    return column[~gaps(column)]
+
+
+def along(model: FittedModel, name: str, count: int) -> Frame:
+    """A column's levels, or at least `count` steps over its range: enough for any curve of it."""
+    column = _known_values(model, name)
+    if isinstance(column, pd.Categorical) or is_discrete(model, name):
+        return groups_of(model, name)
+    curves = [t for t in model.terms if model.columns_behind(numeric_keys(model, t)) == [name]]
+    size = max((term.size for term in curves), default=0)
+    values = curve_points(column, size, count)
+    return Frame({name: values}, len(values))
+
+
+def period_columns(model: FittedModel) -> list[str]:
+    """The inputs that are the time of a field."""
+    keys = [*(term.basis.period_key for term in model.terms), model.errors.period_key]
+    return model.columns_behind(list(filter(None, keys)))
+
+
+def groups_of(model: FittedModel, name: str, every_period: bool = False) -> Frame:
+    """The values of a column that get a curve or a panel each: its levels, or a few that it
+    takes.
+    """
+    column, is_period = _known_values(model, name), name in period_columns(model)
     if isinstance(column, pd.Categorical):
         values = column.unique().sort_values()
+    elif is_discrete(model, name) or (is_period and every_period):
+        values = np.unique(column)
     else:
-        values = (
-            np.unique(column)
-            if is_discrete(model, name)
-            else np.linspace(column.min(), column.max(), count)
-        )
+        values = telling_values(column, 3, is_period)
     return Frame({name: values}, len(values))
 
 
