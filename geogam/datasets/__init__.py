@@ -1,5 +1,6 @@
 """Small real data sets with boundaries, and the simulation designs of the five papers."""
 
+from geogam.datasets.landscapes import island
 from geogam.datasets.real import Dataset, boston, lucas_houses, nc_sids, ny_leukaemia, wheat
 from geogam.datasets.simulated import (
     bump,
@@ -22,6 +23,7 @@ __all__ = [
     "horseshoe",
     "horseshoe_boundary",
     "horseshoe_truth",
+    "island",
     "lucas_houses",
     "matern_errors",
     "nc_sids",

@@ -69,7 +69,7 @@ class MapSet:
                 if backdrop.is_clipped:
                     coloured.set_clip_path(canvas.as_path(backdrop.coast), ax.transData)
             if self.sites is not None:
-                mark_sites(ax, self.sites[place])
+                mark_sites(ax, self.sites[place], boldly=True)
             ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
             canvas.map_axes(ax, backdrop.aspect)
             canvas.label(ax, *(backdrop.labels or ("", "")), self.titles[place])

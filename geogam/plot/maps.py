@@ -24,14 +24,15 @@ SIGNS = colors.ListedColormap(["#2166ac", "#e8e8e8", "#b2182b"])
 _MOST_SITES, _MOST_ON_A_GRID = 3000, 200
 
 
-def mark_sites(ax: Axes, sites: Array) -> None:
+def mark_sites(ax: Axes, sites: Array, boldly: bool = False) -> None:
     """Many that fill a grid are left out: they would hide the map, and tell nothing."""
     sites = np.unique(sites, axis=0)
     if len(sites) > _MOST_ON_A_GRID and Lattice.under(sites):
         return
     x, y = evenly_thinned(sites, _MOST_SITES).T
     size = float(np.clip(1500 / max(len(x), 1), 1.2, 7))
-    ax.scatter(x, y, s=size, color="0.1", alpha=0.7, edgecolors="white", linewidths=size / 20)
+    size, alpha = (1.7 * size, 1.0) if boldly else (size, 0.7)
+    ax.scatter(x, y, s=size, color="0.1", alpha=alpha, edgecolors="white", linewidths=size / 20)
 
 
 @dataclass

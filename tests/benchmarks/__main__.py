@@ -26,6 +26,8 @@ from tests.benchmarks.cases import CASES, link_error
 def write_data(name, folder):
     data = CASES[name].data()
     data.to_parquet(folder / "data.parquet", row_group_size=250_000)
+    if CASES[name].write:
+        CASES[name].write(folder)
     if CASES[name].rival:
         (folder / "names.txt").write_text("\n".join(data.columns) + "\n")
         np.ascontiguousarray(data, dtype=float).tofile(folder / "data.bin")
@@ -37,6 +39,8 @@ def time_geogam(name, folder):
     case, path, seconds = CASES[name], folder / "data.parquet", []
     streamed = name == "parquet"
     data = path if streamed else pd.read_parquet(path)
+    if case.write:
+        data.attrs["folder"] = folder
     for _ in range(case.repeats):
         fit, start = None, time.perf_counter()
         fit = case.fit(data)

@@ -33,6 +33,8 @@ class Case:
     """Above one if that is a miss that docs/benchmarks.md records: how far above it is."""
     baseline: tuple[str, float] | None = None
     """Another case, and how many times as long as that this one may take."""
+    write: Callable | None = None
+    """Puts more files in the folder that the data's `attrs["folder"]` will name."""
 
 
 def additive_data(n):
@@ -136,6 +138,45 @@ def fine_mesh(data, times=1):
     return gam(
         "y ~ s(x1) + s(x2) + s(x3) + bps(lon, lat, tri=T)", data, "poisson", scope={"T": mesh}
     )
+
+
+def relief(x, y):
+    return np.sin(9 * x) * np.cos(7 * y)
+
+
+def intensity(x, y):
+    return 1 + relief(x, y) ** 2 + np.sin(4 * x + 5 * y)
+
+
+def survey_on_a_raster(n=5000):
+    random = np.random.default_rng(0)
+    x, y = random.random((2, n))
+    counts = random.poisson(np.exp(intensity(x, y)))
+    return pd.DataFrame({"x": x, "y": y, "elev": relief(x, y), "count": counts})
+
+
+def fit_the_survey(data):
+    formula = "count ~ s(elev) + bps(x, y, boundary=B, n_triangles=2000)"
+    return gam(formula, data, "poisson", scope={"B": shapely.box(0, 0, 1, 1)})
+
+
+def geotiff(side):
+    def write(folder):
+        import rioxarray  # noqa: F401
+        import xarray
+
+        centres = (np.arange(side) + 0.5) / side
+        x, y = xarray.DataArray(centres, {"x": centres}), xarray.DataArray(centres, {"y": centres})
+        relief(x, y).T.astype("float32").rio.to_raster(folder / "elev.tif")
+
+    return write
+
+
+def every_cell(fit, data):
+    found = fit.predict(data.attrs["folder"] / "elev.tif", se=True, estimate="mean")
+    assert np.isfinite(found["se"]).all()
+    some = found["fit"][::10, ::10]
+    return float(np.sqrt(((np.log(some) - intensity(some.x, some.y)) ** 2).mean()))
 
 
 def counts(n):
@@ -257,6 +298,22 @@ CASES = {
         shared=True,
         error=under_the_clouds,
         most_error=1.6,
+    ),
+    "raster_small": Case(
+        "Poisson means and errors on a GeoTIFF, 1e6 cells",
+        survey_on_a_raster,
+        fit_the_survey,
+        error=every_cell,
+        write=geotiff(1000),
+    ),
+    "raster": Case(
+        "the same, 1e7 cells",
+        survey_on_a_raster,
+        fit_the_survey,
+        megabytes=1500,
+        error=every_cell,
+        baseline=("raster_small", 11),
+        write=geotiff(3163),
     ),
     "parquet": Case(
         "bam(), Poisson, 1e7 rows from Parquet",
