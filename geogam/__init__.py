@@ -24,6 +24,7 @@ from geogam.families.hurdle import Hurdle
 from geogam.families.latent import OrderedCategorical, ScaledT
 from geogam.families.location_scale import GEV, GammaLS, GaussianLS
 from geogam.families.multinomial import Multinomial
+from geogam.families.point_process import PointProcess
 from geogam.families.quasi import Quasi
 from geogam.families.zeros import ZeroInflated
 from geogam.interface.gam import GAM
@@ -60,6 +61,7 @@ __all__ = [
     "Multinomial",
     "NegBin",
     "OrderedCategorical",
+    "PointProcess",
     "Poisson",
     "Quasi",
     "QuasiBinomial",

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.errors import GeogamError, listing
+from geogam.families.point_process import PointProcess
+from geogam.fitting.call import Call
 from geogam.fitting.fitter import Fitter
-from geogam.fitting.prepare import prepare
 from geogam.fitting.reading import Reader
 from geogam.fitting.settings import Settings
 from geogam.fitting.streaming import fit_streaming
+from geogam.fitting.supports import read_and_prepare
 from geogam.formula.scope import caller_scope
 from geogam.inference.hypotheses import comparison
 from geogam.inference.uncertainty.posteriors import Posteriors
@@ -22,6 +24,7 @@ from geogam.interface.gam import GAM
 from geogam.interface.hints import Data, FamilyLike, Values
 from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model import consistency
+from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
 from geogam.prediction.cross_validation import (
     CrossValidation,
@@ -29,6 +32,7 @@ from geogam.prediction.cross_validation import (
     periods_as_folds,
     run_folds,
 )
+from geogam.prediction.held_out_points import PointFolds, run_point_folds
 from geogam.prediction.places import places_of
 from geogam.rasters.grids import open_grid
 from geogam.storage import archive
@@ -49,6 +53,7 @@ def gam(
     correlation: Correlation | None = None,
     *,
     grid: Data | None = None,
+    within: str | Sequence[str] | None = None,
     gamma: float = 1.0,
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
@@ -79,6 +84,10 @@ def gam(
     grid : raster or table of cells, optional
         A variable that the data lack is read from the cell that each row lies in. A raster is an
         xarray object, the path of a GeoTIFF or NetCDF file, or a dict of those.
+    within : str or list of str, optional
+        Makes each row a region, whose mean is the sum of those of its cells in `grid`; a proportion
+        is their average. It names a column that the data and the cells share, or the data's
+        polygons. `weights=` may then name a layer, to weight the cells.
     gamma : float
         Above 1, it makes fits smoother.
     knots : dict, optional
@@ -118,6 +127,7 @@ def gam(
     proportions                `Binomial`, `Beta`
     classes                    `OrderedCategorical`, `Multinomial`
     only a mean and variance   `QuasiPoisson`, `QuasiBinomial`, `Quasi`
+    a point pattern            `PointProcess`
     a formula for the spread   `GaussianLS`, `GammaLS`, `GEV`
     a formula for the zeros    `Hurdle`, `ZeroInflated`
     =========================  ==========================================================
@@ -134,11 +144,8 @@ def gam(
     scope = caller_scope() if scope is None else scope
     with recording_notes() as notes, numerics():
         settings = Settings.checked(family, method, select, gamma, sp, scale)
-        errors = _errors(correlation)
-        table, origin = Reader(formula, [weights, offset, *errors.roles()], scope, grid).table(data)
-        prepared = prepare(
-            formula, table, scope, settings, weights, offset, errors, knots=knots, origin=origin
-        )
+        call = Call(formula, scope, settings, weights, offset, _errors(correlation), knots)
+        prepared = read_and_prepare(call, data, grid, within)[0]
         solution = Fitter(prepared, settings).fit()
     return GAM(FittedModel.assemble(prepared, settings, solution, notes))
 
@@ -203,6 +210,8 @@ def bam(
     reader = Reader(formula, [weights, offset], scope, grid)
     with recording_notes() as notes, numerics():
         settings = Settings.checked(family, method, select, gamma, sp, scale)
+        if isinstance(settings.family, PointProcess):
+            raise GeogamError("bam() cannot fit a point pattern. Use gam().")
         source, origin = reader.source(data, rows, TextOptions(sep, encoding, decimal, dtype))
         prepared, solution, stream = fit_streaming(
             formula, source, scope, settings, weights, offset, knots, origin
@@ -226,6 +235,7 @@ def cross_validate(
     select: bool = False,
     correlation: Correlation | None = None,
     grid: Data | None = None,
+    within: str | Sequence[str] | None = None,
     gamma: float = 1.0,
     knots: Mapping[str, ArrayLike] | None = None,
     sp: ArrayLike | None = None,
@@ -251,7 +261,9 @@ def cross_validate(
         A column of times. Each period is then a fold, and is predicted from those before it.
     estimate : {"mode", "mean"}
         As in `GAM.predict`. With "mean", the log score too averages over the posterior.
-    family, method, weights, offset, select, correlation, grid, gamma, knots, sp, scale, scope
+    family, method, weights, offset, select, correlation, grid, within
+        As in `gam`.
+    gamma, knots, sp, scale, scope
         As in `gam`.
 
     Returns
@@ -268,31 +280,30 @@ def cross_validate(
     """
     settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
-    errors = _errors(correlation)
-    named = [weights, offset, folds, forward, *errors.roles()]
-    table, origin = Reader(formula, named, scope, grid).table(data)
-    prepared = prepare(
-        formula, table, scope, settings, weights, offset, errors, knots=knots, origin=origin
-    )
+    call = Call(formula, scope, settings, weights, offset, _errors(correlation), knots)
+    prepared, table = read_and_prepare(call, data, grid, within, [folds, forward])
     one_of("estimate", estimate, ("mode", "mean"))
     for name, column in (("folds", folds), ("forward", forward)):
         if isinstance(column, str) and column not in table:
             hint = "For spatial blocks, give blocks=." if name == "folds" else "Name the time's."
             raise GeogamError(f"{name}={column!r} is not a column. {hint}")
-    if forward is None:
-        labels = table[folds].array if isinstance(folds, str) else folds
-        assigned = assign_folds(prepared, labels, blocks, seed)
-    elif isinstance(forward, str) and blocks is None and isinstance(folds, int):
-        assigned = periods_as_folds(prepared, table[forward], forward)
-    else:
+    if forward is not None and not (
+        isinstance(forward, str) and blocks is None and isinstance(folds, int)
+    ):
         raise GeogamError("forward= names a column of periods. Give it without folds= or blocks=.")
-    return run_folds(
-        prepared,
-        settings,
-        assigned,
-        forward is not None,
-        lambda model: Posteriors(model).of(estimate, None, spread=False),
-    )
+
+    def posterior_of(model: FittedModel) -> Posterior:
+        return Posteriors(model).of(estimate, None, spread=False)
+
+    labels = table[folds].array if isinstance(folds, str) else folds
+    if prepared.pattern is not None:
+        dealt = PointFolds.assigned(prepared, prepared.pattern, labels, blocks, forward, seed)
+        return run_point_folds(prepared, settings, dealt, posterior_of)
+    if forward is None:
+        assigned = assign_folds(prepared, labels, blocks, seed)
+    else:
+        assigned = periods_as_folds(prepared, table[forward], forward)
+    return run_folds(prepared, settings, assigned, forward is not None, posterior_of)
 
 
 def load(

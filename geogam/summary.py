@@ -22,6 +22,7 @@ from geogam.inference.hypotheses.result import format_p
 from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
+from geogam.patterns.pattern import PointPattern
 from geogam.utils.notes import collecting_notes
 
 _MORAN_SITES = 100_000
@@ -165,6 +166,17 @@ def _mesh_sizes(model: FittedModel) -> list[str]:
     ]
 
 
+def _pattern_lines(model: FittedModel, pattern: PointPattern) -> list[str]:
+    """A deviance would depend on the size of the cells."""
+    estimate, rows = model.estimate, model.observations
+    area = rows.weights.sum() * pattern.cells / len(rows.y)
+    return [
+        f"n = {len(pattern.points):,} points, total edf = {estimate.edf:.2f}, log-likelihood = "
+        f"{estimate.log_likelihood:.1f}",
+        f"Window of {area:,.6g} {pattern.area_unit}, integrated over {pattern.cells:,} cells",
+    ]
+
+
 def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: bool) -> Summary:
     model = posteriors.model
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
@@ -176,7 +188,7 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
             notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
         smooths = smooths.join(tests.drop(columns="note"))
     autocorrelation = against_model = None
-    if with_moran and (model.sites or regions_of(model)):
+    if with_moran and model.pattern is None and (model.sites or regions_of(model)):
         try:
             neighbours = Autocorrelation(model, Scheme(limit=_MORAN_SITES))
             autocorrelation = neighbours.test("independent", "greater")
@@ -201,8 +213,12 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
     criterion = model.settings.method
     criterion = "UBRE" if criterion == "GCV" and not estimate.scale_estimated else criterion
     steps = max(len(estimate.trace) - 1, 0)
+    sizes = [f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, {goodness}"]
+    r_squared = estimate.r_squared
+    if model.pattern is not None:
+        sizes, explained, r_squared = _pattern_lines(model, model.pattern), np.nan, np.nan
     footing = [
-        f"n = {estimate.count:,}, total edf = {estimate.edf:.2f}, {goodness}",
+        *sizes,
         f"{criterion} score = {estimate.score:.6g}"
         + f", scale = {estimate.scale:.5g}" * isinstance(family, HasScale)
         + f", AIC = {aic:.1f}" * family.has_likelihood,
@@ -228,7 +244,7 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
         else pd.DataFrame({"estimate": errors.params, "se": errors.se}),
         moran=autocorrelation,
         deviance_explained=explained,
-        r_squared=estimate.r_squared,
+        r_squared=r_squared,
         footing=footing,
         notes=notes,
         moran_model=against_model,

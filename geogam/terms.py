@@ -61,6 +61,8 @@ def s(
         "re"                    a random effect: `s(group)`, or `s(x, group)` for slopes
         "fs", "sz"              a curve for each level: random, or summing to zero
         "mrf"                   a Markov random field, given `polygons=` or `neighbours=`
+        "bym2"                  the same plus independent effects, with an `sd` and a `share`
+        "ar1", "rw"             an effect for each period: an autoregression or a random walk
         ======================  ===========================================================
     k : int, optional
         The size of the basis, which bounds the degrees of freedom: about 10 for one variable and
@@ -70,7 +72,8 @@ def s(
     knots : array-like, optional
         The knots, or for a cyclic basis the two ends of the period.
     xt : list(...), optional
-        The inner basis of "fs" and "sz", the boundary of "so", or the regions of "mrf".
+        The inner basis of "fs" and "sz", the boundary of "so", or the regions of "mrf" and
+        "bym2".
 
     Examples
     --------

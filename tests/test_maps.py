@@ -18,12 +18,6 @@ from tests.rasters import CRS, ELEV, X, Y, cells, dataset, sites
 SCOPE = {"BOX": rasters.BOX}
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def data():
     rows = np.arange(300)

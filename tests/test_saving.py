@@ -81,7 +81,8 @@ def test_released_files_still_open_whole(name):
     assert (abs(mean["fit"] - mode["fit"]) < mode["se"]).all()
     assert (fit.hyperparameters["estimate"].drop("rho", level=1, errors="ignore") > 0).all()
     assert np.isfinite(fit.aic) or "quasi" in name
-    assert fit.summary().smooths.p_value.between(0, 1).all() and len(fit.residuals()) == 150
+    assert fit.summary().smooths.p_value.between(0, 1).all() and fit.nobs == 150
+    assert len(fit.residuals()) == (100 if "pattern" in name else 150)
 
 
 def test_a_private_field_can_be_renamed_without_changing_the_format(monkeypatch):
@@ -208,8 +209,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 7 by a newer geogam"):
-        load(rewritten(path, edited('"version": 6', '"version": 7')))
+    with pytest.raises(GeogamError, match="format 8 by a newer geogam"):
+        load(rewritten(path, edited('"version": 7', '"version": 8')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

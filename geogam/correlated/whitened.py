@@ -17,16 +17,12 @@ from scipy import sparse
 from geogam.design.blocks import Block, ExplicitDesign, Observations, Sums
 from geogam.design.joint import Design
 from geogam.design.layout import Layout
-from geogam.design.matrix import DenseDesign, RawSquare
+from geogam.design.matrix import RawSquare, SparseDesign
 from geogam.utils.arrays import Array, Matrix
 
 
-class WholeDesign(DenseDesign):
-    """X held whole: its dense columns, and its `local` ones as a sparse matrix or None."""
-
-    def __init__(self, matrix: Array, local: Matrix) -> None:
-        super().__init__(matrix)
-        self.local = None if local is None else sparse.csr_array(local)
+class WholeDesign(SparseDesign):
+    """One whose rows have no weights."""
 
     @classmethod
     def weighted(cls, layout: Layout, rows: Observations) -> Self:
@@ -37,13 +33,6 @@ class WholeDesign(DenseDesign):
     def after(self, left: Matrix) -> Self:
         """M X, for a sparse M."""
         return type(self)(left @ self.matrix, None if self.local is None else left @ self.local)
-
-    def times(self, coef: Array) -> Array:
-        head, tail = np.split(coef, [self.matrix.shape[1]])
-        return self.matrix @ head + (0 if self.local is None else self.local @ tail)
-
-    def transposed_times(self, values: Array) -> Array:
-        return np.r_[values @ self.matrix, [] if self.local is None else values @ self.local]
 
     @cached_property
     def squares(self) -> RawSquare:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from geogam.algebra.parts import entries_of
 from geogam.design.joint import Design
-from geogam.design.layout import Cells, Layout, joint_cells
+from geogam.design.layout import CELLS_AT_ONCE, Cells, Layout, joint_cells
 from geogam.formula.variables import Frame
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
@@ -100,6 +100,9 @@ def add_up(results: Iterable[Sums | None]) -> Sums | None:
 
 def partition(layout: Layout, frame: Frame) -> list[tuple[Array, Cells]]:
     """Cut rows into blocks that each touch few cells: the row numbers and cells of each."""
+    if areas := frame.as_areas:
+        cuts = np.flatnonzero(np.diff(areas.starts[:-1] // CELLS_AT_ONCE)) + 1
+        return [(rows, {}) for rows in np.split(np.arange(frame.size), cuts)]
     size = min(BLOCK_ROWS, max(500, BLOCK_ENTRIES // max(layout.dense_width, 1)))
     found = list(
         in_threads(lambda part: layout.cells(frame.take(part)), list(chunks(frame.size, 4 * size)))

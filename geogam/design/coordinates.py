@@ -20,7 +20,7 @@ from geogam.design.layout import Layout
 from geogam.design.matrix import RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
-from geogam.smooths.forms import BENDING, CORRELATION, TENSION, UNSCALED
+from geogam.smooths.forms import BENDING, CORRELATION, INDEPENDENT, LEVELS, TENSION, UNSCALED
 from geogam.utils.arrays import Array, Matrix, chunks, dense, row_dots
 from geogam.utils.parallel import in_threads
 
@@ -155,8 +155,14 @@ class Coordinates:
         shares = []
         for term in self.terms:
             bending = min(0.1, 2 / term.size) if TENSION in term.roles else 0.1
-            shares += [{BENDING: bending, TENSION: 0.3}.get(role, 0.98) for role in term.roles]
+            usual = {BENDING: bending, TENSION: 0.3, INDEPENDENT: 0.3}
+            shares += [usual.get(role, 0.98) for role in term.roles]
         return np.array(shares)
+
+    @cached_property
+    def sets_levels(self) -> Array:
+        """Marks the smoothing parameters for the levels of islands or periods."""
+        return np.array([role == LEVELS for term in self.terms for role in term.roles], dtype=bool)
 
     @cached_property
     def chosen(self) -> Array:

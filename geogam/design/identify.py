@@ -173,7 +173,10 @@ class _TermBuilder:
     def _sparse_split(self, spec: TermSpec, basis: Basis, centre: bool) -> splitting.Split | None:
         is_pinned = spec.sp is not None or spec.df is not None
         smooth, large = basis.smooth, basis.width > ROTATED_UP_TO * (3 if is_pinned else 1)
-        if periods := smooth.time_axis():
+        periods = smooth.time_axis()
+        if periods and len(basis.keys) == 1 and periods.over == "ar1":
+            return splitting.as_autoregression(basis, periods)
+        if periods and len(basis.keys) > 1:
             if (basis.source, "periods") not in self.splits:
                 split = splitting.for_each_period(basis, self.frame, periods)
                 self.splits[basis.source, "periods"] = split

@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import sparse
 
 from geogam.design.joint import Design, JointDesign
-from geogam.design.matrix import DenseDesign, LocalDesign, Tiling
+from geogam.design.matrix import DenseDesign, LocalDesign, SparseDesign, Tiling
 from geogam.formula.parametric import AnyParametric
-from geogam.formula.variables import NEW_LEVEL, Column, Frame
+from geogam.formula.variables import NEW_LEVEL, AreaFrame, Column, Frame
 from geogam.smooths.base import Smoother
 from geogam.smooths.building import plain
 from geogam.storage.registry import stored
@@ -23,6 +23,9 @@ from geogam.utils.arrays import Array, Matrix, chunks
 
 Cells: TypeAlias = dict[Hashable, Array]
 """The cell of each row, such as its triangle, under the `source` of each local basis."""
+
+CELLS_AT_ONCE = 50_000
+"""Of those that areas are sums over."""
 
 
 @stored("basis")
@@ -196,10 +199,27 @@ class Layout:
 
     def design(self, frame: Frame, cells: Cells | None = None) -> tuple[Design, Array]:
         """The design, and the column sums of each basis before `by` multiplies it."""
+        if areas := frame.as_areas:
+            return self._summed(areas)
         design, sums = self._side_by_side(frame, self.cells(frame) if cells is None else cells)
         if self.predictors == 1:
             return Design(design), sums
         return JointDesign(design, self.owners, self.predictors), sums
+
+    def _summed(self, areas: AreaFrame) -> tuple[Design, Array]:
+        """M X, for the cells' rows X and their shares M."""
+        count = areas.cells.size
+        summing = sparse.csc_array(
+            (areas.shares, areas.owners, np.arange(count + 1)), (areas.size, count)
+        )
+        head, local, sums = np.zeros((areas.size, self.dense_width)), None, np.zeros(self.width)
+        for part in chunks(count, CELLS_AT_ONCE):
+            design, more = self.design(areas.cells.take(part))
+            (dense, rest), left = design.explicit(), summing[:, part].tocsr()
+            head, sums = head + left @ dense, sums + more * areas.rows_a_cell
+            if rest is not None:
+                local = left @ rest if local is None else local + left @ rest
+        return Design(SparseDesign(head, local)), sums
 
     def _side_by_side(self, frame: Frame, cells: Cells) -> tuple[DenseDesign, Array]:
         sums = np.zeros(self.width)

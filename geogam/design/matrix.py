@@ -91,6 +91,50 @@ class DenseDesign:
         return self.matrix, None
 
 
+class SparseDesign(DenseDesign):
+    """X held whole: its dense columns, and its `local` ones as a sparse matrix or None."""
+
+    def __init__(self, matrix: Array, local: Matrix) -> None:
+        super().__init__(matrix)
+        self.local = None if local is None else sparse.csr_array(local)
+
+    def times(self, coef: Array) -> Array:
+        head, tail = np.split(coef, [self.matrix.shape[1]])
+        return self.matrix @ head + (0 if self.local is None else self.local @ tail)
+
+    def transposed_times(self, values: Array) -> Array:
+        return np.r_[values @ self.matrix, [] if self.local is None else values @ self.local]
+
+    def gram(self, weights: Array) -> RawSquare:
+        square = super().gram(weights)
+        if self.local is None:
+            return square
+        weighted = self.local.T @ sparse.diags_array(weights)
+        return RawSquare(square.dense, weighted @ self.matrix, _sorted(weighted @ self.local))
+
+    def leverages(self, covariance: RawSquare) -> Array:
+        found = super().leverages(covariance)
+        if self.local is None:
+            return found
+        across = 2 * row_dots(self.local @ covariance.cross, self.matrix)
+        return found + across + (self.local @ covariance.local * self.local).sum(axis=1)
+
+    def pattern(self) -> Matrix:
+        if self.local is None:
+            return None
+        ones = sparse.csr_array(self.local != 0, dtype=float)
+        return _sorted(ones.T @ ones)
+
+    def explicit(self) -> tuple[Array, Matrix]:
+        return self.matrix, self.local
+
+
+def _sorted(matrix: Matrix) -> Matrix:
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    return matrix
+
+
 class LocalDesign(DenseDesign):
     """`matrix` is in padded order, `local` is (tiles, q, width), `table` (groups, q).
 

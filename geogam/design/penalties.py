@@ -244,6 +244,18 @@ class _WeightedValue(PenaltyValue):
             self.__dict__.pop("_factor", None)
 
 
+class _BlockValue(_WeightedValue):
+    """Each parameter scales one block of the diagonal, so that nothing need be factored."""
+
+    def __init__(self, penalty: WeightedPenalty, rho: Array, logdet: float, sizes: Array) -> None:
+        super().__init__(penalty, rho)
+        self.logdet, self.logdet_gradient = logdet + float(sizes @ rho), sizes
+        self.logdet_hessian, self.is_costly = np.zeros((len(rho), len(rho))), False
+
+    def inverse_products(self, coef: Array) -> Array:
+        return np.diag([coef @ (part @ coef) for part in self.first])
+
+
 @stored("sum penalty")
 @dataclass(eq=False)
 class SumPenalty(WeightedPenalty):
@@ -265,6 +277,22 @@ class SumPenalty(WeightedPenalty):
 
     def weighted(self, weights: Array) -> Matrix:
         return self.pattern.matrix(weights @ self._values)
+
+    @cached_property
+    def _block_sizes(self) -> Array | None:
+        """How many coefficients each part has, if each scales some of its own."""
+        owned = np.array([part.diagonal() != 0 for part in self.parts])
+        is_plain = np.array_equal(self.weighting.loadings, np.eye(len(owned)))
+        return owned.sum(axis=1) if is_plain and (owned.sum(axis=0) == 1).all() else None
+
+    @cached_property
+    def _unit_logdet(self) -> float:
+        return super().at(np.zeros(self.count)).logdet
+
+    def at(self, rho: Array) -> PenaltyValue:
+        if (sizes := self._block_sizes) is None:
+            return super().at(rho)
+        return _BlockValue(self, rho, self._unit_logdet, sizes)
 
     @property
     def reach(self) -> Array:

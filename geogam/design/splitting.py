@@ -31,6 +31,7 @@ from geogam.design.penalties import (
     WeightedPenalty,
 )
 from geogam.design.separable import SeparablePenalty
+from geogam.design.serial import SerialPenalty
 from geogam.errors import GeogamError
 from geogam.formula.variables import Frame
 from geogam.kernels.periods import Periods
@@ -155,6 +156,18 @@ def for_each_period(basis: Basis, frame: Frame, periods: Periods) -> Split:
         sp=sp,
         n_random_null=null_space.shape[1],
         has_period_levels=has_constant,
+    )
+
+
+def as_autoregression(basis: Basis, periods: Periods) -> Split:
+    """Every period's effect is a random one."""
+    each, count = sparse.eye_array(periods.size, format="csr"), 1 + periods.parameters
+    return Split(
+        null_space=np.zeros((periods.size, 0)),
+        range_space=each if basis.is_local else dense(each),
+        penalty=SerialPenalty(periods),
+        penalty_scales=np.ones(count),
+        has_constant=False,
     )
 
 

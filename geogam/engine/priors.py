@@ -21,7 +21,8 @@ class Prior:
     Crainiceanu & Kauermann 2008). The second is there only when ρ is to be integrated over. It is a
     half-Cauchy prior on each penalty's standard deviation exp(−ρ/2) (Gelman 2006): flat up to
     about 50 times its typical value. A prior flat in ρ would put all its weight on the plateau
-    where the term has vanished.
+    where the term has vanished. The levels of islands may be told by no data at all, so theirs is
+    flat only up to its typical value, which is already a weak penalty.
     """
 
     precision: Array
@@ -39,9 +40,8 @@ class Prior:
             weights[local] /= max(len(local), 1)
             if sd is not None and len(local):
                 precision[np.ix_(local, local)] = (np.eye(len(local)) - 1 / len(local)) / sd**2
-        centres = (
-            np.zeros(len(free)) if typical is None else typical - _FLAT_FOR * coordinates.scaling
-        )
+        flat_for = _FLAT_FOR * (coordinates.scaling & ~coordinates.sets_levels)
+        centres = np.zeros(len(free)) if typical is None else typical - flat_for
         return cls(precision, centres, weights)
 
     def cost(self, rho: Array) -> float:

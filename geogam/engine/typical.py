@@ -13,6 +13,8 @@ from geogam.design.separable import FIRST_LOGIT
 from geogam.utils.arrays import Array, Matrix, dense
 
 _GRID = np.linspace(0, 1, 48)
+_UNSEEN = 10.0
+"""How far below the greatest log(g/s) is that of a function with no data of its own."""
 
 
 def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
@@ -33,6 +35,9 @@ def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
                 log_ratios = np.log(information[part > 0] / part[part > 0])
             else:
                 log_ratios = np.zeros(1)
+            if coordinates.sets_levels[len(found)]:
+                # A level is told by all the data of its piece, so functions with none do not count.
+                log_ratios = log_ratios[log_ratios > log_ratios.max() - _UNSEEN]
             found.append(_rho_that_leaves(share, log_ratios))
     return np.array(found) * coordinates.scaling + FIRST_LOGIT * coordinates.correlations
 

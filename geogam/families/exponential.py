@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from scipy import stats
 from scipy.special import gammaln, xlogy
@@ -84,7 +86,7 @@ class Gaussian(LinkFamily):
 class Counts(LinkFamily):
     """What the families for counts share."""
 
-    links = COUNT_LINKS
+    links: ClassVar[tuple[str, ...]] = COUNT_LINKS
     discrete = True
 
     def start(self, y: Array, weights: Array, average: float) -> Array:

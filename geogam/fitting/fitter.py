@@ -29,6 +29,7 @@ from geogam.errors import GeogamError
 from geogam.families.abilities import HasParameterLimits
 from geogam.families.base import Family
 from geogam.families.link_family import LinkFamily
+from geogam.fitting import shares
 from geogam.fitting.problem import Prepared
 from geogam.fitting.resolution import CLEAR_GAIN, finer_meshes, note_resolution
 from geogam.fitting.settings import Settings
@@ -89,9 +90,11 @@ class Fitter:
         if self.find_r_factor is not None:
             return self.find_r_factor()
         frame, used = self.prepared.observations.frame, self.prepared.observations.weights > 0
-        return parametric_r_factor(
-            self.prepared.parametric, frame if used.all() else frame.take(used)
-        )
+        frame = frame if used.all() else frame.take(used)
+        areas = frame.as_areas
+        if areas is None:
+            return parametric_r_factor(self.prepared.parametric, frame)
+        return parametric_r_factor(self.prepared.parametric, areas.cells) * areas.rows_a_cell**0.5
 
     def fit(self) -> Solution:
         prepared, errors = self.prepared, self.prepared.errors
@@ -103,7 +106,14 @@ class Fitter:
             # Correlated errors carry the fine detail themselves.
             search = self._begin(report) if is_correlated else self._on_best_meshes(report)
             outcome, coordinates = search.run(), search.likelihood.coordinates
+            if is_summed := prepared.observations.frame.as_areas is not None:
+                search, outcome, prepared.observations = shares.settle_shares(
+                    search, outcome, prepared.observations
+                )
             solution = Solution(coordinates, *errors.fit(search, outcome, prepared.observations))
+            if is_summed:
+                deviance = shares.null_deviance(prepared.observations, solution.estimate.family)
+                solution.estimate.null_deviance = deviance
             _remark_on_limits(solution, prepared.observations)
             note_resolution(
                 coordinates, solution.estimate, None if is_correlated else prepared.observations
@@ -160,7 +170,16 @@ class Fitter:
                 f"{prepared.parametric.names[kept[lost]]!r} apart from the baseline. Pool levels "
                 "that have no such rows, drop the term, or make it a random effect."
             )
-        labelled, frame = [(spec, label) for _, spec, label in bases], prepared.observations.frame
+        is_summed = prepared.observations.frame.as_areas is not None
+        if is_summed and (lost := uninformed_column(layout, survey.gram)) is not None:
+            raise GeogamError(
+                f"Summed over each row's cells, {prepared.parametric.names[kept[lost]]!r} cannot "
+                "be told from the terms before it. Drop it, or use smaller regions."
+            )
+        labelled, frame = (
+            [(spec, label) for _, spec, label in bases],
+            prepared.observations.frame.finest,
+        )
         coordinates = identify(
             layout, labelled, frame, survey.means, survey.gram, survey.weight, settings.select
         )
@@ -186,7 +205,7 @@ class Fitter:
         frame = self.prepared.observations.frame
         for spec in self.prepared.specs:
             for leaf in spec.smooth.leaves:
-                columns = [frame[key] for key in leaf.keys]
+                columns = [frame.finest[key] for key in leaf.keys]
                 with about(spec.label):
                     trial = partial(self._try_options, report, leaf)
                     chosen = leaf.kind.tune(columns, dict(leaf.options), trial)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,10 +39,14 @@ class Inputs:
         if len(positions) > MOST_ROWS:
             telling += [_telling(column.iloc[positions]) for column in columns.values()]
         rows = np.unique(np.concatenate(telling))
+        return replace(cls.of_rows(columns, positions[rows]), rows=rows)
+
+    @classmethod
+    def of_rows(cls, columns: Mapping[str, pd.Series], rows: Array) -> Inputs:
         found = cls(Frame({}, len(rows)), {}, rows)
         for name, column in columns.items():
             with suppress(GeogamError), collecting_notes():
-                found._add(name, column.iloc[positions[rows]].reset_index(drop=True))
+                found._add(name, column.iloc[rows].reset_index(drop=True))
         return found
 
     def _add(self, name: str, column: pd.Series) -> None:

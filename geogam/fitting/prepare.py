@@ -54,9 +54,14 @@ def prepare(
     formulas = _parsed(formula, table, scope, settings.family, weights, offset)
     evaluate = Evaluator(table, Memory(), scope)
     specs = _smooth_terms(formulas, evaluate, settings.select, knots)
-    recipe, frame, levels = _learn(formula, formulas, specs, evaluate, weights, offset, errors)
-    errors, frame = errors.placed(frame, recipe.variables)
     origin, systems = origin or Origin(), evaluate.memory.systems
+    for leaf in (leaf for spec in specs for leaf in spec.smooth.surfaces):
+        if leaf.options.get("tri") is None and leaf.options.get("boundary") is None:
+            leaf.options["boundary"] = origin.boundary
+    recipe, frame, levels = _learn(
+        formula, formulas, specs, evaluate, weights, offset, errors, origin.is_of_cells
+    )
+    errors, frame = errors.placed(frame, recipe.variables)
     if origin.is_own_crs:
         systems |= origin.systems(table, [])
     frame, positions = _usable_rows(frame, specs, evaluate, is_sample)
@@ -73,7 +78,7 @@ def prepare(
         classes = _classes(recipe, frame, settings.family)
         settings.family = settings.family.for_classes(classes, len(formulas))
     observations = recipe.observations(frame, settings.family)
-    _require_variation(observations, recipe.response)
+    _require_variation(observations, recipe.response, origin.is_of_cells)
 
     prefixes = ["", *(f"{name}:" for name in settings.family.predictor_names[1:])]
     for spec in specs:
@@ -137,6 +142,7 @@ def _learn(
     weights: object,
     offset: object,
     errors: Errors,
+    is_of_cells: bool,
 ) -> tuple[Recipe, Frame, dict[str, list[Hashable]]]:
     """Evaluate every variable on every row. Also returns the levels that options have fixed."""
     response = formulas[0].response
@@ -147,7 +153,8 @@ def _learn(
     offset_key = column_argument(offset, OFFSET, evaluate)
     numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
     roles, levels = _roles([response, *chain(*terms)], specs, errors, numeric)
-    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate)
+    floored = [*formulas[0].offsets, *filter(None, [offset_key])] if is_of_cells else []
+    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate, floored)
     system = next(iter(evaluate.memory.systems.values()), None)
     for spec in specs:
         with about(spec.label):
@@ -163,6 +170,7 @@ def _learn(
         unrepeatable=unrepeatable,
         crs=system,
         later_offsets=[own.offsets for own in formulas[1:]],
+        floored=floored,
     )
     return recipe, frame, levels
 
@@ -230,11 +238,11 @@ def _complete_rows(frame: Frame, evaluate: Evaluator, dropped: list[tuple[str, b
     return np.flatnonzero(complete)
 
 
-def _require_variation(observations: Observations, name: str) -> None:
+def _require_variation(observations: Observations, name: str, is_of_cells: bool) -> None:
     y = observations.y[observations.weights > 0]
     if not len(y):
         raise GeogamError("Every weight is zero. Give some rows a positive weight.")
-    if np.ptp(y) == 0 and (y[0] == 0 or np.ptp(observations.offset) == 0):
+    if np.ptp(y) == 0 and (y[0] == 0 or not (is_of_cells or np.ptp(observations.offset))):
         value = "zero" if y[0] == 0 else f"{y[0]:g}"
         raise GeogamError(
             f"The response {name} is {value} in every row, so there is nothing to model. Check "

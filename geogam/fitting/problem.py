@@ -19,6 +19,7 @@ from geogam.fitting.recipe import Recipe
 from geogam.formula.parametric import AnyParametric
 from geogam.formula.variables import Frame
 from geogam.mesh.charts import FLAT, Chart
+from geogam.patterns.pattern import PointPattern
 from geogam.smooths.base import Smoother
 from geogam.smooths.meshing import DefaultMesh
 from geogam.specs.spec import SmoothSpec, TermSpec
@@ -39,6 +40,8 @@ class Prepared:
     errors: Errors
     sites: list[str]
     """The keys of the model's spatial coordinates, if it has any."""
+    pattern: PointPattern | None = None
+    """Present if the rows are the cells of a point pattern's window."""
 
     @property
     def chart(self) -> Chart:
@@ -58,7 +61,7 @@ class Prepared:
                     self._smooth(spec, made),
                     [*spec.smooth.keys, *filter(None, [spec.by])],
                 )
-                summed = frame.points(keys).size > frame.size
+                summed = frame.as_areas is None and frame.points(keys).size > frame.size
                 for level, suffix in self._levels(spec):
                     label = spec.label + suffix
                     taken = sum(

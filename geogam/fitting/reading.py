@@ -39,6 +39,10 @@ class Origin:
     gridded: list[str] = field(default_factory=list)
     geometries: pd.Series | None = None
     """The data's own, whether or not the formula uses them."""
+    is_of_cells: bool = False
+    """Whether the rows are cells, whose exposure may be zero."""
+    boundary: object = None
+    """That of any surface that is given none."""
 
     def systems(self, table: Table, sites: Sequence[str]) -> dict[str, str]:
         """The CRS of plain columns, by name: of `place`, and of `sites` that repeat the points."""
@@ -63,11 +67,8 @@ class Origin:
         recipe.located_by = [] if self.place is None else list(self.place.names)
         if sites and recipe.crs is None:
             recipe.crs = recipe.memory.systems.get(sites[0].strip("`"))
-        if (
-            self.geometries is not None
-            and (shapely.get_dimensions(self.geometries[:100]) == 2).any()
-        ):
-            recipe.polygons = self.geometries.copy()
+        if (polygons := Table(geometries=self.geometries).polygons) is not None:
+            recipe.polygons = polygons.copy()
 
 
 @dataclass

@@ -13,12 +13,15 @@ from geogam.errors import GeogamError, listing
 from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
 from geogam.families.link_family import takes_trials
+from geogam.families.point_process import INTENSITY
 from geogam.fitting.inputs import Inputs
+from geogam.fitting.membership import Membership
 from geogam.formula.evaluate import Evaluator, Memory, Value
 from geogam.formula.scope import columns_in
 from geogam.formula.syntax import quoted, spelled, tokenize
-from geogam.formula.variables import Frame, Variable
+from geogam.formula.variables import Column, Frame, Variable
 from geogam.rasters.grids import Grid
+from geogam.rasters.places import AXIS_WORDS
 from geogam.storage.registry import stored
 from geogam.tables.table import Table
 from geogam.tables.wanted import NOTHING, Wanted
@@ -26,6 +29,9 @@ from geogam.utils.arrays import Array
 
 WEIGHTS, OFFSET = "`(weights)`", "`(offset)`"
 """The keys of weights and offsets that were passed as arrays."""
+
+LEAST_OFFSET = -100.0
+"""Stands for the log of zero."""
 
 _LEARNED_AS = {"factor": "any", "period": "labels"}
 
@@ -51,6 +57,10 @@ class Recipe:
     """The inputs that were read from a grid."""
     located_by: list[str] = field(default_factory=list)
     """The columns that placed the rows on it: two coordinates, or one of points."""
+    floored: list[str] = field(default_factory=list)
+    """Offsets that may be the log of zero, as for a cell where nobody lives."""
+    membership: Membership | None = None
+    """Present if the rows are regions of cells."""
     grid: Grid | None = None
     polygons: pd.Series | None = None
     """The data's own, by position. Neither a file nor a pickle keeps these two."""
@@ -59,17 +69,31 @@ class Recipe:
         return vars(self) | {"grid": None, "polygons": None}
 
     @property
+    def response_name(self) -> str:
+        """For a label."""
+        name = self.response.strip("`")
+        return "intensity" if name == INTENSITY else name
+
+    @property
     def offsets(self) -> list[str]:
         return [*self.formula_offsets, *filter(None, [self.offset_argument])]
 
     def read(self, data: object, *arguments: object, also: Wanted = NOTHING) -> Table:
         """New data, with the columns that the model or some more expressions use."""
         wanted = Wanted.exactly(self.memory.inputs) | columns_in(*arguments) | also
-        table = Table.read(data, wanted)
+        if self.membership is not None:
+            wanted |= Wanted(frozenset([*self.membership.keys, *self.located_by]), words=AXIS_WORDS)
+        table = self.with_regions(Table.read(data, wanted))
         # Before format 3, only this one CRS was kept.
         for name in filter(table.is_geometry, self.memory.inputs if self.crs else []):
             self.memory.systems.setdefault(name, str(self.crs))
         return table
+
+    def with_regions(self, cells: Table) -> Table:
+        """New rows with any of the model's variables that belong to the regions they are in."""
+        if self.membership is None or cells.evaluated:
+            return cells
+        return self.membership.completed(cells, self.located_by)
 
     def frame(
         self, table: Table, keys: Collection[str], unseen: Mapping[str, str] | None = None
@@ -90,7 +114,7 @@ class Recipe:
             columns[key] = self.variables[key].convert(
                 evaluate(key), len(table.labels), (unseen or {}).get(key, "error")
             )
-        frame = Frame(columns, len(table.labels))
+        frame = Frame(_floored(columns, self.floored), len(table.labels))
         refuse_infinities(frame, table.labels)
         return frame
 
@@ -135,6 +159,13 @@ class Recipe:
         return np.array(sums)
 
 
+def _floored(columns: dict[str, Column], keys: Collection[str]) -> dict[str, Column]:
+    found = {key: columns[key] for key in keys if key in columns}
+    return columns | {
+        key: np.where(own == -np.inf, LEAST_OFFSET, own) for key, own in found.items()
+    }
+
+
 def refuse_infinities(frame: Frame, index: pd.Index) -> None:
     for key, column in frame.columns.items():
         if isinstance(column, np.ndarray) and np.isinf(column).any():
@@ -173,7 +204,10 @@ def _name_of(values: object) -> str:
 
 
 def learn_variables(
-    roles: Mapping[str, str], levels: Mapping[str, list[Hashable]], evaluate: Evaluator
+    roles: Mapping[str, str],
+    levels: Mapping[str, list[Hashable]],
+    evaluate: Evaluator,
+    floored: Collection[str],
 ) -> tuple[dict[str, Variable], Frame, list[str]]:
     """Evaluate and type every expression; also list those that do not work row by row."""
     values, suspects = {}, []
@@ -189,7 +223,7 @@ def learn_variables(
         if key in levels:
             variables[key].levels = pd.Index(levels[key])
         columns[key] = variables[key].convert(values[key], len(index))
-    frame = Frame(columns, len(index))
+    frame = Frame(_floored(columns, floored), len(index))
     refuse_infinities(frame, index)
     unrepeatable = [
         key for key in suspects if not _is_rowwise(key, variables[key], frame, evaluate)

@@ -18,6 +18,7 @@ from geogam.engine.search import Search
 from geogam.families.base import Family
 from geogam.fitting.problem import Prepared
 from geogam.mesh.triangulation import Triangulation, chart_of
+from geogam.patterns.quadrature import CELLS_A_TRIANGLE
 from geogam.smooths.meshing import GROWTH, DefaultMesh
 from geogam.utils.arrays import Array, Matrix, evenly_thinned
 from geogam.utils.notes import note
@@ -104,7 +105,7 @@ def finer_meshes(
         return {}
     edf, sizes = term_edf(coordinates, mode), informed_sizes(coordinates, mode.at.gram)
     residuals = _Residuals(coordinates, mode.at.coef, mode.at.family, prepared.observations)
-    found, most = {}, _supported_triangles(prepared.observations, search)
+    found, most = {}, _supported_triangles(prepared, search)
     for default, users in prepared.default_meshes().items():
         own = [
             place
@@ -125,13 +126,17 @@ def finer_meshes(
     return found
 
 
-def _supported_triangles(rows: Observations, search: Search) -> float:
+def _supported_triangles(prepared: Prepared, search: Search) -> float:
     """A family's own dispersion competes with the finest detail of a surface, and Laplace's
     approximation favours the surface unless each vertex has several rows that tell of it. Zeros
     tell little. There is no such limit without a dispersion, nor for normal data, whose score is
-    exact.
+    exact. A point pattern's triangles must each hold a few of the cells that it is integrated over.
     """
-    family = search.family
+    family, rows, pattern = search.family, prepared.observations, prepared.pattern
+    if pattern is not None:
+        return min(
+            pattern.cells / CELLS_A_TRIANGLE, max(4 * len(pattern.points), _ALWAYS_SUPPORTED)
+        )
     is_normal = search.likelihood.spread is not None and not family.unbounded_links[0]
     if is_normal or not family.has_dispersion:
         return np.inf

@@ -34,6 +34,9 @@ class Labels:
 
 
 def _factor(values: Value, levels: ArrayLike | None = None, ordered: bool = False) -> Labels:
+    if isinstance(values, Labels):
+        own = values.levels if levels is None else levels
+        return Labels(values.values, own, ordered or values.ordered)
     return Labels(values, levels, ordered)
 
 

@@ -56,12 +56,73 @@ class Frame:
         flat = {k: self[k].ravel() if self[k].ndim == 2 else self[k].repeat(width) for k in keys}
         return Frame(flat, self.size * width)
 
+    def at_every_point(self, marks: Array) -> Array:
+        """Which rows have all their `points` marked."""
+        return np.asarray(marks.reshape(self.size, -1).all(axis=1))
+
+    @property
+    def as_areas(self) -> AreaFrame | None:
+        """Itself, if its rows are sums over cells."""
+        return None
+
+    @property
+    def finest(self) -> Frame:
+        """Itself, or the cells that its rows are sums over."""
+        return self if self.as_areas is None else self.as_areas.cells
+
     def complete(self) -> Array:
         """Which rows have every value."""
         complete = np.ones(self.size, dtype=bool)
         for column in self.columns.values():
             complete &= ~gaps(column)
         return complete
+
+
+@stored("area frame")
+@dataclass(eq=False)
+class AreaFrame(Frame):
+    """Row i is an area, with the `cells` from `starts[i]` to `starts[i + 1]`. Its row of the model
+    matrix is the sum of theirs, each times its share. Its own `columns` are typical of its cells.
+    """
+
+    cells: Frame
+    starts: Array
+    shares: Array
+    cell_weights: Array
+    cell_offsets: Array
+    rows_a_cell: float
+    """In the whole of the data, so that a smooth can be centred over the cells."""
+
+    @property
+    def as_areas(self) -> AreaFrame:
+        return self
+
+    @property
+    def owners(self) -> Array:
+        """Each cell's row."""
+        return np.arange(self.size).repeat(np.diff(self.starts))
+
+    def sums(self, values: Array) -> Array:
+        """Each row's, of a value for each cell."""
+        return np.bincount(self.owners, values, self.size)
+
+    def take(self, rows: Array | slice) -> AreaFrame:
+        own, rows = super().take(rows), np.arange(self.size)[rows]
+        counts = np.diff(self.starts)[rows]
+        starts = np.r_[0, counts.cumsum()]
+        cells = np.arange(starts[-1]) + (self.starts[rows] - starts[:-1]).repeat(counts)
+        by_cell = (each[cells] for each in (self.shares, self.cell_weights, self.cell_offsets))
+        shares, weights, offsets = by_cell
+        some = self.cells.take(cells)
+        return AreaFrame(
+            own.columns, own.size, some, starts, shares, weights, offsets, self.rows_a_cell
+        )
+
+    def points(self, keys: Sequence[str]) -> Frame:
+        return self.cells.points(keys)
+
+    def at_every_point(self, marks: Array) -> Array:
+        return self.sums(~marks) == 0
 
 
 def gaps(column: Column) -> Array:

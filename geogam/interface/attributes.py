@@ -285,7 +285,8 @@ class Attributes:
         >>> fit.nobs
         506
         """
-        return self._model.estimate.count
+        pattern = self._model.pattern
+        return self._model.estimate.count if pattern is None else len(pattern.points)
 
     @property
     def converged(self) -> bool:

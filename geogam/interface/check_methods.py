@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from geogam.errors import GeogamError
 from geogam.families.link_family import LinkFamily
-from geogam.inference.diagnostics import checks, dependence, moran
+from geogam.inference.diagnostics import checks, dependence, moran, residuals
 from geogam.inference.diagnostics.correlogram import correlogram
 from geogam.inference.diagnostics.moran_statistic import MoranResult
 from geogam.inference.diagnostics.neighbourhoods import Scheme
+from geogam.inference.diagnostics.patterns import FittedPattern
 from geogam.inference.hypotheses import significance
 from geogam.inference.hypotheses.ratio_tests import ratio_test
 from geogam.inference.hypotheses.result import TestResult
@@ -21,8 +21,7 @@ from geogam.interface.attributes import Attributes, numerical
 from geogam.summary import Summary, summarise
 from geogam.utils.arguments import whole_number
 
-if TYPE_CHECKING:
-    pass
+_FOR_PATTERNS = "Use k_function() or check()."
 
 
 class CheckMethods(Attributes):
@@ -168,6 +167,7 @@ class CheckMethods(Attributes):
         >>> bool(result.expected < 0)
         True
         """
+        self._model.require_responses("Moran's I", _FOR_PATTERNS)
         if permutations and n_sim:
             raise GeogamError("n_sim= and permutations= are the same thing. Give only one.")
         count = whole_number("n_sim" if n_sim else "permutations", n_sim or permutations, 0, 10**6)
@@ -197,6 +197,7 @@ class CheckMethods(Attributes):
         >>> len(fit.correlogram(bins=5))
         5
         """
+        self._model.require_responses("A correlogram", _FOR_PATTERNS)
         return correlogram(self._model, bins, coords)
 
     @numerical
@@ -225,8 +226,44 @@ class CheckMethods(Attributes):
         >>> list(fit.variogram())
         ['distance', 'semivariance', 'pairs', 'model']
         """
+        self._model.require_responses("A variogram", _FOR_PATTERNS)
         kind = type or ("pearson" if isinstance(self.family, LinkFamily) else "quantile")
         return dependence.variogram(self._model, bins, kind, coords)
+
+    @numerical
+    def k_function(
+        self, distances: ArrayLike | None = None, *, n_sim: int = 39, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """A point pattern's inhomogeneous K function, given its fitted intensity.
+
+        Above the envelope, points cluster more than the intensity explains; below it, they avoid
+        one another. With smooths, each simulation has its own intensity from the posterior, and `k`
+        is the median over those.
+
+        Parameters
+        ----------
+        distances : array-like, optional
+            By default, up to a quarter of the window's shorter side. For degrees they are in km.
+        n_sim : int
+            The number of Poisson patterns that are drawn for the envelope.
+        seed : int or None
+
+        Returns
+        -------
+        pandas.DataFrame
+            `distance`; `k`; its value for a `poisson` process; and the `lower` and `upper` ends of
+            a pointwise 95% envelope.
+
+        Examples
+        --------
+        >>> from geogam import PointProcess, datasets, gam
+        >>> boston = datasets.boston()
+        >>> table = gam("~ 1", boston.data, PointProcess(boston.boundary)).k_function([2])
+        >>> bool((table.k > table.upper).all())
+        True
+        """
+        count, random = whole_number("n_sim", n_sim, 1, 100_000), residuals.jitter_stream(seed)
+        return FittedPattern.of(self._model, "k_function()").k_table(distances, count, random)
 
     @numerical
     def ljung_box(self, lags: int | None = None, *, by: ArrayLike | None = None) -> TestResult:
@@ -250,6 +287,7 @@ class CheckMethods(Attributes):
         >>> gam("y ~ s(east)", data).ljung_box(by=data.year).method
         'chi-squared, 3 df'
         """
+        self._model.require_responses("The Ljung-Box test", _FOR_PATTERNS)
         return dependence.ljung_box(self._model, lags, by)
 
     @numerical

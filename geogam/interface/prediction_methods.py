@@ -9,6 +9,7 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.inference.diagnostics import residuals
+from geogam.inference.diagnostics.patterns import FittedPattern
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
 from geogam.prediction.leave_one_out import leave_one_out
@@ -46,7 +47,7 @@ class PredictionMethods(Attributes):
         Parameters
         ----------
         new : table or raster, optional
-            The rows to predict; by default, the fitted ones.
+            The rows to predict; by default, the fitted ones, or their cells.
         type : {"response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix"}
             "response" is the mean, or each class's probability. "parameters" are those of the
             distribution, and "quantile" is of the response, at `q`. "exceedance" is the probability
@@ -190,8 +191,9 @@ class PredictionMethods(Attributes):
             The rows to sum; by default, the fitted ones.
         area : number, column name, expression or values, optional
             What each prediction is multiplied by. For a raster it is by default the cell's area, in
-            the square of a projected CRS's unit, or for degrees in km².
-        by : column name, list of them, or values, optional
+            the square of a projected CRS's unit, or for degrees in km². So it is for a point
+            process's cells, but not under `within=`.
+        by : column name, list of them, values, or a GeoDataFrame or dict of polygons
             Gives one sum for each group, such as each year. A raster's periods are the default.
         level : float
             The confidence of the limits.
@@ -292,6 +294,7 @@ class PredictionMethods(Attributes):
         >>> bool(curve.log_score.mean() < line.log_score.mean())
         True
         """
+        self._model.require_responses("loo()", "Use cross_validate().")
         averages = one_of("estimate", estimate, ("mode", "mean")) == "mean"
         return leave_one_out(self._model, averages, residuals.jitter_stream(seed))
 
@@ -308,7 +311,8 @@ class PredictionMethods(Attributes):
         Returns
         -------
         pandas.DataFrame
-            A column for each draw.
+            A column for each draw. For a point process, a row for each point: the number `sim` of
+            its pattern, its coordinates and its marks.
 
         Examples
         --------
@@ -320,6 +324,8 @@ class PredictionMethods(Attributes):
         """
         n_sim = whole_number("n_sim", n_sim, 1, max(1, 500_000_000 // self.nobs))
         random = np.random.default_rng(seed_sequence(seed))
+        if self._model.pattern is not None:
+            return FittedPattern(self._model, self._model.pattern).simulated(n_sim, random)
         names = [f"sim_{j + 1}" for j in range(n_sim)]
         return self._model.by_row(
             lambda part: pd.DataFrame(residuals.simulate(part, n_sim, random), part.index, names)

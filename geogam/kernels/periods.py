@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from geogam.errors import GeogamError
 from geogam.kernels.steps import Calendar, Steps
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, one_of
-from geogam.utils.arrays import Array
+from geogam.utils.arrays import Array, Matrix
 
 KINDS = ("ar1", "iid", "rw")
 MAX_PERIODS = 200
@@ -39,12 +40,14 @@ class Periods:
         rho: float | None = None,
         step: float | None = None,
         calendar: Calendar | None = None,
+        most: int = MAX_PERIODS,
     ) -> Self:
         over, times = one_of("over", str(over).lower(), KINDS), np.unique(time) * 1.0
-        if not 2 <= len(times) <= MAX_PERIODS:
+        if not 2 <= len(times) <= most:
+            term, smooth = ("st()", "te()") if most == MAX_PERIODS else ("this term", "s()")
             raise GeogamError(
-                f"The time has {len(times):,} distinct values, and st() needs 2 to {MAX_PERIODS}. "
-                "Round it to periods, or use te() for continuous time."
+                f"The time has {len(times):,} distinct values, and {term} needs 2 to {most:,}. "
+                f"Round it to periods, or use {smooth} for continuous time."
             )
         if rho is not None and over != "ar1":
             raise GeogamError("rho= is for over='ar1'. Leave it out.")
@@ -94,15 +97,28 @@ class Periods:
         weights = np.linalg.solve(prior[np.ix_(known, known)], prior[known]).T
         return weights, (prior - weights @ prior[known]) * np.outer(~known, ~known)
 
-    def precision(self, unbounded: Array) -> Array:
-        """The inverse of `covariance`: D′ diag(1/v) D, where D x holds the innovations
-        x_t − a_t x_(t−1) and v their variances.
-        """
+    def innovations(self, unbounded: Array) -> Matrix:
+        """D, such that D x holds the innovations x_t − a_t x_(t−1), each over its sd."""
         gaps = np.diff(self.counts)
         if self.over == "rw":
             carried, variances = np.ones(len(gaps)), gaps / self.steps.length
         else:
             carried = self.steps.decay(self.correlation(unbounded), gaps)
             variances = 1 - carried**2
-        innovations = np.eye(self.size) - np.diag(carried, -1)
-        return innovations.T @ (innovations / np.r_[1, variances][:, None])
+        sd, count = np.sqrt(variances), self.size
+        entries = np.r_[1, np.column_stack([-carried / sd, 1 / sd]).ravel()]
+        starts = np.r_[0, 1 + 2 * np.arange(count)]
+        return sparse.csr_array((entries, np.arange(count).repeat(2)[:-1], starts))
+
+    def sparse_precision(self, unbounded: Array) -> Matrix:
+        """D′D, the inverse of `covariance`, with all three diagonals stored even if ρ is zero."""
+        entries = self.innovations(unbounded).data
+        own, before = entries[::2], np.r_[entries[1::2], 0]
+        beside = before[:-1] * own[1:]
+        rows = np.column_stack([np.r_[0, beside], own**2 + before**2, np.r_[beside, 0]])
+        columns = np.arange(self.size)[:, None] + [-1, 0, 1]
+        starts = (3 * np.arange(self.size + 1) - 1).clip(0, rows.size - 2)
+        return sparse.csr_array((rows.ravel()[1:-1], columns.ravel()[1:-1], starts))
+
+    def precision(self, unbounded: Array) -> Array:
+        return self.sparse_precision(unbounded).toarray()

@@ -13,6 +13,7 @@ from geogam.errors import GeogamError
 from geogam.utils.arrays import Array, Matrix
 
 MAX_LINKS = 50_000_000
+_GAP = 0.005
 
 
 def _links(rows: Array, columns: Array, count: int) -> Matrix:
@@ -49,10 +50,26 @@ def delaunay(points: Array) -> Matrix:
 
 
 def contiguity(polygons: Sequence[shapely.Geometry], rook: bool = False) -> Matrix:
-    """Polygons that share a point (queen) or more than one (rook)."""
+    """Polygons that share a point (queen) or more than one (rook).
+
+    Digitising leaves hairline gaps, so two polygons also meet if they are within `_GAP` of the
+    smaller one's size, which is the root of its area.
+    """
     shapes = shapely.make_valid(np.asarray(polygons, dtype=object))
-    left, right = shapely.STRtree(shapes).query(shapes, "intersects")
+    slack = _GAP * np.sqrt(shapely.area(shapes))
+    west, south, east, north = shapely.bounds(shapes).T
+    boxes = shapely.box(west - slack, south - slack, east + slack, north + slack)
+    left, right = shapely.STRtree(shapes).query(boxes)
+    ranks = np.argsort(np.argsort(slack, kind="stable"))
+    left, right = (own[ranks[left] < ranks[right]] for own in (left, right))
+    shapely.prepare(shapes)
+    meet = shapely.dwithin(shapes[left], shapes[right], slack[left])
+    left, right = left[meet], right[meet]
     if rook:
-        along = shapely.length(shapely.intersection(shapes[left], shapes[right])) > 0
+        grown = shapely.buffer(shapes[right], slack[left])
+        near = shapely.length(shapely.intersection(shapely.boundary(shapes[left]), grown))
+        shared = shapely.length(shapely.intersection(shapes[left], shapes[right]))
+        are_apart = ~shapely.intersects(shapes[left], shapes[right])
+        along = (shared > 0) | (are_apart & (near > 10 * slack[left]))
         left, right = left[along], right[along]
-    return _links(left, right, len(shapes))
+    return _links(np.r_[left, right], np.r_[right, left], len(shapes))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geogam.design.terms import Term
+from geogam.families.point_process import PointProcess
 from geogam.formula.variables import Frame, Variable
 from geogam.mesh.triangulation import require_whole as require_whole_mesh
 from geogam.model.moments import moments
@@ -26,6 +27,7 @@ def require_whole(model: FittedModel) -> None:
     """Raise an error, of any kind, unless the model can be used."""
     model.require_plain()
     _check_rows(model)
+    _check_cells(model)
     _check_family(model)
     for term in model.terms:
         _check_term(model, term)
@@ -70,6 +72,25 @@ def _check_rows(model: FittedModel) -> None:
         _check_columns(inputs.frame, inputs.variables)
         _require(inputs.variables.keys() == inputs.frame.columns.keys(), "it lacks an input")
         _require(len(rows.y[inputs.rows]) == inputs.frame.size, "its inputs are of other rows")
+
+
+def _check_cells(model: FittedModel) -> None:
+    frame, membership, pattern = model.observations.frame, model.recipe.membership, model.pattern
+    fault, areas = "its cells do not fit it", frame.as_areas
+    _require((areas is None) == (membership is None), fault)
+    if areas is not None and membership is not None:
+        count = areas.cells.size
+        _check_columns(areas.cells, model.recipe.variables)
+        _check_columns(membership.regions.frame, membership.regions.variables)
+        _require(areas.cells.columns.keys() == frame.columns.keys(), fault)
+        _require(len(areas.owners) == len(areas.shares) == len(membership.labels) == count, fault)
+        _require(np.array_equal(np.sort(membership.order), np.arange(count)), fault)
+    _require((pattern is None) != isinstance(model.estimate.family, PointProcess), fault)
+    if pattern is not None:
+        _require(
+            len(pattern.boxes) == frame.size > pattern.rows.max() and pattern.window.area, fault
+        )
+        _require(len(pattern.labels) == len(pattern.rows) and model.index.nlevels > 1, fault)
 
 
 def _check_family(model: FittedModel) -> None:

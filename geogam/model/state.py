@@ -35,6 +35,7 @@ from geogam.mesh.triangulation import Triangulation, chart_of
 from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.curvature import Curvature, exact_curvature
 from geogam.model.moments import moments, partial_moments
+from geogam.patterns.pattern import PointPattern
 from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
 from geogam.utils.arrays import Array, Matrix, dense, evenly_thinned
@@ -64,6 +65,8 @@ class FittedModel:
     sites: list[str]
     notes: list[str]
     sampled: bool
+    pattern: PointPattern | None = None
+    """Present if the observations are the cells of a point pattern's window."""
     source: Stream | None = None
     """Reads every row again, if they were sampled. A file or a pickle does not keep it."""
 
@@ -94,6 +97,7 @@ class FittedModel:
             prepared.sites,
             notes,
             source is not None,
+            prepared.pattern,
             source,
         )
 
@@ -169,6 +173,11 @@ class FittedModel:
             raise GeogamError(
                 f"{purpose} needs every row at once, and bam() kept only a sample. {remedy}"
             )
+
+    def require_responses(self, purpose: str, remedy: str) -> None:
+        """Refuse what would mean nothing for the cells of a point pattern."""
+        if self.pattern is not None:
+            raise GeogamError(f"{purpose} is not for a point pattern. {remedy}")
 
     def by_row(self, function: Callable[[FittedModel], _Rowwise]) -> _Rowwise:
         """Apply a function that gives a result for each observation to all the fitted rows.
@@ -278,7 +287,7 @@ class FittedModel:
         """
         if deriv:
             (x,) = term.basis.columns(frame)
-            span = float(np.ptp(self.observations.frame[term.basis.keys[0]]))
+            span = float(np.ptp(self.observations.frame.finest[term.basis.keys[0]]))
             return term.basis.smooth.derivative(deriv, x, span) @ np.hstack(
                 [term.null_space, term.range_space]
             )

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import shapely
+from matplotlib import colors
 from matplotlib.axes import Axes
 
 from geogam.plot import canvas
 from geogam.plot.panels import Panel
 from geogam.plot.scales import Scale
-from geogam.plot.shapes import Dots
+from geogam.plot.shapes import Dots, Pixels
 from geogam.utils.arrays import Array
 
 
@@ -67,6 +69,37 @@ class DotMap(Panel):
         for outline in self.outlines:
             canvas.outline(ax, outline, 0.5)
         canvas.map_axes(ax, self.aspect)
+
+
+@dataclass
+class ResidualImage(Panel):
+    cells: Pixels
+    values: Array
+    window: shapely.Geometry
+    aspect: float
+
+    def draw(self, ax: Axes) -> None:
+        reach = max(float(np.nanmax(np.abs(self.values))), 4)
+        scale = Scale.suiting(self.values, "residual", None, colors.Normalize(-reach, reach))
+        canvas.colour_bar(ax, self.cells.draw(ax, self.values, scale))
+        canvas.outline(ax, self.window, 0.5)
+        canvas.map_axes(ax, self.aspect)
+
+
+@dataclass
+class KFunction(Panel):
+    """As √(K/π) − r, which is zero for a Poisson process and above zero for clusters."""
+
+    table: pd.DataFrame
+
+    def draw(self, ax: Axes) -> None:
+        r = self.table["distance"]
+        own, lower, upper = (
+            (self.table[name] / np.pi) ** 0.5 - r for name in ("k", "lower", "upper")
+        )
+        ax.fill_between(r, lower, upper, color=canvas.BAND, linewidth=0)
+        ax.axhline(0, color="0.5", linewidth=0.6)
+        ax.plot(r, own, color=canvas.INK)
 
 
 @dataclass

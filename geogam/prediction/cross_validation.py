@@ -11,6 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.cluster.vq import kmeans2
 
+from geogam.design.areas import linearised_at
+from geogam.design.blocks import Observations
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasClasses, has_unordered_classes
 from geogam.families.base import Family
@@ -21,6 +23,7 @@ from geogam.formula.variables import Frame, Variable
 from geogam.kernels.periods import MAX_PERIODS
 from geogam.kernels.time_variable import Time
 from geogam.mesh.sites import distinct_sites, space_filling
+from geogam.model.areas import expected_excess
 from geogam.model.moments import moments
 from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
@@ -49,13 +52,14 @@ class CrossValidation:
     ----------
     mspe : float
         The mean squared prediction error of the response, weighted if the fit is. NaN for unordered
-        classes.
+        classes and for a point pattern.
     log_score : float
         The mean of minus the log density of each held-out response, at its fold's estimates or
         averaged over their posterior. It judges the whole distribution. NaN for a quasi family or
-        correlated errors.
+        correlated errors. For a point pattern it is minus the held-out log-likelihood, over the
+        number of points.
     predictions, folds : pandas.Series
-        Each row's held-out mean, and its fold.
+        Each row's held-out mean, or each point's intensity, and its fold.
     fold_mspe : pandas.Series
 
     Examples
@@ -98,13 +102,17 @@ def assign_folds(
         )
     x, y = (prepared.observations.frame[key] for key in prepared.sites)
     sites = np.column_stack(prepared.chart.flattened(x, y))
+    return pd.Series(folds_of_blocks(sites, blocks, count, random), prepared.index, name="fold")
+
+
+def folds_of_blocks(sites: Array, blocks: int, count: int, random: np.random.Generator) -> Array:
+    """Each site's fold, when compact blocks of them are dealt to `count` folds."""
     sites = (sites - sites.mean(axis=0)) / np.ptp(sites, axis=0).max()
     distinct = distinct_sites(sites)
     blocks = whole_number("blocks", blocks, count, len(distinct))
-    block = kmeans2(
-        sites, distinct[space_filling(distinct, blocks)], minit="matrix", missing="warn"
-    )[1]
-    return pd.Series(random.permutation(blocks)[block] % count, prepared.index, name="fold")
+    starts = distinct[space_filling(distinct, blocks)]
+    block = kmeans2(sites, starts, minit="matrix", missing="warn")[1]
+    return random.permutation(blocks)[block] % count
 
 
 def periods_as_folds(prepared: Prepared, times: pd.Series, name: str) -> pd.Series:
@@ -143,8 +151,10 @@ def _remesh(training: Prepared) -> None:
     training.swap_meshes(remade)
 
 
-def _has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> Array:
+def has_known_levels(prepared: Prepared, training: Frame, held_out: Frame) -> Array:
     """False where a fixed effect needs a level that the training rows lack."""
+    if held_out.as_areas is not None and held_out.size:
+        return held_out.at_every_point(has_known_levels(prepared, training.finest, held_out.finest))
     known = np.ones(held_out.size, dtype=bool)
     for keys in [*prepared.parametric.terms, *((spec.by,) for spec in prepared.specs if spec.by)]:
         if factors := [key for key in keys if isinstance(training[key], pd.Categorical)]:
@@ -184,6 +194,14 @@ class _Fold:
     converged: bool
 
 
+def refitted(prepared: Prepared, settings: Settings, rows: Observations) -> FittedModel:
+    """The model, with its meshes and its options chosen anew, on other rows."""
+    specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
+    training = replace(prepared, specs=specs, observations=rows)
+    _remesh(training)
+    return FittedModel.assemble(training, settings, Fitter(training, settings).fit(), [])
+
+
 def _predict_fold(
     prepared: Prepared,
     settings: Settings,
@@ -192,23 +210,22 @@ def _predict_fold(
     posterior_of: Callable[[FittedModel], Posterior],
 ) -> _Fold:
     data = prepared.observations
-    specs = [replace(spec, smooth=_fresh(spec.smooth)) for spec in prepared.specs]
-    training = replace(prepared, specs=specs, observations=data.take(is_training))
-    _remesh(training)
-    fitted = FittedModel.assemble(training, settings, Fitter(training, settings).fit(), [])
+    fitted = refitted(prepared, settings, data.take(is_training))
     posterior, frame = posterior_of(fitted), data.frame.take(held_out)
-    forecast = Forecast.covering(posterior.model, fitted.terms, frame)
+    forecast = Forecast.covering(posterior.model, fitted.terms, frame.finest)
     model, family = forecast.model, posterior.family
     rows = held_out[
         usable_rows(model, model.terms, frame)
-        & _has_known_levels(prepared, training.observations.frame, frame)
+        & has_known_levels(prepared, fitted.observations.frame, frame)
     ]
     rows = rows[determined_rows(model, model.terms, data.frame.take(rows))]
-    held = data.take(rows)
+    held = linearised_at(data.take(rows), family, model.coordinates, model.estimate.coef)
     covariance = posterior.covariance and forecast.covariance(posterior.covariance)
     eta, variance = moments(model.coordinates, held.frame, model.estimate.coef, covariance)
     if model.errors.is_spatial and np.ptp(data.weights) == 0:
         eta = kriged(model, held.frame, eta, None)[0]
+    if posterior.averages and covariance is not None:
+        eta = eta + expected_excess(model, held, covariance)
     at = Predictors(eta + held.offset, variance)
     if posterior.averages:
         means = Quantity(family).mean_and_sd(at)[0]

@@ -1,4 +1,4 @@
-"""Extend a field over periods to periods that were not fitted.
+"""Extend a field or an effect over periods to periods that were not fitted.
 
 Given the fitted periods' coefficients b, those of the others are A b plus an innovation with the
 covariance φ S⁻¹ ⊗ C, where A and C condition the periods' covariance. That is exactly what fitting
@@ -25,7 +25,7 @@ from geogam.errors import GeogamError
 from geogam.formula.variables import Frame, gaps
 from geogam.kernels.paths import innovation_path
 from geogam.kernels.periods import MAX_PERIODS
-from geogam.model.covariances import Covariance, FactoredCovariance
+from geogam.model.covariances import Covariance, FactoredCovariance, FullCovariance
 from geogam.model.state import FittedModel
 from geogam.smooths.building import plain
 from geogam.utils.arguments import side_stream
@@ -46,6 +46,17 @@ class _Innovation:
 
 
 @dataclass
+class _Extension:
+    """A term with more periods. Its coefficients are `mapping` times the fitted term's, plus an
+    `innovation` whose `own` count from the term's first.
+    """
+
+    term: Term
+    mapping: Matrix
+    innovation: _Innovation
+
+
+@dataclass
 class Forecast:
     """`model` has every period that is wanted. Its coefficients are `mapping` times the fitted
     ones.
@@ -61,8 +72,13 @@ class Forecast:
         grown = {term: times for term in terms if len(times := _missing_times(term, frame))}
         if not grown:
             return cls(model)
-        parts = {term: _extended(model, term, times) for term, times in grown.items()}
-        new_terms = [parts[term][0] if term in parts else term for term in model.terms]
+        parts = {
+            term: (_longer_field if len(term.basis.keys) > 1 else _longer_series)(
+                model, term, times
+            )
+            for term, times in grown.items()
+        }
+        new_terms = [parts[term].term if term in parts else term for term in model.terms]
         layout = replace(model.layout, bases=[term.basis for term in new_terms])
         layout.smooth_relations = [_moved(r, model.layout, layout) for r in layout.smooth_relations]
         old, new = model.coordinates, Coordinates(layout, new_terms)
@@ -71,13 +87,8 @@ class Forecast:
         for term, before, after in zip(model.terms, old.columns, new.columns):
             block = sparse.eye_array(term.size)
             if term in parts:
-                _, weights, spatial, temporal, path = parts[term]
-                block = sparse.kron(
-                    sparse.eye_array(spatial.size), sparse.csr_array(weights), "csr"
-                )
-                innovations.append(
-                    _Innovation(model.terms.index(term), after, spatial, temporal, path)
-                )
+                block, own = parts[term].mapping, parts[term].innovation
+                innovations.append(replace(own, own=slice(after.start + own.own.start, after.stop)))
             blocks.append((after, before, block))
         mapping = _assembled(blocks, (new.size, old.size))
         estimate = replace(model.estimate, coef=mapping @ model.estimate.coef)
@@ -101,18 +112,15 @@ def _missing_times(term: Term, frame: Frame) -> Array:
     column = frame.points([key])[key]
     times = np.unique(plain(column[~gaps(column)]))
     times = times[periods.locate(times) < 0]
-    if len(times) > MAX_PERIODS:
+    if len(times) > (most := MAX_PERIODS * (1 if len(term.basis.keys) > 1 else 10)):
         raise GeogamError(
             f"{term.label}: the rows have {len(times):,} times that were not fitted; the limit is "
-            f"{MAX_PERIODS}. Round them to periods, or predict fewer at once."
+            f"{most:,}. Round them to periods, or predict fewer at once."
         )
     return times
 
 
-def _extended(
-    model: FittedModel, term: Term, added: Array
-) -> tuple[Term, Array, Covariance, Array, Callable[[], tuple[list[int], Array]]]:
-    """The term with more periods; A; φ S⁻¹; C; and how to draw from C."""
+def _longer_field(model: FittedModel, term: Term, added: Array) -> _Extension:
     smooth, penalty = term.basis.smooth, term.penalty
     assert isinstance(penalty, SeparablePenalty)
     rho = model.estimate.rho[model.coordinates.sp_slices[model.terms.index(term)]]
@@ -145,7 +153,50 @@ def _extended(
         direction = term.mean_directions(len(model.layout.kept)) @ np.eye(len(times))[fitted]
         grown = replace(grown, column_means=means, mean_direction=direction)
     path = cache(partial(innovation_path, periods, fitted, rho[penalty.space.count :]))
-    return grown, weights, spatial, left, path
+    mapping = sparse.kron(sparse.eye_array(spatial.size), sparse.csr_array(weights), "csr")
+    own = slice(0, grown.size)
+    return _Extension(
+        grown, mapping, _Innovation(model.terms.index(term), own, spatial, left, path)
+    )
+
+
+def _longer_series(model: FittedModel, term: Term, added: Array) -> _Extension:
+    """One more coefficient for each new period, which depends only on the two that enclose it."""
+    old, number = term.basis.smooth.time_axis(), model.terms.index(term)
+    if old is None or term.penalty is None:
+        raise GeogamError(f"{term.label} has no penalty, so it says nothing of other periods.")
+    rho = model.estimate.rho[model.coordinates.sp_slices[number]]
+    logit, after = rho[1 : 1 + old.parameters], np.searchsorted(old.times, added)
+    near = np.unique(np.r_[0, after - 1, after].clip(0, old.size - 1))
+    few = replace(old, times=np.sort(np.r_[old.times[near], added]))
+    is_known = np.isin(few.times, old.times)
+    weights, left = few.given(is_known, logit)
+    weights[np.abs(weights) < 1e-10] = 0
+    effects = sparse.hstack([sparse.csr_array(term.null_space), sparse.csr_array(term.range_space)])
+    regression = sparse.csr_array(weights[~is_known]) @ effects.tocsr()[near]
+
+    times = np.r_[old.times, added]
+    order, count = np.argsort(times), len(added)
+    smooth = term.basis.smooth.with_time_axis(replace(old, times=times[order]))
+    range_space = sparse.block_diag([sparse.csr_array(term.range_space), sparse.eye_array(count)])
+    range_space = sparse.csr_array(range_space)[order]
+    grown = replace(
+        term,
+        basis=replace(term.basis, smooth=smooth),
+        null_space=np.pad(term.null_space, [(0, count), (0, 0)])[order],
+        range_space=range_space if sparse.issparse(term.range_space) else range_space.toarray(),
+        column_means=None if term.column_means is None else np.pad(term.column_means, (0, count)),
+    )
+
+    @cache
+    def path() -> tuple[list[int], Array]:
+        keys, loadings = innovation_path(few, is_known, logit)
+        return keys, loadings[~is_known]
+
+    variance = FullCovariance(np.full((1, 1), model.estimate.scale * np.exp(-rho[0])))
+    own, temporal = slice(term.size, grown.size), left[np.ix_(~is_known, ~is_known)]
+    mapping = sparse.vstack([sparse.eye_array(term.size), regression], "csr")
+    return _Extension(grown, mapping, _Innovation(number, own, variance, temporal, path))
 
 
 def _moved(relation: Array, old: Layout, new: Layout) -> Array:
@@ -169,7 +220,7 @@ def _assembled(blocks: list[tuple[slice, slice, Matrix]], shape: tuple[int, int]
 
 @dataclass(eq=False)
 class _Extended(Covariance):
-    """E V E′ plus the innovations, for a `mapping` E with at most two entries a row."""
+    """E V E′ plus the innovations, for a sparse `mapping` E."""
 
     fitted: Covariance
     mapping: Matrix

@@ -128,6 +128,7 @@ class NewCells:
                     f"With a raster, {name}= must name a layer, or be an array of its shape."
                 )
         places, opened = places_of(model), None
+        needed = _of_the_cells(model, raster, needed)
         raster = _with_times(model, raster, needed)
         named = [*needed, *columns_in(*arguments.values()).names]
         targets = _targets(model, raster, places, named)
@@ -160,6 +161,17 @@ class NewCells:
         system = next((place.crs for place in places_of(self.model) if place.crs), None)
         has_own = self.raster.axes is not None and self.raster.place.system
         return self.raster.place.system if has_own and system else system
+
+
+def _of_the_cells(model: FittedModel, raster: Raster, needed: Sequence[str]) -> Sequence[str]:
+    """In place of a region's own variables, what tells which region a cell is in."""
+    membership = model.recipe.membership
+    regional = set(membership.own_columns if membership else ()) & set(needed) - set(raster.layers)
+    if membership is None or not regional:
+        return needed
+    keys = [key for key in membership.keys if key in raster.layers] or membership.keys[:1]
+    locators = [*keys, *(model.recipe.located_by if membership.shapes else [])]
+    return list(dict.fromkeys([*(name for name in needed if name not in regional), *locators]))
 
 
 def _unchanged(table: Table) -> Table:

@@ -42,7 +42,7 @@ def usable_rows(
     """
     usable = frame.complete()
     complete = frame if usable.all() else frame.take(usable)
-    inside, checked = np.ones(complete.size, dtype=bool), []
+    inside, checked, open_ended = np.ones(complete.size, dtype=bool), [], []
     for term in terms if complete.size else []:
         basis = term.basis
         if basis.source in checked:
@@ -63,7 +63,10 @@ def usable_rows(
                 )
             inside &= found
             unbounded = [key for key in unbounded if key not in pair]
-        _warn_if_far(model, term, unbounded, complete)
+        open_ended.append((term, unbounded))
+    predicted = complete if inside.all() else complete.take(inside)
+    for term, keys in open_ended if predicted.size else []:
+        _warn_if_far(model, term, keys, predicted)
     usable[usable] = inside
     return usable
 
@@ -72,7 +75,7 @@ def _warn_if_far(model: FittedModel, term: Term, keys: list[str], frame: Frame) 
     keys = [key for key in keys if model.recipe.variables[key].kind != "factor"]
     old, new = (
         np.array([[f[k].min(), f[k].max()] for k in keys]).reshape(-1, 2)
-        for f in (model.observations.frame, frame)
+        for f in (model.observations.frame.finest, frame)
     )
     if ((new - old) * [-1, 1] > np.diff(old) / 4).any() and not term.basis.smooth.random:
         boxes = [" x ".join(f"[{low:.7g}, {high:.7g}]" for low, high in box) for box in (new, old)]

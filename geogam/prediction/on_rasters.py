@@ -17,6 +17,7 @@ from geogam.prediction.new_data import NewCells
 from geogam.prediction.new_rows import NewRows, Request
 from geogam.prediction.places import places_of
 from geogam.prediction.totals import summed
+from geogam.prediction.zones import Zones
 from geogam.rasters import results
 from geogam.rasters.areas import cell_areas
 from geogam.rasters.layers import Layer
@@ -88,7 +89,7 @@ def _why_lost(new: NewCells, is_all: bool) -> str:
 
 
 def summed_over_cells(
-    posterior: Posterior, new: NewCells, level: float, request: Request
+    posterior: Posterior, new: NewCells, level: float, request: Request, zones: Zones | None
 ) -> pd.DataFrame:
     """`summed`, over the cells that have a prediction. Each period is summed apart by default."""
     area, by, of = (new.arguments[name] for name in ("area", "by", "of"))
@@ -103,7 +104,10 @@ def summed_over_cells(
             layers.setdefault(str(dim), raster.layers.get(str(dim), Layer(numbers)))
     new = replace(new, cells=replace(new.cells, layers=layers))
     rows = _predictable(posterior, new, request, columns_in(area, by).among(list(layers)))
-    found = summed(posterior, Table(rows), area, by, of, level, request)
+    table = Table(rows)
+    if zones is not None:
+        table, by = zones.added_to(table, [raster.place]), [zones.name, *map(str, periods)]
+    found = summed(posterior, table, area, by, of, level, request)
     found.index.names = [name and str(name).strip("()") for name in found.index.names]
     if unit is not None:
         found.attrs["area_unit"] = f"square {unit}"
@@ -113,7 +117,10 @@ def summed_over_cells(
 def _areas(new: NewCells, request: Request, warns: bool) -> tuple[Layer, str]:
     model, recipe = new.model, new.model.recipe
     system = next((place.crs for place in places_of(model) if place.crs), None)
-    areas, unit = cell_areas(new.raster, system, model.chart is not FLAT)
+    in_km = model.pattern is not None and model.pattern.is_in_degrees
+    system = model.pattern.system if model.pattern else system
+    areas, unit = cell_areas(new.raster, system, model.chart is not FLAT, in_km)
+    warns &= model.pattern is None
     offsets = columns_in(*(recipe.offsets if request.offset is None else recipe.formula_offsets))
     layers = new.cells.layers
     if warns and (own := [n for n in offsets.among(list(layers)) if layers[n].stored.ndim > 1]):
@@ -135,7 +142,7 @@ def _predictable(
     state = np.zeros((3, cells.size), dtype=bool)
 
     def sift(block: Table) -> None:
-        table = completion(block)
+        table = posterior.model.recipe.with_regions(completion(block))
         usable = NewRows.read(posterior.model, table, request).usable
         counts: Array = np.all([table[name].notna() for name in masks], axis=0) | (not masks)
         area = new.arguments["area"]

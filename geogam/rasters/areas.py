@@ -15,11 +15,14 @@ from geogam.utils.notes import warn
 _MOST_DISTORTION = 0.05
 
 
-def cell_areas(raster: Raster, model_crs: str | None, is_on_globe: bool) -> tuple[Array, str]:
+def cell_areas(
+    raster: Raster, model_crs: str | None, is_on_globe: bool, in_km: bool = False
+) -> tuple[Array, str]:
     """In the shape of `cell_dims`, with the name of their unit of length.
 
     That unit is the model's, if it has a projected CRS. Otherwise it is the raster's, and for
-    degrees the kilometre. `is_on_globe` says that the model's coordinates are degrees.
+    degrees the kilometre. `is_on_globe` says that the model's coordinates are degrees, and
+    `in_km` that its areas are in km² whatever the raster's.
     """
     place = raster.place
     if min(raster.sizes[dim] for dim in raster.plane) < 2:
@@ -32,12 +35,20 @@ def cell_areas(raster: Raster, model_crs: str | None, is_on_globe: bool) -> tupl
         )
     areas = _on_the_globe(raster) if in_degrees else _in_the_plane(raster)
     own = ("kilometre", 1000.0) if in_degrees else _unit(place.crs)
-    wanted = _unit(model_crs) or own
+    wanted = ("kilometre", 1000.0) if in_km else _unit(model_crs) or own
     if own and not in_degrees:
         _warn_of_distortion(raster)
     if own is None or wanted is None:
         return areas, wanted[0] if wanted else "coordinate unit"
     return areas * (own[1] / wanted[1]) ** 2, wanted[0]
+
+
+def square_degrees(latitudes: Array) -> Array:
+    """The km² in a square degree, on the WGS 84 ellipsoid."""
+    radius, squared = 6378.137, 0.00669437999014
+    sine = np.sin(np.radians(latitudes))
+    on_a_sphere = np.radians(radius) ** 2 * np.cos(np.radians(latitudes))
+    return on_a_sphere * (1 - squared) / (1 - squared * sine**2) ** 2
 
 
 def _unit(system: str | None) -> tuple[str, float] | None:

@@ -35,6 +35,11 @@ class Grid:
     bounds: tuple[Array, Array]
     """Some x and some y, which span its cells' centres."""
 
+    @property
+    def lattice(self) -> Lattice | None:
+        """Its cells, if they are upright rectangles."""
+        raise NotImplementedError
+
     def locate(self, points: Array) -> Array:
         """The cell of each of some (n, 2) points in the grid's own coordinates."""
         raise NotImplementedError
@@ -98,6 +103,10 @@ class RasterGrid(Grid):
     def _finder(self) -> Lattice | _NearestCentres:
         x, y = self.raster.centres
         return self.raster.lattice or _NearestCentres(np.column_stack([x.ravel(), y.ravel()]))
+
+    @property
+    def lattice(self) -> Lattice | None:
+        return self.raster.lattice
 
     def locate(self, points: Array) -> Array:
         return self._finder.locate(points)
@@ -202,6 +211,10 @@ class TableGrid(Grid):
         cells, distinct = pd.factorize(points @ [1, 1j])
         nearest = _NearestCentres(np.column_stack([distinct.real, distinct.imag]))
         return cls(table, places[0], nearest, cells, (distinct.real, distinct.imag))
+
+    @property
+    def lattice(self) -> Lattice | None:
+        return self.finder if isinstance(self.finder, Lattice) else None
 
     def locate(self, points: Array) -> Array:
         return self.finder.locate(points)

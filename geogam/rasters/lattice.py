@@ -56,9 +56,13 @@ class Lattice:
         """Each point's cell, or -1. One on an edge is in the cell east or south of it, as GDAL has
         it for a raster with north at the top.
         """
-        column = _place(points[:, 0], edges_between(self.x))
-        row = _place(-points[:, 1], -edges_between(self.y))
-        return np.where((column < 0) | (row < 0), -1, row * len(self.x) + column)
+        return cells_between(edges_between(self.x), edges_between(self.y), points)
+
+
+def cells_between(x: Array, y: Array, points: Array) -> Array:
+    """`Lattice.locate`, from the cells' edges."""
+    column, row = _place(points[:, 0], x), _place(-points[:, 1], -y)
+    return np.where((column < 0) | (row < 0), -1, row * (len(x) - 1) + column)
 
 
 def _place(values: Array, edges: Array) -> Array:

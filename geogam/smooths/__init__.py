@@ -5,12 +5,14 @@ from geogam.smooths import (
     factors,
     level_curves,
     low_rank_matern,
+    markov_fields,
     matern_field,
     radial,
     splines,
     surface,
     tensor,
     thinplate,
+    time_effects,
 )
 from geogam.smooths.base import REGISTRY
 
@@ -18,6 +20,7 @@ __all__ = [
     "REGISTRY",
     "adaptive",
     "factors",
+    "markov_fields",
     "matern_field",
     "low_rank_matern",
     "level_curves",
@@ -26,4 +29,5 @@ __all__ = [
     "surface",
     "tensor",
     "thinplate",
+    "time_effects",
 ]

@@ -168,10 +168,10 @@ class Smoother:
         return self.random or self.per_level
 
     def time_axis(self) -> Periods | None:
-        """The periods of its last variable, if it is repeated in each.
+        """The periods of its last variable, if it has coefficients of their own in each.
 
-        Its coefficients then run through the periods fastest, `penalty_form` is that of one
-        period, and the precision is that times the periods' own.
+        If it has other variables too, its coefficients run through the periods fastest,
+        `penalty_form` is that of one period, and the precision is that times the periods' own.
         """
         return None
 
@@ -182,6 +182,10 @@ class Smoother:
     def polygons(self) -> list[shapely.Geometry]:
         """The shape of each level, if the levels are regions."""
         return []
+
+    @property
+    def polygons_crs(self) -> str | None:
+        return None
 
     def neighbouring_levels(self) -> Matrix | None:
         """Ones between levels that are neighbours, if the levels are regions."""

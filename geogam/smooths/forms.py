@@ -28,7 +28,9 @@ STRETCH = "stretch"
 """One of the two entries (a, b) of an anisotropic surface's log metric."""
 CORRELATION = "rho"
 """The correlation between a space-time field's periods, on an unbounded scale."""
-ROLES = [BENDING, SELECT, TENSION, LEVELS, DECAY, STRETCH, CORRELATION]
+INDEPENDENT = "independent"
+"""The part of a field on regions that neighbours do not share."""
+ROLES = [BENDING, SELECT, TENSION, LEVELS, DECAY, INDEPENDENT, STRETCH, CORRELATION]
 UNSCALED = (STRETCH, CORRELATION)
 
 GRADIENT_FACTORS, BENDING_FACTORS = (1, 2, 3), (4, 5, 6, 7, 8, 9)

@@ -127,7 +127,7 @@ class MeshOptions:
 def rows_inside(mesh: Triangulation, frame: Frame, keys: list[str]) -> Array:
     """Which rows have their site, or all their sites, in a mesh."""
     inside = mesh.contains(*frame.points(keys).columns.values())
-    return np.asarray(inside.reshape(frame.size, -1).all(axis=1))
+    return frame.at_every_point(inside)
 
 
 def outside_message(mesh: Triangulation, x: Array, y: Array, outside: int) -> str:

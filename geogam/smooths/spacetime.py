@@ -147,6 +147,10 @@ class SpaceTime(Smoother):
     def polygons(self) -> list[shapely.Geometry]:
         return self.inner.polygons()
 
+    @property
+    def polygons_crs(self) -> str | None:
+        return self.inner.polygons_crs
+
     def neighbouring_levels(self) -> Matrix | None:
         return self.inner.neighbouring_levels()
 

@@ -16,6 +16,7 @@ from geogam.smooths.matern_field import MaternField
 from geogam.smooths.public import USERS_SMOOTHS
 from geogam.smooths.surface import Surface
 from geogam.specs.options import is_unset, keys_of, refuse_unknown
+from geogam.specs.polygons import with_named_polygons
 from geogam.specs.spec import MESH_OPTIONS, SmoothSpec
 from geogam.tables.columns import kind_of
 from geogam.tables.coordinates import holds_geometries
@@ -47,6 +48,8 @@ def read_basis(
     else:
         kind, options = _built_in(basis, options)
     names = _variable_names(arguments, (".y", ".x") if kind.on_sphere else (".x", ".y"), evaluate)
+    if kind.has_fixed_levels and len(names) == 1:
+        options = with_named_polygons(options, names[0], evaluate)
     if kind is FactorSmooth:
         names.sort(key=lambda name: _is_factor(evaluate(name)))
     parameters = kind.parameters()

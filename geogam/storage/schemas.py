@@ -40,7 +40,7 @@ from geogam.storage.types import (
     whole,
 )
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 USERS_RECORD = "registered "
 """Starts the name of a record of a user's own smooth. Before format 4 that was "smooth "."""
 EARLY_BASES = {
@@ -70,7 +70,7 @@ Schema = Mapping[str, Type | Field]
 
 _TEXTS, _TEXT_OR_NONE = list_of(TEXT), TEXT | NONE
 _DISTANCE = one_of("planar", "great_circle")
-_ROLE = one_of("bending", "select", "tension", "levels", "decay", "stretch", "rho")
+_ROLE = one_of("bending", "select", "tension", "levels", "decay", "independent", "stretch", "rho")
 
 
 def _family(*links: str) -> Schema:
@@ -91,6 +91,7 @@ _FAMILIES: dict[str, Schema] = {
     "gaussian": _family("identity", "log", "inverse", "sqrt"),
     "quasi-poisson": _COUNT,
     "poisson": _COUNT,
+    "point process": {**_family("log"), "outline": TEXT, "spacing": POSITIVE | NONE},
     "quasi-binomial": _family(*_PROPORTION_LINKS, "log"),
     "binomial": _family(*_PROPORTION_LINKS, "log"),
     "gamma": _family("inverse", "log", "identity", "sqrt"),
@@ -156,6 +157,11 @@ _THIN_PLATE: Schema = {
 }
 _RADIAL: Schema = {**_KERNEL, "penalty": numbers("k", "k")}
 _PRODUCT: Schema = {"margins": list_of(record("margin"), "m"), "order": list_of(WHOLE, "m")}
+_REGIONS: Schema = {
+    "adjacency": matrix("regions", "regions"),
+    "shapes": list_of(TEXT, 0) | list_of(TEXT, "regions"),
+    "crs": Field(_TEXT_OR_NONE, 7),
+}
 _SMOOTHS: dict[str, Schema] = {
     **{f"smooth {name}": _CURVE for name in ("cr", "cs", "cc", "ps", "cp", "bs", "quantile", "tl")},
     "thin plate curve": _CURVE,
@@ -178,10 +184,13 @@ _SMOOTHS: dict[str, Schema] = {
     },
     "smooth re": {"counts": list_of(whole(0, 500_000))},
     "smooth mrf": {
-        "adjacency": matrix("regions", "regions"),
+        **_REGIONS,
         "reduction": numbers("regions", "*") | NONE,
-        "shapes": list_of(TEXT, 0) | list_of(TEXT, "regions"),
+        "free_islands": Field(FLAG, 7, True, "has_free_islands"),
     },
+    "smooth bym2": _REGIONS,
+    "smooth ar1": {"periods": record("periods")},
+    "smooth rw": {"periods": record("periods")},
     "smooth fs": {
         "inner": _SMOOTH,
         "transform": numbers("k", "k"),
@@ -218,6 +227,7 @@ _PENALTIES: dict[str, Schema] = {
         "loadings": numbers("rows", "*"),
         "named": Field(list_of(_ROLE), 2, []),
     },
+    "serial penalty": {"periods": record("periods")},
     "separable penalty": {
         "space": record("sum penalty", "local penalty"),
         "periods": record("periods"),
@@ -230,6 +240,11 @@ _MESH: Schema = {
     "triangles": integers("*", 3),
     "crs": _TEXT_OR_NONE,
     "clip": _TEXT_OR_NONE,
+}
+
+_FRAME: Schema = {
+    "columns": by_name(numbers("n") | numbers("n", "*") | instance("a factor", pd.Categorical)),
+    "size": WHOLE,
 }
 
 SCHEMAS: dict[str, Schema] = {
@@ -251,6 +266,20 @@ SCHEMAS: dict[str, Schema] = {
         "sites": list_of(TEXT, 0) | list_of(TEXT, 2),
         "notes": _TEXTS,
         "sampled": FLAG,
+        "pattern": Field(record("point pattern") | NONE, 7),
+    },
+    "point pattern": {
+        "points": numbers("n", 2),
+        "rows": integers("n"),
+        "labels": INDEX,
+        "positions": integers("n"),
+        "given_rows": WHOLE,
+        "boxes": numbers("*", 4),
+        "cells": whole(1),
+        "outline": TEXT,
+        "system": _TEXT_OR_NONE,
+        "names": list_of(TEXT, 1) | list_of(TEXT, 2),
+        "given_system": _TEXT_OR_NONE,
     },
     "settings": {
         "family": _FAMILY,
@@ -322,6 +351,17 @@ SCHEMAS: dict[str, Schema] = {
         "later_offsets": Field(list_of(_TEXTS), 3, []),
         "gridded": Field(_TEXTS, 6, []),
         "located_by": Field(_TEXTS, 6, []),
+        "floored": Field(_TEXTS, 7, []),
+        "membership": Field(record("membership") | NONE, 7),
+    },
+    "membership": {
+        "keys": _TEXTS,
+        "shapes": _TEXTS,
+        "crs": _TEXT_OR_NONE,
+        "regions": record("inputs"),
+        "cell_weights": _TEXT_OR_NONE,
+        "labels": INDEX,
+        "order": integers("*"),
     },
     "inputs": {
         "frame": record("frame"),
@@ -337,9 +377,13 @@ SCHEMAS: dict[str, Schema] = {
         "systems": Field(by_name(TEXT), 3, {}),
         "legacy": Field(FLAG, 3, True),
     },
-    "frame": {
-        "columns": by_name(numbers("n") | numbers("n", "*") | instance("a factor", pd.Categorical)),
-        "size": WHOLE,
+    "frame": _FRAME,
+    "area frame": {
+        **_FRAME,
+        "cells": record("frame"),
+        "starts": integers("*"),
+        **dict.fromkeys(["shares", "cell_weights", "cell_offsets"], numbers("cells")),
+        "rows_a_cell": POSITIVE,
     },
     "variable": {
         "text": TEXT,
@@ -360,7 +404,7 @@ SCHEMAS: dict[str, Schema] = {
         "prefixes": list_of(TEXT, "predictors"),
     },
     "observations": {
-        "frame": record("frame"),
+        "frame": record("frame", "area frame"),
         "y": numbers("n"),
         "weights": numbers("n"),
         "offset": Field(numbers("*", "n"), upgrade=np.atleast_2d),

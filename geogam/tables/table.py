@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
+import shapely
 
 from geogam.tables.columns import kind_of, typed
 from geogam.tables.crs import crs_of
@@ -49,6 +51,14 @@ class Table:
         return None if self.geometries is None else crs_of(self.geometries)
 
     @property
+    def polygons(self) -> pd.Series | None:
+        """The `geometries`, if they have areas."""
+        if self.geometries is None:
+            return None
+        some = np.array(self.geometries.dropna().array[:100], dtype=object)
+        return self.geometries if (shapely.get_dimensions(some) == 2).any() else None
+
+    @property
     def labels(self) -> pd.Index:
         assert self.index is not None
         return self.index
@@ -70,7 +80,14 @@ class Table:
     def with_columns(self, columns: Mapping[str, pd.Series]) -> Table:
         """The same rows with more columns, which are in their order."""
         frame = self._frame.assign(**{name: own.array for name, own in columns.items()})
-        return Table(frame, list(dict.fromkeys([*self.names, *columns])), self.geometries)
+        table = Table(frame, list(dict.fromkeys([*self.names, *columns])), self.geometries)
+        table.evaluated = self.evaluated
+        return table
+
+    def take(self, rows: Array) -> Table:
+        table = Table(self._frame.iloc[rows], self.names)
+        table.evaluated = {key: column[rows] for key, column in self.evaluated.items()}
+        return table
 
     def is_complete(self) -> Array:
         """Which rows have a value in every fetched column."""

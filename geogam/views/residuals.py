@@ -6,14 +6,37 @@ import numpy as np
 import pandas as pd
 
 from geogam.inference.diagnostics import checks
+from geogam.inference.diagnostics.patterns import FittedPattern
 from geogam.inference.diagnostics.residuals import checking_kind, residuals
+from geogam.mesh.charts import aspect_at
 from geogam.model.state import FittedModel
 from geogam.plot import diagnostics
 from geogam.plot.panels import Panel
+from geogam.plot.shapes import Pixels
 from geogam.views.aspect import aspect_of
 
 
+def pattern_panels(fitted: FittedPattern) -> list[Panel]:
+    (x, y, _), pattern = fitted.pixels, fitted.pattern
+    cells = Pixels((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
+    aspect, (first, second) = (
+        aspect_at(y) if pattern.is_in_degrees else 1.0,
+        fitted.model.index.names[:2],
+    )
+    image = fitted.smoothed_residuals().T.ravel()
+    table = fitted.k_table(None, 39, np.random.default_rng(0))
+    title = "Smoothed residuals, in standard deviations"
+    return [
+        diagnostics.ResidualImage(first, second, title, cells, image, pattern.window, aspect),
+        diagnostics.KFunction(
+            "distance r", "√(K/π) − r", "Inhomogeneous K, with 95% envelope", table
+        ),
+    ]
+
+
 def check_panels(model: FittedModel) -> list[Panel]:
+    if model.pattern is not None:
+        return pattern_panels(FittedPattern(model, model.pattern))
     rows, kind = checks.some_rows(model), f"{checking_kind(model)} residual"
     values, quantiles = residuals(model, checking_kind(model))[rows], checks.quantile_table(model)
     eta = model.eta[0, rows]

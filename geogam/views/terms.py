@@ -58,6 +58,8 @@ class TermViews:
             raise GeogamError(
                 "Partial residuals go with the terms themselves, on the link's scale."
             )
+        if self.residuals:
+            self.model.require_responses("residuals=True", "Use check().")
         if self.intercept and (self.band == "scb" or self.show == "regions"):
             raise GeogamError("intercept=True is for pointwise bands. Leave it out.")
 
@@ -96,7 +98,7 @@ class TermViews:
             return self._maps(term, *surface)
         if smooth.polygons():
             return self._regions(term)
-        if len(numbers) == len(term.names) == 1:
+        if len(term.names) == 1 and (numbers or term.basis.period_key):
             return [self._curve(term)]
         if len(numbers) == 1 and smooth.has_curves:
             return [self._curves(term, term.basis.keys.index(numbers[0]))]
@@ -139,13 +141,13 @@ class TermViews:
             return "standard error"
         if self.type == "link":
             return ("effect", "slope", "curvature")[self.deriv]
-        return (
-            names[term.basis.predictor] if len(names) > 1 else self.model.recipe.response.strip("`")
-        )
+        return names[term.basis.predictor] if len(names) > 1 else self.model.recipe.response_name
 
     def _rows_of(self, term: Term) -> Frame:
         """The term's variables on the rows that it applies to."""
-        frame = self.model.observations.frame
+        frame = self.model.observations.frame.finest
+        if self.model.pattern is not None:  # the cells that have points
+            frame = frame.take(np.unique(self.model.pattern.rows))
         by = term.basis.multiplier(frame)
         return (frame if by is None else frame.take(by != 0)).points(term.basis.keys)
 
@@ -165,7 +167,8 @@ class TermViews:
         panel = Curves(term.names[0], self._quantity(term), title, x, self._shown(table))
         panel.band = bool(self.band) and self.show != "se"
         panel.zero_line = self.show != "se" and self.type == "link"
-        if self.rug:
+        panel.discrete = self.model.recipe.variables[key].kind == "factor"
+        if self.rug and not term.basis.period_key:
             values = evenly_thinned(np.unique(self._rows_of(term)[key]), 1000)
             panel.rug = self.model.recipe.variables[key].display(values)
         is_multiplied = term.basis.summed or (term.basis.by and term.basis.level is None)
@@ -255,7 +258,7 @@ class TermViews:
         points = Frame(dict(zip(pair, drawing.points.T)), len(drawing.points))
         table = self._table(term, grids.crossed(points, slices))
         values = drawing.filled(table[self._column].to_numpy().reshape(slices.size, -1))
-        visible = values if self.show == "se" else drawing.at_sites(values)
+        visible = values if self.show == "se" or self.model.pattern else drawing.at_sites(values)
         noise = float(np.nanmedian(table["se"]))
         if self.show == "fit" and np.ptp(visible) < noise / 10:  # a term that was shrunk away
             visible = visible.mean() + np.array([-noise, noise])

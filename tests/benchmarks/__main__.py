@@ -49,7 +49,7 @@ def time_geogam(name, folder):
     assert fit.converged
     if streamed:
         data = next(pyarrow.parquet.ParquetFile(path).iter_batches(250_000)).to_pandas()
-    if "truth" in data:
+    if "truth" in data and not case.error:
         error = link_error(fit, data)
     print(np.median(seconds), error)
 
@@ -85,6 +85,9 @@ def run(name, threads, with_rivals, times):
             command = ["Rscript", script, name, folder, str(case.repeats)]
             if case.rival == "GPBoost":
                 command = [sys.executable, "-m", "tests.benchmarks.gpboost_rival", folder]
+            if case.rival == "TMB":
+                command[1] = script.with_name("tmb.R")
+                measure(command, threads)  # which only compiles
             theirs = measure(command, threads)
             met &= theirs[0] / seconds >= case.required
             if case.as_accurate and error > theirs[1]:

@@ -10,6 +10,7 @@ import shapely
 
 from geogam import GaussianLS, Matern, NegBin, bam, datasets, gam, triangulate
 from tests import shared_data
+from tests.studies import regions
 
 
 @dataclass
@@ -179,6 +180,38 @@ def every_cell(fit, data):
     return float(np.sqrt(((np.log(some) - intensity(some.x, some.y)) ** 2).mean()))
 
 
+def lattice_of_regions(side):
+    return lambda: pd.DataFrame(regions.disease_map(0, side, 0).drop(columns="geometry"))
+
+
+def bym2(data):
+    polygons = dict(enumerate(regions.squares(round(len(data) ** 0.5))))
+    formula = "cases ~ x + s(region, bs='bym2', polygons=P) + offset(log(expected))"
+    return gam(formula, data, "poisson", scope={"P": polygons})
+
+
+def error_of_the_risks(fit, data):
+    return np.sqrt(np.mean((np.log(fit.fitted / data.expected) - data.truth) ** 2))
+
+
+def cells_of_regions(each):
+    def cells():
+        data, table = regions.cells_in_regions(0, 55, each)
+        return table.merge(data[["region", "count"]])
+
+    return cells
+
+
+def summed(cells):
+    data = cells[["region", "count"]].drop_duplicates()
+    formula = "count ~ x + bps(east, north) + offset(log(people))"
+    return gam(formula, data, "poisson", grid=cells, within="region")
+
+
+def error_of_the_cells(fit, cells):
+    return np.sqrt(np.mean((np.log(fit.predict() / cells.people) - cells.truth) ** 2))
+
+
 def counts(n):
     return lambda: datasets.geoadditive(n)
 
@@ -314,6 +347,30 @@ CASES = {
         error=every_cell,
         baseline=("raster_small", 11),
         write=geotiff(3163),
+    ),
+    "bym2": Case(
+        "BYM2, 10,000 regions", lattice_of_regions(100), bym2, "TMB", 1, error=error_of_the_risks
+    ),
+    "bym2_large": Case(
+        "the same, 100,000 regions",
+        lattice_of_regions(317),
+        bym2,
+        error=error_of_the_risks,
+        baseline=("bym2", 30),
+    ),
+    "within_small": Case(
+        "Counts in 3,025 regions of 250,000 cells",
+        cells_of_regions(9),
+        summed,
+        error=error_of_the_cells,
+    ),
+    "within": Case(
+        "the same, 1e6 cells",
+        cells_of_regions(19),
+        summed,
+        megabytes=3000,
+        error=error_of_the_cells,
+        baseline=("within_small", 4.5),
     ),
     "parquet": Case(
         "bam(), Poisson, 1e7 rows from Parquet",

@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from geogam import GAM, compare
-from tests.contract.models import ROWS, Model, table
+from tests.contract.models import ROWS, Model, landscape, table
 
 CALLS = {}
 
@@ -30,6 +30,25 @@ class Case:
     @cached_property
     def new(self):
         return table()[:12]
+
+    @cached_property
+    def rows(self):
+        """Those that the model has: for a pattern, its cells with each of their marks."""
+        if not self.model.is_pattern:
+            return table()
+        cells = self.fit.fitted.index.to_frame(index=False)
+        cells.columns = ["east", "north", *cells.columns[2:]]
+        digits = {"east": 9, "north": 9}
+        return cells.round(digits).merge(landscape().round(digits), "left")
+
+    @property
+    def unit(self):
+        """The length of the square's side: in km, if that is a degree."""
+        return 111 if "degrees" in self.model.term else 1
+
+    @property
+    def sizes(self):
+        return {"weights": 0.05 * self.unit**2} if self.model.is_pattern else {}
 
     @cached_property
     def label(self):
@@ -76,8 +95,8 @@ def response(case):
 @call
 def fitted(case):
     kind = "link" if case.model.family == "ordered" else "response"
-    assert_allclose(case.fit.fitted, case.fit.predict(table(), kind), atol=1e-9)
-    assert_allclose(case.fit.predict(type=kind), case.fit.fitted, atol=1e-9)
+    assert_allclose(case.fit.fitted, case.fit.predict(case.rows, kind), atol=1e-9)
+    assert_allclose(case.fit.predict(type=kind)[: len(case.rows)], case.fit.fitted, atol=1e-9)
     return case.fit.fitted
 
 
@@ -107,14 +126,14 @@ def parameters(case):
 
 @call
 def quantiles(case):
-    found = case.fit.predict(case.new[:3], "quantile", q=[0.1, 0.9])
+    found = case.fit.predict(case.new[:3], "quantile", q=[0.1, 0.9], **case.sizes)
     assert ordered(found[0.1], found[0.9]) and (found[0.1] < found[0.9]).any()
     return found
 
 
 @call
 def prediction_interval(case):
-    found = case.fit.predict(case.new[:3], interval="prediction")
+    found = case.fit.predict(case.new[:3], interval="prediction", **case.sizes)
     assert ordered(found.lower, found.fit, found.upper)
     return found
 
@@ -177,7 +196,7 @@ def total(case):
 
 @call
 def total_at_the_mode(case):
-    found = within_limits(case.fit.total(case.new, estimate="mode"))
+    found = within_limits(case.fit.total(case.new, 1, estimate="mode"))
     assert_allclose(found.fit, case.fit.predict(case.new).sum())
     return found
 
@@ -194,7 +213,7 @@ def posterior_mean(case):
 def average(case):
     means = pd.DataFrame(case.fit.predict(case.new, estimate="mean"))
     rows = case.new[(means > 0).all(axis=1)]
-    found, means = within_limits(case.fit.average(rows, "x")), means.loc[rows.index]
+    found, means = within_limits(case.fit.average(rows, "x", 1)), means.loc[rows.index]
     assert_allclose(found.fit, rows.x @ means / means.sum())
     return found
 
@@ -220,13 +239,19 @@ def loo(case):
 @call
 def total_of_the_data(case):
     found = case.fit.total()
-    assert_allclose(found, case.fit.total(table()), rtol=1e-6)
+    if case.model.is_pattern:
+        assert_allclose(case.fit.total(estimate="mode")["fit"], ROWS, rtol=1e-4)
+    else:
+        assert_allclose(found, case.fit.total(table(), 1), rtol=1e-6)
     return found
 
 
 @call
 def simulate(case):
     found = case.fit.simulate(2)
+    if case.model.is_pattern:
+        assert 0.8 < len(found) / (2 * ROWS) < 1.2 and set(found.sim) == {1, 2}
+        return found.iloc[:, :3]
     case.fit.family.check_response(found.to_numpy().ravel(), "a simulated response")
     assert found.shape == (ROWS, 2) and (found.sim_1 != found.sim_2).any()
     return found
@@ -234,9 +259,15 @@ def simulate(case):
 
 @call
 def response_residuals(case):
-    found, mean = case.fit.residuals("response"), case.fit.predict(table())
+    found, mean = (
+        case.fit.residuals("response"),
+        case.fit.predict(case.rows).set_axis(case.fit.fitted.index),
+    )
     mean = mean @ mean.columns.to_numpy(float) if case.fit.family.has_classes else mean
-    assert_allclose(found + mean, table()[case.model.response], atol=1e-7)
+    if case.model.is_pattern:
+        assert (found + mean).min() > -1e-7 and abs(found.sum()) < 1e-3 * mean.sum()
+    else:
+        assert_allclose(found + mean, table()[case.model.response], atol=1e-7)
     assert (np.sign(case.fit.residuals("pearson")) == np.sign(found)).all()
     return found
 
@@ -253,7 +284,7 @@ def deviance_residuals(case):
     found = case.fit.residuals()
     if case.fit.family.predictors == 1:
         assert_allclose(found @ found, case.fit.deviance)
-    assert len(found) == ROWS and np.isfinite(case.fit.residuals("whitened")).all()
+    assert len(found) == len(case.rows) and np.isfinite(case.fit.residuals("whitened")).all()
     return found
 
 
@@ -262,6 +293,7 @@ def effect(case):
     found = within_limits(case.fit.effect(case.label))
     if "lags" not in case.model.term:
         by = {"vc": case.new.v, "s(": (case.new.f == "p") | ("by=f" not in case.model.term)}
+        by["s("] = case.new.v if "by=v" in case.model.term else by["s("]
         own = case.fit.effect(case.label, case.new).fit * by.get(case.label[:2], 1)
         assert_allclose(own, case.fit.predict(case.new, "terms")[case.label], atol=1e-7)
     return found[["fit", "se"]]
@@ -381,7 +413,7 @@ def raster(case):
 
 @call
 def model_map(case):
-    rows = case.new.assign(lon=case.new.a, lat=case.new.b)
+    rows = case.new.assign(east=case.new.a, north=case.new.b)
     figure = case.fit.map(rows, by=[], kriging=False)
     shown = [ax.collections[0].get_array() for ax in figure.axes if ax.get_label() != "<colorbar>"]
     assert_allclose(np.transpose(shown), pd.DataFrame(case.fit.predict(rows, estimate="mean")))
@@ -391,7 +423,21 @@ def model_map(case):
 
 @call
 def own_map(case):
-    return drawn(case.fit.map(show=["mean", "residuals"], by=[]))
+    first = {"year": 2001, "date": table().date[0], "season": "w"}
+    at = {name: value for name, value in first.items() if name in case.model.term}
+    return drawn(case.fit.map(at=at))
+
+
+@call
+def residual_map(case):
+    return drawn(case.fit.map(show="residuals", by=[]))
+
+
+@call
+def k_function(case):
+    found = case.fit.k_function([0.1 * case.unit, 0.2 * case.unit], n_sim=2)
+    assert ordered(0.5 * found.poisson, found.k, 2 * found.poisson)
+    return found
 
 
 @call

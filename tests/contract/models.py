@@ -52,6 +52,11 @@ FAMILIES = {
     "hurdle": ("catch", gg.Hurdle(gg.Gamma()), 2, None),
     "zero-inflated": ("inflated", gg.ZeroInflated(), 2, None),
     "multinomial": ("kind", gg.Multinomial(), 2, None),
+    "poisson within": ("events", gg.Poisson(), 1, None),
+    "negative binomial within": ("count", gg.NegBin(), 1, None),
+    "binomial within": ("present", gg.Binomial(), 1, None),
+    "gaussian within": ("normal", gg.Gaussian(), 1, None),
+    "point process": ("", gg.PointProcess(shapely.box(0, 0, 1, 1), spacing=1), 1, None),
 }
 SURFACE, FIELD, REGIONS = "bps(a, b, tri=T)", "matern(a, b, tri=T)", "s(g, bs='mrf', polygons=P)"
 TERMS = [
@@ -87,6 +92,10 @@ TERMS = [
     "st(te(x, a, k=3), year)",
     f"vc(v, st({SURFACE}, year))",
     "bps(a, b, n_triangles=8, degrees=True)",
+    "s(g, bs='bym2', polygons=P)",
+    "st(s(g, bs='bym2', polygons=P), year)",
+    "s(date, bs='ar1')",
+    "s(year, bs='rw', by=v)",
     # Nestings that are refused
     f"t2({SURFACE}, s(x))",
     "te(ad(x), s(a))",
@@ -139,6 +148,22 @@ def table():
     )
 
 
+def halves():
+    """Two cells for each row, with the row's own variables."""
+    return pd.concat([table(), table()]).assign(half=0.5).drop(columns=["lags", "shares"])
+
+
+@cache
+def landscape():
+    """Cells over the unit square, with covariates whose range is the table's."""
+    random, (column, row) = np.random.default_rng(0), np.mgrid[:12, :12].reshape(2, -1)
+    cells = pd.DataFrame({"a": (column + 0.5) / 12, "b": (row + 0.5) / 12})
+    x, v = (random.permutation(np.linspace(0, 1, len(cells))) for _ in range(2))
+    region = pd.Series(column // 4 + 3 * (row // 6)).astype(str)
+    f = random.choice(list("pqr"), len(cells))
+    return cells.assign(east=cells.a, north=cells.b, x=x, v=v, f=f, g="r" + region)
+
+
 @dataclass(frozen=True)
 class Model:
     family: str
@@ -152,6 +177,22 @@ class Model:
         return FAMILIES[self.family][0]
 
     @property
+    def is_summed(self):
+        return self.family.endswith("within")
+
+    @property
+    def is_pattern(self):
+        return self.family == "point process"
+
+    @property
+    def data(self):
+        if self.is_pattern:
+            return table()[["a", "b", "year", "date", "season"]].assign(
+                east=table().a, north=table().b
+            )
+        return table()
+
+    @property
     def formula(self):
         """With several predictors, the second has a curve, so that terms of both are tried."""
         first, count = f"{self.response} ~ f + {self.term}", FAMILIES[self.family][2]
@@ -160,7 +201,11 @@ class Model:
     @property
     def options(self):
         _, family, _, errors = FAMILIES[self.family]
-        return {"family": family, "scope": SCOPE} | ({"correlation": errors} if errors else {})
+        options = {"family": family, "scope": SCOPE} | ({"correlation": errors} if errors else {})
+        if self.is_summed:
+            cells = halves().drop(columns=self.response)
+            return options | {"grid": cells, "within": "row", "weights": "half"}
+        return options | ({"grid": landscape()} if self.is_pattern else {})
 
 
 def every_model():

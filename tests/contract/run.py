@@ -56,10 +56,13 @@ class Cells:
         return found
 
 
-def saved_copy(fit):
+def saved_copy(fit, model):
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "fit")
-        return load(Path(folder) / "fit")
+        has_places = model.is_pattern or (
+            model.is_summed and re.search(r"(bps|matern)\(", model.term)
+        )
+        return load(Path(folder) / "fit", grid=model.options["grid"] if has_places else None)
 
 
 def in_blocks(model, reference):
@@ -78,9 +81,9 @@ def from_a_sample(model):
 
 
 def cross_validated(model):
-    found = cross_validate(model.formula, table(), 3, seed=0, **model.options)
+    found = cross_validate(model.formula, model.data, 3, seed=0, **model.options)
     if model.family != "multinomial":
-        assert np.isfinite(found.predictions).all() and found.mspe > 0
+        assert np.isfinite(found.predictions).all() and (found.mspe > 0 or model.is_pattern)
     has_score = model.options["family"].has_likelihood and "correlation" not in model.options
     assert np.isnan(found.log_score) != has_score
 
@@ -90,13 +93,13 @@ def try_model(model):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", GeogamWarning)  # so few rows leave some fits in doubt
-        fitting = partial(gam, model.formula, table(), **model.options)
+        fitting = partial(gam, model.formula, model.data, **model.options)
         if (fit := cells.attempt("gam", fitting, refusal_of_fit(model))) is None:
             return cells
         results = cells.calls("gam", fit)
-        cells.calls("saved", cells.attempt("saved", partial(saved_copy, fit)), results)
+        cells.calls("saved", cells.attempt("saved", partial(saved_copy, fit, model)), results)
         cells.attempt("cross_validate", partial(cross_validated, model))
-        if "correlation" not in model.options:  # which bam() does not take
+        if not {"correlation", "grid"} & set(model.options):  # bam() takes none of these models
             cells.attempt("bam", partial(in_blocks, model, fit))
             cells.calls("large bam", cells.attempt("large bam", partial(from_a_sample, model)))
     return cells

@@ -14,6 +14,7 @@ from tests.studies import (
     correlated,
     degrees,
     posterior,
+    regions,
     spacetime,
     varying,
 )
@@ -40,6 +41,9 @@ STUDIES = {
         posterior.posterior,
         posterior.exact,
         degrees.degrees,
+        regions.regions,
+        regions.areas,
+        regions.patterns,
     )
 }
 

@@ -41,12 +41,16 @@ def unsuitable(model: FittedModel, term: Term) -> str | None:
     keys, smooth = term.basis.keys, term.basis.smooth
     if len(keys) > 1 or smooth.random or model.recipe.variables[keys[0]].kind == "factor":
         return "it is not a smooth of one numeric variable"
+    if term.basis.period_key:
+        return "it has an effect for each period"
     if term.basis.summed:
         return "it is summed over a matrix"
     if any(smooth.periodic()):
         return "it is cyclic"
     if not has_local_fits(model.estimate.family):
         return f"the family is {model.estimate.family.name}"
+    if model.pattern is not None or model.observations.frame.as_areas is not None:
+        return "the data are a point pattern, or sums over areas"
     if model.correlation is not None:
         return "the errors are correlated"
     return "bam() kept only a sample of the rows" if model.sampled else None

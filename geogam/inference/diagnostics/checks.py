@@ -23,7 +23,7 @@ from geogam.inference.diagnostics.residuals import (
 )
 from geogam.inference.hypotheses.significance import leading_directions
 from geogam.model.state import FittedModel
-from geogam.utils.arrays import Array
+from geogam.utils.arrays import Array, evenly_thinned
 
 MOST_ROWS = 5000
 MOST_COEFFICIENTS = 3000
@@ -121,7 +121,8 @@ def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
             f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients, counting at most "
             f"{_DIRECTIONS} for each smooth. Check it on fewer terms."
         )
-    frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS))
+    frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS)).finest
+    frame = frame.take(evenly_thinned(np.arange(frame.size), 4 * MOST_ROWS))
     blocks = [model.parametric.matrix(frame)[:, model.layout.kept] @ model.layout.whitening]
     coefs = []
     for term in model.terms:

@@ -14,7 +14,7 @@ from geogam.design.terms import Term
 from geogam.errors import GeogamError, listing
 from geogam.families.link_family import LinkFamily
 from geogam.formula.variables import Frame
-from geogam.inference.effects.grids import default_grid
+from geogam.inference.effects.grids import default_grid, numeric_keys
 from geogam.inference.effects.points import read_points
 from geogam.model.covariances import Covariance
 from geogam.model.linear_predictor import LinearPredictor
@@ -78,7 +78,7 @@ class Contrast:
         term, other = model.term(label), None if minus is None else model.term(minus)
         keys = term.basis.keys
         deriv = whole_number("deriv", deriv, 0, 2)
-        if deriv and (len(keys) > 1 or model.recipe.variables[keys[0]].kind == "factor"):
+        if deriv and (len(keys) > 1 or not numeric_keys(model, term)):
             raise GeogamError(f"{term.label}: deriv= needs a smooth of one numeric variable.")
         if other is not None and (other is term or other.basis.keys != keys):
             raise GeogamError(
@@ -124,7 +124,7 @@ class Contrast:
         if not self.about_mean:
             others = [] if self.other is None else [-self.other.centring]
             return linalg.block_diag(self.term.centring, *others)
-        data = self.model.observations.frame
+        data = self.model.observations.frame.finest
         rows = evenly_thinned(np.arange(data.size), 20_000)
         sums = [self._uncentred(data.take(rows[at])).sum(axis=0) for at in chunks(len(rows), 2000)]
         return np.sum(sums, axis=0)[None] / len(rows)
@@ -219,7 +219,7 @@ class Contrast:
             raise GeogamError(
                 "A derivative or a difference has no intercept, and no response scale."
             )
-        model, data = self.model, self.model.observations.frame
+        model, data = self.model, self.model.observations.frame.finest
         frame = data.take(evenly_thinned(np.arange(data.size), 20_000))
         others = [term for term in model.terms if term is not self.term]
         return LinearPredictor.of(model, others, frame).average(self.term.basis.predictor)

@@ -70,7 +70,7 @@ def crossed(left: Frame, right: Frame) -> Frame:
 
 def axis(model: FittedModel, term: Term, key: str, count: int) -> Frame:
     """A factor's levels, a field's periods, or even steps over a variable's range."""
-    column = model.observations.frame[key]
+    column = model.observations.frame.finest[key]
     periods = term.basis.smooth.time_axis()
     if periods and key == term.basis.period_key and not isinstance(column, pd.Categorical):
         return Frame({key: periods.times}, periods.size)
@@ -95,7 +95,7 @@ def telling_values(values: Array, count: int, is_discrete: bool = False) -> Arra
 
 def slices(model: FittedModel, term: Term, key: str) -> Frame:
     """Some of the levels, periods or values that one of a term's variables takes."""
-    column = model.observations.frame[key]
+    column = model.observations.frame.finest[key]
     if isinstance(column, pd.Categorical):
         values = column.unique().sort_values()
     else:
@@ -122,7 +122,7 @@ def default_grid(model: FittedModel, term: Term) -> Frame:
         axes = {key: axis(model, term, key, count) for key in keys}
         for along in numeric_keys(model, term) if term.basis.smooth.has_curves else []:
             size = term.size // prod(own.size for key, own in axes.items() if key != along)
-            points = curve_points(model.observations.frame[along], size, count)
+            points = curve_points(model.observations.frame.finest[along], size, count)
             axes[along] = Frame({along: points}, len(points))
         return reduce(crossed, axes.values())
     pair, mesh = surface

@@ -31,7 +31,9 @@ def comparison_table(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     (first_name, first), *others = models.items()
     for name, model in others:
         same = model.estimate.count == first.estimate.count
-        if not (same and (model.sampled or first.sampled or _same_response(model, first))):
+        if model.pattern is not None and first.pattern is not None:
+            _require_one_pattern(model, first, f"{name} and {first_name}")
+        elif not (same and (model.sampled or first.sampled or _same_response(model, first))):
             raise GeogamError(
                 f"{name} ({model.estimate.count:,} rows) and {first_name} "
                 f"({first.estimate.count:,} rows) were not fitted to the same response values. "
@@ -58,6 +60,18 @@ def comparison_table(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     return table
 
 
+def _require_one_pattern(one: FittedModel, other: FittedModel, names: str) -> None:
+    def described(model: FittedModel) -> tuple[object, ...]:
+        assert model.pattern is not None
+        return list(model.pattern.labels), model.pattern.area_unit, set(model.index.names[2:])
+
+    if described(one) != described(other):
+        raise GeogamError(
+            f"{names} differ in their points, their marks or their unit of area. Fit both to the "
+            "same points and grid, and name the same marks in both."
+        )
+
+
 def _same_response(one: FittedModel, other: FittedModel) -> bool:
     left, right = (np.sort(m.observations.y[m.observations.weights > 0]) for m in (one, other))
     return bool(np.allclose(left, right, rtol=1e-9, atol=0))
@@ -76,7 +90,7 @@ def _deviance_test(
     if not alike or old.correlation or new.correlation or df < 1e-3:
         return np.nan, np.nan, np.nan
     drop = (small.deviance - large.deviance) / large.scale
-    if len(family.shapes) or repr(family) != repr(small.family):
+    if len(family.shapes) or repr(family) != repr(small.family) or new.pattern is not None:
         drop = 2 * (
             large.log_likelihood - small.log_likelihood
         )  # deviances with two shapes differ in kind

@@ -39,7 +39,7 @@ def _kept_columns(model: FittedModel, term: Term, null: str) -> Array:
                 f"{term.label} has no unpenalised constant. Use null='zero', or another basis."
             )
         return place < term.has_constant
-    frame = model.observations.frame
+    frame = model.observations.frame.finest
     frame = frame.take(evenly_thinned(np.arange(frame.size), 1000))
     if (
         all(model.recipe.variables[key].kind != "factor" for key in term.basis.keys)

@@ -14,6 +14,7 @@ from geogam.inference.uncertainty.covariance_choices import covariance_of
 from geogam.inference.uncertainty.refit import re_estimated
 from geogam.inference.uncertainty.separation import half_events
 from geogam.inference.uncertainty.smoothing_uncertainty import correction_root, first_order_roots
+from geogam.model.areas import shift_for_areas
 from geogam.model.covariances import Covariance
 from geogam.model.curvature import Curvature
 from geogam.model.posterior import Posterior, ShapeUncertainty, shape_roots
@@ -31,6 +32,7 @@ _LEAST_CURVATURE = 0.25
 class Posteriors:
     model: FittedModel
     _covariances: dict[str, Covariance] = field(default_factory=dict)
+    _area_shifts: dict[str, Array] = field(default_factory=dict)
 
     def covariance(self, kind: str) -> Covariance:
         """That of the coefficients about their mode."""
@@ -96,9 +98,10 @@ class Posteriors:
             found = self._about_the_mode(kind, with_cuts)
         estimate = found.model.estimate
         assert estimate.mean_shift is not None
-        return replace(
-            found, model=found.model.centred_at(estimate.coef + estimate.mean_shift), averages=True
-        )
+        if kind not in self._area_shifts:
+            self._area_shifts[kind] = shift_for_areas(found.model)
+        mean = estimate.coef + estimate.mean_shift + self._area_shifts[kind]
+        return replace(found, model=found.model.centred_at(mean), averages=True)
 
     @cached_property
     def _tilt(self) -> Tilt | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from geogam.errors import GeogamError
 from geogam.inference.uncertainty.smoothing_uncertainty import rho_covariance
@@ -67,7 +68,9 @@ def variance_components(model: FittedModel, level: float) -> pd.DataFrame:
 
 
 def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
-    """Limits come from normality of each one's log, of the angle itself, or of artanh ρ."""
+    """Limits come from normality of each one's log, of the angle itself, of artanh ρ, or of a
+    share's logit.
+    """
     scale = _LogScale.of(model)
 
     def described(point: Array) -> dict[tuple[str, str], float]:
@@ -81,17 +84,28 @@ def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
     named = described(point)
     index = pd.MultiIndex.from_tuples(list(named), names=["term", "parameter"])
     kinds, values = index.get_level_values(1), np.array(list(named.values()))
-    is_rho = kinds == "rho"
     is_angle, slopes = kinds == "angle", np.zeros((len(values), len(point)))
+    centres = _unbounded(values, kinds)
     for j, step in enumerate(_STEP * np.eye(len(point))):
-        moved = np.array(list(described(point + step).values()))
-        change = np.where(is_angle, (moved - values + 90) % 180 - 90, np.log(moved / values))
-        slopes[:, j] = np.where(is_rho, np.arctanh(moved) - np.arctanh(values), change) / _STEP
+        change = _unbounded(np.array(list(described(point + step).values())), kinds) - centres
+        slopes[:, j] = np.where(is_angle, (change + 90) % 180 - 90, change) / _STEP
     spread = scale.standard_errors(model, slopes[:, :-1], slopes[:, -1])
-    spread[spread == 0] = np.nan
-    reach, turn = _reach(level, spread), np.minimum(normal_quantile(level) * spread, 90)
-    lower = np.where(is_angle, values - turn, np.maximum(values / reach, kinds == "ratio"))
-    upper = np.where(is_angle, values + turn, values * reach)
-    correlations = np.tanh(np.arctanh(values) + np.outer([-1, 1], np.log(reach)))
-    limits = np.where(np.isnan(spread), np.nan, np.where(is_rho, correlations, [lower, upper]))
+    spread[(kinds == "share") & (np.abs(centres) > 20) & model.estimate.free.any()] = np.inf
+    turn = np.minimum(normal_quantile(level) * spread, 90)
+    moves = np.outer([-1, 1], np.where(is_angle, turn, np.log(_reach(level, spread))))
+    limits = np.where(spread == 0, np.nan, _bounded(centres + moves, kinds))
     return pd.DataFrame({"estimate": values, "lower": limits[0], "upper": limits[1]}, index)
+
+
+def _unbounded(values: Array, kinds: pd.Index) -> Array:
+    """Each on the scale on which it is taken to be normal."""
+    scales = {"angle": np.asarray, "rho": np.arctanh, "share": special.logit}
+    values = np.where(kinds == "share", values.clip(1e-12, 1 - 1e-9), values)
+    return np.array([scales.get(kind, np.log)(value) for kind, value in zip(kinds, values)])
+
+
+def _bounded(values: Array, kinds: pd.Index) -> Array:
+    """The reverse, for rows of them."""
+    positive = np.maximum(np.exp(values), kinds == "ratio")
+    others = [values, np.tanh(values), special.expit(values)]
+    return np.select([kinds == "angle", kinds == "rho", kinds == "share"], others, positive)

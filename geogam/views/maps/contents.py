@@ -105,6 +105,8 @@ class ModelMaps:
             raise GeogamError("The model does not know where its rows are. Leave out rug=.")
         points = panels.sheet.place.converted(found[1], found[0])
         numbers = panels.of_fitted_rows(self.model)
+        if numbers is not None and self.model.pattern is not None:
+            numbers = numbers[self.model.pattern.rows]
         return [points if numbers is None else points[numbers == j] for j in panels.values.index]
 
     # Where
@@ -115,12 +117,15 @@ class ModelMaps:
         model = self.model
         roles = [model.recipe.response, *filter(None, [model.recipe.weights])]
         keys = [key for key in model.recipe.variables if key not in roles]
-        named = columns_in(self.above, *(self.by or ()), *self.at).names
+        shared = model.recipe.membership.keys if model.recipe.membership else []
+        named = columns_in(self.above, *(self.by or ()), *self.at, *shared).names
         return list(dict.fromkeys([*model.columns_behind(keys), *sorted(named)]))
 
     @cached_property
     def _panels(self) -> Panels:
         model, sheet = self.model, self._sheet()
+        if model.recipe.membership is not None:
+            sheet.rows = model.recipe.with_regions(Table(sheet.rows)).as_frame()
         panels = Panels.deal(model, sheet, self.by, self.at)
         panels.require_one_row_each()
         return panels
@@ -207,7 +212,7 @@ class ModelMaps:
             ends = family.parameters_at(np.tile([-30.0, 30.0], (family.predictors, 1)))[name]
             is_chance = np.allclose(np.sort(ends), [0, 1], atol=1e-6)
             return str(name), "probability" if is_chance else "amount"
-        response = model.recipe.response.strip("`")
+        response = model.recipe.response_name
         is_share = isinstance(family, LinkFamily) and family.mean_range == (0, 1)
         if offsets := offset_keys(model):
             table, request = self._rows
@@ -223,7 +228,12 @@ class ModelMaps:
             if is_left_out:
                 note("The offset is left out.")
             return response, "amount"
-        overall = model.means.sum() / np.exp(model.observations.offset[0]).sum()
+        rows = model.observations
+        areas, sizes = rows.frame.as_areas, rows.weights if model.pattern else np.ones(len(rows.y))
+        exposure = (
+            sizes @ np.exp(rows.offset[0]) if areas is None else np.exp(areas.cell_offsets).sum()
+        )
+        overall = sizes @ model.means / exposure
         if 0.8 < overall < 1.25:
             return "relative risk", "risk"
         found = None if others else re.fullmatch(r"log\(`?([\w. ]+)`?\)", key)
@@ -232,6 +242,7 @@ class ModelMaps:
 
     def _residuals(self) -> _Shown:
         model = self.model
+        model.require_responses("A map of each row's residual", "check() maps them smoothed.")
         kind = residuals.checking_kind(model)
         if model.sampled:
             note("The residuals are those of a sample of the rows.")

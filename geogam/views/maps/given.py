@@ -104,7 +104,7 @@ def _of_table(model: FittedModel, table: Table, wanted: Sequence[str]) -> Sheet:
         middles = shapely.get_coordinates(shapely.point_on_surface(polygons.polygons))
         table = _placed(model, table, np.vstack([middles, [np.nan] * 2])[spots], place, column)
     elif term and has_regions and not (places and _shares_regions(model, table)):
-        key, place = term.basis.keys[0], Place(("(regions)",))
+        key, place = term.basis.keys[0], Place(("(regions)",), term.basis.smooth.polygons_crs)
         shapes, spots = Polygons(term.basis.smooth.polygons()), _levels(model, table, key)
     elif places:
         place, points = _on_a_lattice(model, table, places)

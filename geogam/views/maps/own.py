@@ -12,6 +12,7 @@ import shapely
 from geogam.errors import GeogamError, listing
 from geogam.formula.variables import Column
 from geogam.inference.effects import grids, profiles
+from geogam.mesh.generate import triangulate
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
 from geogam.plot.shapes import Pixels, Polygons
@@ -40,23 +41,39 @@ def own_sheet(
     grid = model.recipe.grid
     if grid is not None:
         source = grid.table if isinstance(grid, TableGrid) else grid
-        return replace(given_sheet(model, source, wanted, at), is_own=True)
+        sheet = replace(given_sheet(model, source, wanted, at), is_own=True)
+        if model.pattern is not None and grid.lattice is not None:
+            sheet = _in_window(sheet, model.pattern.window)
+        return sheet
     if lost := [name for name in model.recipe.gridded if name not in at]:
         raise GeogamError(
             f"The model read {listing(lost)} from a grid, which a saved model does not hold. Pass "
             "that to map(), or to load() as grid=."
         )
-    if (regions := _regions(model)) and _are_points_in(model, regions):
+    is_of_cells = model.pattern is not None or model.recipe.membership is not None
+    if not is_of_cells and (regions := _regions(model)) and _are_points_in(model, regions):
         return regions
     if not likely_places(model):
         raise GeogamError(
             "The model has no coordinates or polygons of its own. Give map() a raster, a "
             "GeoDataFrame, or a table with coordinates."
         )
-    sites = _sites(model)
+    sites = None if is_of_cells else _sites(model)
     if sites and isinstance(sites.backdrop.shapes, Pixels) and _has_covariates(model, at):
         return sites
     return _over_the_domain(model, min(_CELLS, _CELLS_IN_ALL // panels))
+
+
+def _in_window(sheet: Sheet, window: shapely.Geometry) -> Sheet:
+    """The cells that reach a window, cut off at its edge."""
+    cells = sheet.backdrop.shapes
+    sheet.backdrop.coast, sheet.backdrop.is_clipped = window, True
+    if not isinstance(cells, Pixels):
+        return sheet
+    x, y = (own.ravel() for own in np.meshgrid(cells.x, cells.y))
+    reach = 0.49 * min(np.abs(np.diff(own)).min() for own in (cells.x, cells.y))
+    near = shapely.contains_xy(window.buffer(reach), x, y)
+    return sheet.take(np.flatnonzero(near[sheet.spots]))
 
 
 def data_sheet(model: FittedModel) -> Sheet:
@@ -72,7 +89,9 @@ def data_sheet(model: FittedModel) -> Sheet:
 
 
 def fitted_points(model: FittedModel) -> tuple[Place, Array] | None:
-    """Where each fitted row is, if the model keeps that."""
+    """Where each fitted row is, or each point of a pattern, if the model keeps that."""
+    if model.pattern is not None:
+        return Place(tuple(model.index.names[:2]), model.pattern.system), model.pattern.points
     columns = {key.replace("`", ""): own for key, own in model.observations.frame.columns.items()}
     for place in likely_places(model):
         if all(key in columns and columns[key].ndim == 1 for key in _keys(place)):
@@ -107,14 +126,14 @@ def _keys(place: Place) -> list[str]:
 def _regions(model: FittedModel) -> Sheet | None:
     """Those of a term, or else the data's own polygons."""
     term, own = region_term(model), model.recipe.polygons
-    place = Place(("(regions)",), None if own is None else crs.crs_of(own))
     if term is not None:
+        place = Place(("(regions)",), term.basis.smooth.polygons_crs)
         key, shapes = term.basis.keys[0], Polygons(term.basis.smooth.polygons())
         sheet = Sheet.bare(backdrop_of(shapes, place), place, model.observations.frame[key].codes)
         return replace(sheet, known={key: grids.axis(model, term, key, 0)[key]})
     if own is None or model.sampled or len(own) != model.given_rows:
         return None
-    shapes, spots = distinct_polygons(own)
+    place, (shapes, spots) = Place(("(regions)",), crs.crs_of(own)), distinct_polygons(own)
     return Sheet.bare(backdrop_of(shapes, place), place, spots[model.positions])
 
 
@@ -167,5 +186,7 @@ def _over_the_domain(model: FittedModel, count: int) -> Sheet:
 def _domain(model: FittedModel, place: Place) -> Triangulation:
     if mesh := model.mesh_over(_keys(place)):
         return mesh
+    if model.pattern is not None and list(place.names) == model.pattern.names:
+        return triangulate(model.estimate.family.window, 100, simplify=False)  # type: ignore[attr-defined]
     sites = np.column_stack([model.inputs.frame[name] for name in place.names])
     return grids.hull_round(sites[np.isfinite(sites).all(axis=1)], True)

@@ -145,7 +145,9 @@ class Panels:
 
 def _default_columns(model: FittedModel, sheet: Sheet, at: Mapping[str, object]) -> list[str]:
     rows = sheet.rows
-    names = [n for n in profiles.period_columns(model) if n not in at and n not in sheet.dimensions]
+    marks = list(model.index.names[2:]) if model.pattern is not None else []
+    usual = dict.fromkeys([*profiles.period_columns(model), *marks])
+    names = [name for name in usual if name not in at and name not in sheet.dimensions]
     names = [name for name in names if name not in rows or rows[name].nunique() > 1]
     if isinstance(sheet.backdrop.shapes, Dots) or sheet.fitted_spots is not None:
         return names

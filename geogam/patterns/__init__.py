@@ -1,0 +1,1 @@
+"""Point patterns: the cells that a window is cut into, and summaries of the points."""
