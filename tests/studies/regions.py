@@ -164,9 +164,10 @@ def patterns(study):
     grid, trees = (
         pd.read_csv(shared_data.FOLDER / f"points/bei_{n}.csv") for n in ("grid", "points")
     )
-    plot, scores = shapely.box(0, 0, 1000, 500), []
-    for spacing in (None, 1.25):
-        fit = gam("~ bps(x, y)", trees[::2], PointProcess(plot, spacing), grid=grid)
-        scores.append(held_out_score(fit, trees[1::2]))
+    plot = shapely.box(0, 0, 1000, 500)
+    fit = gam("~ bps(x, y)", trees[::2], PointProcess(plot), grid=grid)
+    options = {"grid": grid, "scope": {"same": fit.mesh("bps(x,y)")}}
+    finer = gam("~ bps(x, y, tri=same)", trees[::2], PointProcess(plot, 1.25), **options)
+    scores = [held_out_score(own, trees[1::2]) for own in (fit, finer)]
     study.report("bei: held-out log-likelihood a point", scores[0], -5.8, beside="kernel −5.854")
     study.report("bei: its change with half the spacing", scores[1] - scores[0], -0.005, 0.005)
