@@ -10,6 +10,8 @@ from geogam.api import bam, compare, cross_validate, gam, load
 from geogam.correlated.ar1 import AR1
 from geogam.correlated.matern import Matern
 from geogam.errors import GeogamError, GeogamWarning
+from geogam.families.censored import Censored
+from geogam.families.cox import CoxPH
 from geogam.families.exponential import (
     Binomial,
     Gamma,
@@ -49,6 +51,8 @@ __all__ = [
     "GEV",
     "Beta",
     "Binomial",
+    "Censored",
+    "CoxPH",
     "Gamma",
     "GammaLS",
     "Gaussian",

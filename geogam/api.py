@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.errors import GeogamError, listing
+from geogam.families.cox import CoxPH
 from geogam.families.point_process import PointProcess
 from geogam.fitting.call import Call
 from geogam.fitting.fitter import Fitter
@@ -128,6 +129,7 @@ def gam(
     classes                    `OrderedCategorical`, `Multinomial`
     only a mean and variance   `QuasiPoisson`, `QuasiBinomial`, `Quasi`
     a point pattern            `PointProcess`
+    times to events, bounds    `CoxPH`, `Censored`
     a formula for the spread   `GaussianLS`, `GammaLS`, `GEV`
     a formula for the zeros    `Hurdle`, `ZeroInflated`
     =========================  ==========================================================
@@ -212,6 +214,8 @@ def bam(
         settings = Settings.checked(family, method, select, gamma, sp, scale)
         if isinstance(settings.family, PointProcess):
             raise GeogamError("bam() cannot fit a point pattern. Use gam().")
+        if isinstance(settings.family, CoxPH):
+            raise GeogamError("bam() cannot fit CoxPH(), which needs all rows at once. Use gam().")
         source, origin = reader.source(data, rows, TextOptions(sep, encoding, decimal, dtype))
         prepared, solution, stream = fit_streaming(
             formula, source, scope, settings, weights, offset, knots, origin

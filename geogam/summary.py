@@ -12,8 +12,10 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasScale
+from geogam.families.censored import Censored
 from geogam.families.link_family import LinkFamily
 from geogam.inference.bands import simultaneous
+from geogam.inference.diagnostics.hazards import FittedHazards
 from geogam.inference.diagnostics.moran import Autocorrelation
 from geogam.inference.diagnostics.moran_statistic import MoranResult
 from geogam.inference.diagnostics.neighbourhoods import Scheme, regions_of
@@ -177,6 +179,24 @@ def _pattern_lines(model: FittedModel, pattern: PointPattern) -> list[str]:
     ]
 
 
+def _hazard_lines(model: FittedModel) -> list[str]:
+    estimate, rows = model.estimate, model.observations
+    y, concordance = rows.y[rows.weights > 0], FittedHazards.of(model, "This").concordance()
+    strata = f" in {len(np.unique(y['stratum'])):,} strata" * bool(model.recipe.strata)
+    return [
+        f"n = {estimate.count:,}{strata}, {y['event'].sum():,.0f} events, total edf = "
+        f"{estimate.edf:.2f}, concordance = {concordance:.3f}",
+        f"Log partial likelihood = {estimate.log_likelihood:.2f}",
+    ]
+
+
+def _censoring_lines(model: FittedModel, family: Censored) -> list[str]:
+    rows = model.observations
+    counts = family.counts(rows.y[rows.weights > 0])
+    found = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
+    return [f"Censored rows{' in the sample' * model.sampled}: {found}"]
+
+
 def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: bool) -> Summary:
     model = posteriors.model
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
@@ -206,7 +226,7 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
     ):  # Cox and Snell's R², which for a constant sd is the usual one
         explained = -np.expm1((estimate.deviance - estimate.null_deviance) / estimate.count)
         goodness = f"likelihood-ratio R² = {explained:.3f}"
-    elif not family.has_classes:
+    elif family.has_plain_response and not family.has_classes:
         goodness += f", adjusted R² = {estimate.r_squared:.3f}"
     formulas = [formula] if isinstance(formula := model.recipe.formula, str) else formula
     lefts = ["Formula: ", *(f"         {name} " for name in family.predictor_names[1:])]
@@ -217,10 +237,15 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
     r_squared = estimate.r_squared
     if model.pattern is not None:
         sizes, explained, r_squared = _pattern_lines(model, model.pattern), np.nan, np.nan
+    elif isinstance(family, Censored):
+        sizes += _censoring_lines(model, family)
+    elif family.is_relative:
+        sizes = _hazard_lines(model)
     footing = [
         *sizes,
         f"{criterion} score = {estimate.score:.6g}"
-        + f", scale = {estimate.scale:.5g}" * isinstance(family, HasScale)
+        + f", scale = {estimate.scale:.5g}"
+        * (isinstance(family, HasScale) and family.has_plain_response)
         + f", AIC = {aic:.1f}" * family.has_likelihood,
         *_mesh_sizes(model),
         f"Converged in {steps} iteration{'s' * (steps != 1)}."

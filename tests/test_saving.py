@@ -209,8 +209,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 8 by a newer geogam"):
-        load(rewritten(path, edited('"version": 7', '"version": 8')))
+    with pytest.raises(GeogamError, match="format 9 by a newer geogam"):
+        load(rewritten(path, edited('"version": 8', '"version": 9')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

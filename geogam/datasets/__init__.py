@@ -1,6 +1,7 @@
 """Small real data sets with boundaries, and the simulation designs of the five papers."""
 
 from geogam.datasets.landscapes import island
+from geogam.datasets.patients import survival
 from geogam.datasets.real import Dataset, boston, lucas_houses, nc_sids, ny_leukaemia, wheat
 from geogam.datasets.simulated import (
     bump,
@@ -29,6 +30,7 @@ __all__ = [
     "nc_sids",
     "ny_leukaemia",
     "space_time",
+    "survival",
     "varying_coefficients",
     "wheat",
 ]

@@ -175,6 +175,11 @@ class ExplicitDesign:
         marks = layout.owners[layout.dense_width :] == np.arange(layout.predictors)[:, None]
         return [self._local @ sparse.diags_array(1.0 * own) if own.any() else None for own in marks]
 
+    def transposed_times(self, values: Array) -> Array:
+        """X′ times some columns, for one predictor."""
+        head = np.sum([block.T @ values[rows] for rows, block in self.blocks()], axis=0)
+        return head if self._local is None else np.vstack([head, self._local.T @ values])
+
     def premultiplied(self, left: Matrix, scaling: Array) -> tuple[Array, Matrix]:
         """M D X for a sparse M: its dense columns, and its local ones or None.
 
@@ -222,6 +227,18 @@ class RowsInMemory:
         total = add_up(in_threads(work, range(len(self.blocks))))
         assert total is not None  # there is always a block
         return total
+
+    def total_with(self, values: Array, function: Callable[[Block, Array], Sums]) -> Sums:
+        """The same, with each block's part of some values that are in the order of the blocks."""
+        parts = np.split(values, np.cumsum(list(map(len, self.positions)))[:-1])
+        total = add_up(in_threads(lambda j: function(self._block(j), parts[j]), range(len(parts))))
+        assert total is not None
+        return total
+
+    def joined(self, function: Callable[[Block], Array]) -> Array:
+        """Each block's values for its rows, one block after another."""
+        places = range(len(self.blocks))
+        return np.concatenate(list(in_threads(lambda j: function(self._block(j)), places)))
 
     def predictor(self, raw: Array) -> Array:
         """A row of weight zero, which no fit sees, is given another row's."""

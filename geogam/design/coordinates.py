@@ -38,16 +38,17 @@ class _Piece:
 
 
 class Coordinates:
-    """The model's coefficients are the parametric ones, then dense terms', then local terms'."""
+    """The model's coefficients are the parametric, the nuisance, dense terms' and local terms'."""
 
     def __init__(self, layout: Layout, terms: list[Term]) -> None:
         self.layout, self.terms = layout, terms
         self.parametric = slice(0, len(layout.kept))
-        self.head = self.parametric.stop + sum(t.size for t in terms if not t.basis.is_local)
+        self.nuisance = slice(self.parametric.stop, self.parametric.stop + layout.nuisance)
+        self.head = self.nuisance.stop + sum(t.size for t in terms if not t.basis.is_local)
         self.dense = np.eye(layout.dense_width, self.head)
         self.dense[self.parametric.stop :] = 0
         self.pieces: list[_Piece] = []
-        found, first = {}, self.parametric.stop
+        found, first = {}, self.nuisance.stop
         for term in sorted(terms, key=lambda term: term.basis.is_local):
             own = found[term] = slice(first, first := first + term.size)
             raw = layout.slices[layout.bases.index(term.basis)]
@@ -69,6 +70,14 @@ class Coordinates:
 
     def of(self, term: Term) -> slice:
         return self.columns[self.terms.index(term)]
+
+    def label_of(self, number: int) -> str:
+        """That of a coefficient's parametric column or smooth."""
+        if self.layout.parametric is not None and number < self.parametric.stop:
+            return self.layout.parametric.names[self.layout.kept[number]]
+        return next(
+            t.label for t, own in zip(self.terms, self.columns) if own.start <= number < own.stop
+        )
 
     @property
     def penalties(self) -> list[tuple[slice, Penalty]]:
@@ -96,6 +105,7 @@ class Coordinates:
     @property
     def unpenalised(self) -> Array:
         free = np.ones(self.size, dtype=bool)
+        free[self.nuisance] = False
         for own, _ in self.penalties:
             free[own] = False
         return free

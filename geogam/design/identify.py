@@ -261,13 +261,15 @@ def uninformed_column(layout: Layout, gram: RawSquare) -> int | None:
     count = len(layout.kept)
     square, owners = gram.dense[:count, :count], layout.owners[:count]
     sizes = np.sqrt([np.diag(square)[owners == own].max() + 1e-300 for own in owners])
-    lost = np.flatnonzero(_dependent(square / np.outer(sizes, sizes)))
+    lost = np.flatnonzero(dependent_columns(square / np.outer(sizes, sizes)))
     return int(lost[0]) if len(lost) else None
 
 
 def is_identified(coordinates: Coordinates, gram: RawSquare) -> bool:
     """Whether the rows behind a Gram matrix determine every unpenalised coefficient."""
-    return not _dependent(_unpenalised_gram(coordinates.layout, coordinates.terms, gram)[1]).any()
+    return not dependent_columns(
+        _unpenalised_gram(coordinates.layout, coordinates.terms, gram)[1]
+    ).any()
 
 
 def _aliased(layout: Layout, terms: list[Term], gram: RawSquare) -> list[Array]:
@@ -281,7 +283,7 @@ def _aliased(layout: Layout, terms: list[Term], gram: RawSquare) -> list[Array]:
     owns = [free.parametric, *(free.columns[place] for place in np.argsort(late, kind="stable"))]
     order = np.concatenate([numbers[own] for own in owns])
     lost = np.zeros(free.size, dtype=bool)
-    lost[order] = _dependent(scaled[np.ix_(order, order)])
+    lost[order] = dependent_columns(scaled[np.ix_(order, order)])
     marks = [np.zeros(term.size, dtype=bool) for term in terms]
     for mark, term, own in zip(marks, terms, free.columns):
         mark[term.unpenalised] = lost[own]
@@ -306,7 +308,7 @@ def _relations(
     return list(free.to_raw(relations / reference[:, None]).T * np.sqrt(weight))
 
 
-def _dependent(gram: Array) -> Array:
+def dependent_columns(gram: Array) -> Array:
     """Cholesky in the given order, skipping the columns that add nothing."""
     factor, failed = linalg.lapack.dpotrf(gram, lower=1) if len(gram) else (gram, 0)
     dependent = np.diag(factor) ** 2 < 1e-11

@@ -128,6 +128,8 @@ class Layout:
     smooth_relations: list[Array] = field(default_factory=list)
     """The same for each smooth's coefficient that was fixed at zero, on the raw columns."""
     predictors: int = 1
+    nuisance: int = 0
+    """How many coefficients the likelihood has for itself, with no column of their own."""
 
     @cached_property
     def owners(self) -> Array:

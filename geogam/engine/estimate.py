@@ -72,7 +72,7 @@ def term_edf(coordinates: Coordinates, mode: Mode) -> Array:
 
 def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     """Measure the fit at which a search stopped, and warn if it did not converge."""
-    likelihood, point = search.likelihood, outcome.point
+    likelihood, point = search.likelihood.at_fit(outcome.point.mode.at.coef), outcome.point
     coordinates, count, mode = likelihood.coordinates, likelihood.survey.count, point.mode
     family = mode.at.family
     fisher = with_fisher_weights(likelihood, mode)
@@ -82,7 +82,7 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     if released:
         fisher, hessian, coef_slopes = released.mode, released.hessian, released.coef_slopes
     by_term = term_edf(coordinates, fisher)
-    edf = coordinates.parametric.stop + by_term.sum()
+    edf = coordinates.parametric.stop - family.is_relative + by_term.sum()
     residual_df = max(count - edf, 1e-8)
 
     raw, raw_step = coordinates.to_raw(fisher.at.coef), coordinates.to_raw(mode.step)
@@ -104,9 +104,9 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
             f"The likelihood is too irregular for {search.method}'s approximation, so the "
             "smoothing parameters were chosen on working models. Simpler formulas may avoid that."
         )
-    null_deviance = _null_deviance(likelihood, family)
+    null_deviance = _null_deviance(likelihood.at_fit(np.zeros(coordinates.size)), family)
     r_squared = np.nan
-    if not family.has_classes:
+    if family.has_plain_response and not family.has_classes:
         r_squared = _adjusted_r_squared(likelihood, residual_sums, residual_df)
     mean_shift, shape_slopes = _skew_and_shape_slopes(search, point, scale)
     return Estimate(

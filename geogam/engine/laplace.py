@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
+from geogam.algebra.factor import Factoriser
 from geogam.design.identify import fixed_effects
 from geogam.engine.criteria import Criterion, Point, part_traces, second_traces
 from geogam.engine.likelihood import Sensitivities
@@ -341,7 +342,9 @@ class Marginal(Restricted):
         logdets = mode.factor.logdet - mode.penalty.logdet
         if not self._contrasts.size:
             return logdets, None
+        if self._contrasts.shape[1] == mode.factor.size:  # nothing is integrated out
+            return 0.0, mode.factor.root_times(np.eye(mode.factor.size))
         solved = mode.factor.solve(self._contrasts)
-        lower = np.linalg.cholesky(self._contrasts.T @ solved)
-        downdate = solve_triangular(lower, solved.T, lower=True).T
-        return logdets + 2 * np.log(np.diag(lower)).sum(), downdate
+        # Under separation, C′VC is singular to rounding.
+        factor = Factoriser().with_ridge(self._contrasts.T @ solved, [])
+        return logdets + factor.logdet, solved @ factor.root_times(np.eye(factor.size))

@@ -64,7 +64,9 @@ class Survey:
 
     @classmethod
     def of(cls, rows: Rows, family: Family) -> Survey:
-        count, prior_weight, log_weights, total, offsets = rows.total(passes.response_sums)
+        count, prior_weight, log_weights, total, offsets = rows.total(
+            partial(passes.response_sums, family=family)
+        )
         average = total / prior_weight
         look = partial(passes.first_look, family=family, average=average)
         gram, working_weight, right, loss, column_sums, pattern = rows.total(look)
@@ -221,6 +223,14 @@ class Likelihood:
             work = partial(passes.saturated, family=family, log_scales=log_scales, shapes=shapes)
             self._saturated[key] = self.rows.total(work)[0]
         return self._saturated[key]
+
+    def at_fit(self, coef: Array) -> Likelihood:
+        """Itself, with whatever its rows need to be judged one by one at these coefficients."""
+        return self
+
+    def unidentified(self) -> int | None:
+        """A coefficient that this likelihood says nothing of, although its column is independent."""
+        return None
 
     def quadratic(self, at: Expansion, constant: float = 0.0) -> Quadratic:
         """The second-order approximation at a point. `constant` is added to `saturated`."""

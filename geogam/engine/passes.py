@@ -20,10 +20,10 @@ from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
 
 
-def response_sums(block: Block) -> tuple[int, float, float, float, float]:
+def response_sums(block: Block, family: Family) -> tuple[int, float, float, float, float]:
     """n, Σw, Σlog w, Σwy and Σ|offset|."""
     weights = block.weights
-    total = (weights * block.y).sum()
+    total = (weights * family.stand_in(block.y)).sum()
     return len(block.y), weights.sum(), np.log(weights).sum(), total, np.abs(block.offset).sum()
 
 
@@ -123,8 +123,8 @@ def goodness(
     of squares of r√w; and for each predictor, the rows that `raw_step` is taking to infinity.
     """
     eta = block.predictor(raw)
-    residual = block.y - family.mean_at(eta)
-    precision = 1 / family.variance_at(eta)
+    residual = family.residuals_at(block.y, eta)
+    precision = 1 / family.residual_variance_at(block.y, eta)
     weighted = np.sqrt(block.weights) * residual
     drifting = np.zeros(family.predictors)
     if raw_step is not None and not family.is_linear:

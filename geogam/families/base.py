@@ -11,7 +11,7 @@ one mean, or `Distribution`, from a log density. What only some families can do 
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -43,6 +43,12 @@ class Family:
     has_dispersion: ClassVar[bool] = True
     """False if the mean fixes the variance, so that only the terms can explain any more of it."""
     has_classes: ClassVar[bool] = False
+    fields: ClassVar[tuple[str, ...] | None] = None
+    """Their names, if each response is a record; see `geogam.families.records`."""
+    is_relative: ClassVar[bool] = False
+    """Whether only differences in η matter, so that the intercept is no part of the model."""
+    shapes_move_coefficients: ClassVar[bool] = False
+    """Whether standard errors must allow for the shapes, which are far from orthogonal to η."""
     shape_bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     # The predictors and the response
@@ -73,6 +79,14 @@ class Family:
                 f"The {self.name} family needs {need}, but {name} has {bad.sum():,} other values, "
                 f"such as {y[bad][0]:g}. {remedy}"
             )
+
+    @property
+    def has_plain_response(self) -> bool:
+        return self.fields is None
+
+    def stand_in(self, y: Array) -> Array:
+        """One number for each response, for averages and figures."""
+        return y
 
     def adapted(self, y: Array) -> Self:
         """A copy with starting values that suit a response."""
@@ -182,6 +196,20 @@ class Family:
     def variance_at(self, eta: Array) -> Array:
         """The response's variance at a scale and a weight of one."""
         raise NotImplementedError
+
+    def residuals_at(self, y: Array, eta: Array) -> Array:
+        """Each response less its expectation."""
+        return y - self.mean_at(eta)
+
+    def residual_variance_at(self, y: Array, eta: Array) -> Array:
+        """What Pearson's residuals divide those by the root of."""
+        return self.variance_at(eta)
+
+    def sampler_at(
+        self, y: Array, eta: Array, weights: Array, scale: float
+    ) -> Callable[[np.random.Generator], Array]:
+        """Draws new responses for some rows, recorded in the way that `y` was."""
+        return self.law_at(eta, weights, scale).sample
 
     def parameters_at(self, eta: Array) -> dict[Hashable, Array]:
         """The distribution's parameters, or the classes' probabilities."""

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import inspect
 import re
+from collections.abc import Callable
 
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
+from geogam.families.censored import Censored
+from geogam.families.cox import CoxPH
 from geogam.families.exponential import (
     Binomial,
     Gamma,
@@ -47,6 +50,8 @@ _BY_NAME: dict[str, type[Family]] = {
         Multinomial: "multinomial multinom",
         Hurdle: "hurdle",
         ZeroInflated: "zeroinflated",
+        CoxPH: "coxph cox",
+        Censored: "censored cnorm",
     }.items()
     for name in names.split()
 }
@@ -83,7 +88,8 @@ def as_family(family: object) -> Family:
 def _from_text(text: str) -> Family:
     name, _, inside = re.sub(r"[\s'\"]", "", text).removesuffix(")").partition("(")
     kind = _BY_NAME[one_of("family", "".join(filter(str.isalpha, name.lower())), _BY_NAME)]
-    allowed = ["link", "variance"] if kind is Quasi else list(inspect.signature(kind).parameters)
+    make: Callable[..., Family] = Censored.as_in_mgcv if name.lower() == "cnorm" else kind
+    allowed = ["link", "variance"] if kind is Quasi else list(inspect.signature(make).parameters)
     options: dict[str, float | str | None] = dict(_AS_IN_MGCV.get(name, {}))
     inside = "" if kind is Multinomial else inside  # R's K is the number of formulas
     arguments = _ARGUMENT.findall(inside)
@@ -96,7 +102,7 @@ def _from_text(text: str) -> Family:
             f"family={text!r} takes the arguments {listing(allowed)} only, once each."
         )
     options |= {key: _value(word) for key, word in given.items()}
-    return kind(**options)  # type: ignore[arg-type]
+    return make(**options)
 
 
 def _full_name(key: str, kind: type[Family], allowed: list[str]) -> str:

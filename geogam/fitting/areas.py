@@ -42,10 +42,11 @@ _WEIGHTS = "(weights)"
 def prepare_areas(call: Call, data: object, grid: object, within: object) -> tuple[Prepared, Table]:
     """Also returns the data."""
     family = call.settings.family
-    if not isinstance(family, LinkFamily) or family.has_classes or call.errors.roles():
+    is_plain = family.has_plain_response and not (family.has_classes or call.errors.roles())
+    if not (isinstance(family, LinkFamily) and is_plain):
         raise GeogamError(
             "within= is for a family with one mean, such as Poisson, NegBin, Binomial or Gaussian, "
-            "and independent errors. Otherwise fit the regions at their centres."
+            "no censoring, and independent errors. Otherwise fit the regions at their centres."
         )
     if grid is None or data is None:
         raise GeogamError("within= needs data with a row for each region, and grid= of its cells.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from geogam.correlated.base import Correlation, Errors
@@ -22,12 +22,14 @@ from geogam.design.smoothing_parameters import give_smoothing_parameters
 from geogam.engine.criteria import Point
 from geogam.engine.estimate import Estimate
 from geogam.engine.gcv import total_edf
-from geogam.engine.likelihood import Likelihood, Survey
+from geogam.engine.likelihood import Survey
 from geogam.engine.newton import Outcome
+from geogam.engine.partial_likelihood import baseline_size, likelihood_of
 from geogam.engine.search import Search
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasParameterLimits
 from geogam.families.base import Family
+from geogam.families.cox import CoxPH
 from geogam.families.link_family import LinkFamily
 from geogam.fitting import shares
 from geogam.fitting.problem import Prepared
@@ -114,6 +116,7 @@ class Fitter:
             if is_summed:
                 deviance = shares.null_deviance(prepared.observations, solution.estimate.family)
                 solution.estimate.null_deviance = deviance
+            prepared.observations = _with_exposures(solution, prepared.observations)
             _remark_on_limits(solution, prepared.observations)
             note_resolution(
                 coordinates, solution.estimate, None if is_correlated else prepared.observations
@@ -193,7 +196,19 @@ class Fitter:
             )
         if not coordinates.size:
             raise GeogamError("No coefficient can be estimated. Keep the intercept.")
-        likelihood = Likelihood(rows, coordinates, survey)
+        if isinstance(family, CoxPH):
+            data = prepared.observations
+            layout.nuisance = baseline_size(
+                layout, family.hazards(data.y, data.offset[0], data.weights).sets
+            )
+            coordinates = Coordinates(layout, coordinates.terms)
+        likelihood = likelihood_of(rows, coordinates, survey, family)
+        if (lost := likelihood.unidentified()) is not None:
+            raise GeogamError(
+                f"{coordinates.label_of(lost)} is the same for all who are at risk together, given "
+                "the terms before it, so the baseline hazard absorbs it. Drop it; or if it is "
+                "constant in each stratum, drop the strata or let it multiply another term."
+            )
         family, rho = (start.family, start.rho_for(coordinates)) if start else (family, None)
         search = Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
         if start:
@@ -222,6 +237,16 @@ class Fitter:
         count = search.likelihood.survey.count
         gcv = 2 * count * point.mode.at.loss / (count - total_edf(point.mode)) ** 2
         return Trial(point.score, gcv)
+
+
+def _with_exposures(solution: Solution, rows: Observations) -> Observations:
+    coordinates, family = solution.coordinates, solution.estimate.family
+    if not isinstance(family, CoxPH):
+        return rows
+    eta = ExplicitDesign(coordinates.layout, rows.frame).times(
+        coordinates.to_raw(solution.estimate.coef)
+    )
+    return replace(rows, y=family.exposed(rows.y, (eta + rows.offset)[0], rows.weights))
 
 
 def _remark_on_limits(solution: Solution, rows: Observations) -> None:

@@ -7,12 +7,14 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+import pandas as pd
 
 from geogam.correlated.base import INDEPENDENT, Errors
 from geogam.design.blocks import Observations
 from geogam.errors import GeogamError, listing
 from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
+from geogam.families.censored import Censored
 from geogam.fitting.inputs import Inputs
 from geogam.fitting.problem import Prepared
 from geogam.fitting.reading import Origin
@@ -26,6 +28,7 @@ from geogam.fitting.recipe import (
 )
 from geogam.fitting.settings import Settings
 from geogam.fitting.site_checks import name_strays, settle_meshes, spatial_keys
+from geogam.fitting.strata import with_strata_apart
 from geogam.formula.evaluate import Evaluator, Memory
 from geogam.formula.parametric import JointParametric, Parametric
 from geogam.formula.parse import Formula, parse_formulas
@@ -64,6 +67,8 @@ def prepare(
     errors, frame = errors.placed(frame, recipe.variables)
     if origin.is_own_crs:
         systems |= origin.systems(table, [])
+    if not settings.family.has_plain_response:
+        _refuse_half_bounds(frame, recipe.response, table.labels)
     frame, positions = _usable_rows(frame, specs, evaluate, is_sample)
     for spec in specs:
         with about(spec.label):
@@ -77,8 +82,11 @@ def prepare(
     if isinstance(settings.family, HasClasses):
         classes = _classes(recipe, frame, settings.family)
         settings.family = settings.family.for_classes(classes, len(formulas))
-    observations = recipe.observations(frame, settings.family)
+    index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
+    observations = recipe.observations(frame, settings.family, index)
     _require_variation(observations, recipe.response, origin.is_of_cells)
+    if isinstance(settings.family, Censored) and not specs:
+        settings.method = "ML"  # as in R's survreg
 
     prefixes = ["", *(f"{name}:" for name in settings.family.predictor_names[1:])]
     for spec in specs:
@@ -86,7 +94,6 @@ def prepare(
     parts = [
         Parametric.build(own.intercept, own.parametric, frame, evaluate.memory) for own in formulas
     ]
-    index = table.labels if len(positions) == len(table.labels) else table.labels[positions]
     name_strays(specs, frame, index)
     recipe.inputs = Inputs.sample(evaluate.inputs(), positions)
     sites = spatial_keys(specs, errors, frame, systems | origin.systems(table, []))
@@ -118,7 +125,8 @@ def _parsed(
     columns = [name for name in table.names if name not in named]
     given = list(formula) if isinstance(formula, list | tuple) else [formula]
     texts = family.formulas(given)  # type: ignore[arg-type]  # parse_formulas checks each
-    return parse_formulas(texts, SMOOTH_NAMES, columns, family.predictor_names, scope)
+    formulas = parse_formulas(texts, SMOOTH_NAMES, columns, family.predictor_names, scope)
+    return [with_strata_apart(own, family, weights is not None, scope) for own in formulas]
 
 
 def _smooth_terms(
@@ -152,9 +160,9 @@ def _learn(
     weight_key = column_argument(weights, WEIGHTS, evaluate)
     offset_key = column_argument(offset, OFFSET, evaluate)
     numeric = [*chain(*(own.offsets for own in formulas)), *filter(None, [weight_key, offset_key])]
-    roles, levels = _roles([response, *chain(*terms)], specs, errors, numeric)
+    roles, levels = _roles([response, *chain(*terms), *formulas[0].strata], specs, errors, numeric)
     floored = [*formulas[0].offsets, *filter(None, [offset_key])] if is_of_cells else []
-    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate, floored)
+    variables, frame, unrepeatable = learn_variables(roles, levels, evaluate, floored, response)
     system = next(iter(evaluate.memory.systems.values()), None)
     for spec in specs:
         with about(spec.label):
@@ -171,6 +179,7 @@ def _learn(
         crs=system,
         later_offsets=[own.offsets for own in formulas[1:]],
         floored=floored,
+        strata=formulas[0].strata,
     )
     return recipe, frame, levels
 
@@ -186,6 +195,17 @@ def _usable_rows(
     for message, warning in [] if quietly else dropped:
         note(message, warning)
     return (frame, positions) if inside.all() else (frame.take(inside), positions[inside])
+
+
+def _refuse_half_bounds(frame: Frame, response: str, index: pd.Index) -> None:
+    """Dropping such rows as incomplete would drop just the censored ones."""
+    bounds = frame[response]
+    if bounds.shape[1:] == (2,) and (bad := np.isnan(bounds).sum(axis=1) == 1).any():
+        raise GeogamError(
+            f"{response} lacks one of its two columns in {bad.sum():,} row(s), at index "
+            f"{listing(index[bad])}. Give an open bound as -Inf or Inf, or write Surv(lower, "
+            "upper, type='interval2'). For a row that is missing, leave out both."
+        )
 
 
 def _classes(recipe: Recipe, frame: Frame, family: HasClasses) -> list[Hashable]:
@@ -242,7 +262,11 @@ def _require_variation(observations: Observations, name: str, is_of_cells: bool)
     y = observations.y[observations.weights > 0]
     if not len(y):
         raise GeogamError("Every weight is zero. Give some rows a positive weight.")
-    if np.ptp(y) == 0 and (y[0] == 0 or not (is_of_cells or np.ptp(observations.offset))):
+    if (
+        y.dtype.names is None
+        and np.ptp(y) == 0
+        and (y[0] == 0 or not (is_of_cells or np.ptp(observations.offset)))
+    ):
         value = "zero" if y[0] == 0 else f"{y[0]:g}"
         raise GeogamError(
             f"The response {name} is {value} in every row, so there is nothing to model. Check "

@@ -14,6 +14,7 @@ from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
 from geogam.families.link_family import takes_trials
 from geogam.families.point_process import INTENSITY
+from geogam.families.records import GivenResponse, HasRecords
 from geogam.fitting.inputs import Inputs
 from geogam.fitting.membership import Membership
 from geogam.formula.evaluate import Evaluator, Memory, Value
@@ -23,6 +24,7 @@ from geogam.formula.variables import Column, Frame, Variable
 from geogam.rasters.grids import Grid
 from geogam.rasters.places import AXIS_WORDS
 from geogam.storage.registry import stored
+from geogam.tables import misread
 from geogam.tables.table import Table
 from geogam.tables.wanted import NOTHING, Wanted
 from geogam.utils.arrays import Array
@@ -61,6 +63,8 @@ class Recipe:
     """Offsets that may be the log of zero, as for a cell where nobody lives."""
     membership: Membership | None = None
     """Present if the rows are regions of cells."""
+    strata: list[str] = field(default_factory=list)
+    """The factors whose combinations each have a baseline hazard."""
     grid: Grid | None = None
     polygons: pd.Series | None = None
     """The data's own, by position. Neither a file nor a pickle keeps these two."""
@@ -115,10 +119,16 @@ class Recipe:
                 evaluate(key), len(table.labels), (unseen or {}).get(key, "error")
             )
         frame = Frame(_floored(columns, self.floored), len(table.labels))
-        refuse_infinities(frame, table.labels)
+        refuse_infinities(frame, table.labels, self.response)
         return frame
 
-    def observations(self, frame: Frame, family: Family) -> Observations:
+    def stratum_codes(self, frame: Frame) -> Array:
+        codes = np.zeros(frame.size)
+        for key in self.strata:
+            codes = codes * len(frame[key].categories) + frame[key].codes
+        return codes
+
+    def observations(self, frame: Frame, family: Family, index: pd.Index) -> Observations:
         """Take the response, weights and offset out of a complete frame."""
         y, weights = frame[self.response], np.ones(frame.size)
         binomial = takes_trials(family)
@@ -128,6 +138,27 @@ class Recipe:
                 raise GeogamError(
                     f"The weights must be zero or more; the least is {weights.min():g}."
                 )
+        is_from_surv = (
+            self.response.startswith("Surv(") and "Surv" not in self.memory.function_names
+        )
+        if isinstance(y, pd.Categorical) and not (isinstance(family, HasClasses) or binomial):
+            misread.refuse_bounds(self.response, y.categories)
+        elif isinstance(family, HasRecords):
+            offset, given_weights = self.offset(frame), None if self.weights is None else weights
+            given = GivenResponse(
+                self.response,
+                y,
+                is_from_surv,
+                given_weights,
+                self.stratum_codes(frame),
+                offset[0],
+                index,
+            )
+            return Observations(frame, *family.read(given), offset)
+        elif is_from_surv or (y.ndim == 2 and np.isinf(y).any() and not binomial):
+            raise GeogamError(f"{self.response} is censored. Use family=CoxPH() or Censored(...).")
+        elif y.ndim == 2:
+            refuse_infinities(Frame({self.response: y}, frame.size), index)
         if isinstance(y, pd.Categorical) and isinstance(family, HasClasses):
             y = y.codes + float(family.first_number)
         elif isinstance(y, pd.Categorical):
@@ -142,7 +173,7 @@ class Recipe:
             if not binomial or y.shape[1] != 2 or (y < 0).any():
                 raise GeogamError(
                     f"{self.response} must be cbind(successes, failures), both zero or more, with "
-                    "family=Binomial() or QuasiBinomial()."
+                    "family=Binomial() or QuasiBinomial(); or cbind(lower, upper), with Censored()."
                 )
             trials = y.sum(axis=1)
             y, weights = y[:, 0] / np.where(trials > 0, trials, 1), weights * trials
@@ -166,8 +197,11 @@ def _floored(columns: dict[str, Column], keys: Collection[str]) -> dict[str, Col
     }
 
 
-def refuse_infinities(frame: Frame, index: pd.Index) -> None:
+def refuse_infinities(frame: Frame, index: pd.Index, response: str | None = None) -> None:
+    """A `response` of several columns may have open bounds."""
     for key, column in frame.columns.items():
+        if key == response and column.ndim == 2:
+            continue
         if isinstance(column, np.ndarray) and np.isinf(column).any():
             rows = np.unique(np.nonzero(np.isinf(column))[0])
             raise GeogamError(
@@ -208,6 +242,7 @@ def learn_variables(
     levels: Mapping[str, list[Hashable]],
     evaluate: Evaluator,
     floored: Collection[str],
+    response: str,
 ) -> tuple[dict[str, Variable], Frame, list[str]]:
     """Evaluate and type every expression; also list those that do not work row by row."""
     values, suspects = {}, []
@@ -224,7 +259,7 @@ def learn_variables(
             variables[key].levels = pd.Index(levels[key])
         columns[key] = variables[key].convert(values[key], len(index))
     frame = Frame(_floored(columns, floored), len(index))
-    refuse_infinities(frame, index)
+    refuse_infinities(frame, index, response)
     unrepeatable = [
         key for key in suspects if not _is_rowwise(key, variables[key], frame, evaluate)
     ]

@@ -49,6 +49,8 @@ class Settings:
         name = one_of(
             "method", (_OTHER_NAMES | _NEAR_RELATIVES).get(name, name), ("REML", "ML", "GCV")
         )
+        if name == "GCV" and not chosen.has_plain_response:
+            raise GeogamError(f"GCV is not for the {chosen.name} family. Use method='REML'.")
         if (
             name == "GCV"
             and not isinstance(chosen, HasPearsonShape)

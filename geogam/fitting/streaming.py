@@ -123,7 +123,9 @@ class _Reader:
         if not usable.any():
             return None, block.index[:0], dropped
         with collecting_notes():
-            rows = recipe.observations(frame if usable.all() else frame.take(usable), self.family)
+            rows = recipe.observations(
+                frame if usable.all() else frame.take(usable), self.family, block.index[usable]
+            )
         return rows, block.index[usable], dropped
 
     def census(self, parametric: AnyParametric, block: pd.DataFrame, _: int) -> _Census | None:

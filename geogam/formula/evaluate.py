@@ -36,6 +36,7 @@ from geogam.formula.operators import (
     is_temporal,
 )
 from geogam.formula.own_functions import call_own, own_function
+from geogam.formula.survival import surv
 from geogam.formula.syntax import parse_expression
 from geogam.storage.registry import stored
 from geogam.tables import crs
@@ -348,7 +349,7 @@ class Evaluator:
         learned = self.memory.learned
         function = self._function(node.func)
         stateful = _is_among(function, STATEFUL.values())
-        if key in learned and not stateful:
+        if key in learned and not stateful and function is not surv:
             return learned[key]
         arguments = [self._value(argument) for argument in node.args]
         options = {self._names[str(item.arg)]: self._value(item.value) for item in node.keywords}
@@ -357,6 +358,8 @@ class Evaluator:
             arguments, options = self._as_needed(function, node, arguments, options)
             if stateful:
                 return self._transform(function, arguments, options, learned.setdefault(key, {}))
+            if function is surv:
+                options["_state"] = learned.setdefault(key, {})
             result = function(*arguments, **options)
         else:
             result = call_own(function, arguments, options)

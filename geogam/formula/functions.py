@@ -15,7 +15,8 @@ from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.formula.operators import Value, is_temporal
-from geogam.tables.columns import as_labels, places_among, spelled_numbers, typed
+from geogam.formula.survival import surv
+from geogam.tables.columns import as_labels, as_numbers, places_among, spelled_numbers, typed
 from geogam.tables.libraries import EXACT_FLOATS, is_arrow, whole_numbers
 from geogam.tables.times import as_times
 from geogam.utils.arrays import Array
@@ -90,7 +91,12 @@ def _without_overflow(function: np.ufunc) -> Callable[..., Value]:
 
 def _cbind(*columns: ArrayLike) -> Array:
     """One number stands for a whole column, as in R."""
-    arrays = [np.asarray(column, dtype=float) for column in columns]
+    arrays = [
+        as_numbers(own, str(own.name))
+        if isinstance(own, pd.Series)
+        else np.asarray(own, dtype=float)
+        for own in columns
+    ]
     rows = max((len(own) for own in arrays if own.ndim), default=1)
     return np.column_stack([own if own.ndim else np.full(rows, own) for own in arrays])
 
@@ -144,7 +150,14 @@ def _date(values: Value) -> Value:
 
 
 CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "True": True, "False": False}
-LITERALS: dict[str, Value] = {**CONSTANTS, "NULL": None, "None": None, "NA": np.nan, "pi": np.pi}
+LITERALS: dict[str, Value] = {
+    **CONSTANTS,
+    "NULL": None,
+    "None": None,
+    "NA": np.nan,
+    "Inf": np.inf,
+    "pi": np.pi,
+}
 
 _ELEMENTWISE = (
     "abs exp expm1 log log1p log2 log10 sqrt cbrt square power sin cos tan arcsin arccos arctan "
@@ -179,6 +192,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "ordered": lambda values, levels=None: _factor(values, levels, True),
     "as.ordered": lambda values: _factor(values, None, True),
     "interaction": _interaction,
+    "strata": lambda *factors: _interaction(*factors) if len(factors) > 1 else _factor(*factors),
+    "Surv": surv,
     "relevel": _relevel,
     "C": lambda values, contrasts=None, levels=None: _factor(values, levels),
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
@@ -188,8 +203,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     },
 }
 
-_FACTORS = "factor as.factor ordered as.ordered interaction relevel C"
-_KEEP_LABELS = f"{_FACTORS} I c where ifelse as.Date Treatment Sum contr.treatment contr.SAS"
+_FACTORS = "factor as.factor ordered as.ordered interaction strata relevel C"
+_KEEP_LABELS = f"{_FACTORS} I c Surv where ifelse as.Date Treatment Sum contr.treatment contr.SAS"
 _KEEP_TIMES = f"{_KEEP_LABELS} mean median min max abs pmin pmax clip"
 MAKES_FACTORS = [FUNCTIONS[name] for name in _FACTORS.split()]
 TAKES_LABELS = [FUNCTIONS[name] for name in _KEEP_LABELS.split()]

@@ -15,7 +15,7 @@ import pandas as pd
 from geogam.errors import GeogamError
 from geogam.formula.membership import among
 from geogam.tables.columns import as_numbers, kind_of, spelled_numbers, typed
-from geogam.tables.misread import warn_if_day_could_be_month
+from geogam.tables.misread import refuse_bounds, warn_if_day_could_be_month
 from geogam.tables.times import as_times, in_zone, to_days
 from geogam.utils.arrays import Array
 
@@ -139,7 +139,9 @@ def as_quantity(value: Value) -> Value:
         return widened(value)
     if value.dtype.kind == "b":
         return value.astype("Int64" if value.hasnans else np.int64)
-    return spelled_numbers(value)
+    if kind_of(numbers := spelled_numbers(value)) == "text":
+        refuse_bounds(str(value.name), pd.Index(value.dropna().unique()))
+    return numbers
 
 
 def decide(op: ast.AST, *operands: Value) -> Value:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from geogam.errors import GeogamError
 from geogam.formula.own_functions import is_term
@@ -26,6 +26,7 @@ class Formula:
     parametric: list[tuple[str, ...]]
     smooths: list[str]
     offsets: list[str]
+    strata: list[str] = field(default_factory=list)
 
 
 def parse_formulas(

@@ -11,6 +11,7 @@ from geogam.errors import GeogamError
 from geogam.families.link_family import LinkFamily
 from geogam.inference.diagnostics import checks, dependence, moran, residuals
 from geogam.inference.diagnostics.correlogram import correlogram
+from geogam.inference.diagnostics.hazards import FittedHazards
 from geogam.inference.diagnostics.moran_statistic import MoranResult
 from geogam.inference.diagnostics.neighbourhoods import Scheme
 from geogam.inference.diagnostics.patterns import FittedPattern
@@ -18,6 +19,7 @@ from geogam.inference.hypotheses import significance
 from geogam.inference.hypotheses.ratio_tests import ratio_test
 from geogam.inference.hypotheses.result import TestResult
 from geogam.interface.attributes import Attributes, numerical
+from geogam.interface.hints import Data
 from geogam.summary import Summary, summarise
 from geogam.utils.arguments import whole_number
 
@@ -264,6 +266,55 @@ class CheckMethods(Attributes):
         """
         count, random = whole_number("n_sim", n_sim, 1, 100_000), residuals.jitter_stream(seed)
         return FittedPattern.of(self._model, "k_function()").k_table(distances, count, random)
+
+    @numerical
+    def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Test whether a Cox model's effects change with time, as R's `cox.zph` does.
+
+        A smooth is tested for growing or fading as a whole. Random effects are not tested.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The scale of time on which an effect would change steadily. The first is the share that
+            have had the event, by Kaplan and Meier's curve.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A χ² `statistic`, `df` and `p_value` for each term, and in the last row for "all".
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("Surv(time, died) ~ treated + s(age)", datasets.survival(), "cox.ph")
+        >>> fit.proportional_hazards().index.tolist()
+        ['treated', 's(age)', 'all']
+        """
+        return FittedHazards.of(self._model, "proportional_hazards()").test(transform)
+
+    @numerical
+    def concordance(self, new: Data | None = None) -> float:
+        """How often a Cox model gives the higher hazard to whichever of two rows fails first.
+
+        Parameters
+        ----------
+        new : table, optional
+            Other rows, with their times. On the fitted ones, the default, it flatters the model.
+
+        Returns
+        -------
+        float
+            Harrell's C, over the pairs within each stratum. Guessing gives a half.
+
+        Examples
+        --------
+        >>> from geogam import datasets, gam
+        >>> fit = gam("Surv(time, died) ~ treated + s(age)", datasets.survival(), "cox.ph")
+        >>> round(fit.concordance(), 1)
+        0.6
+        """
+        return FittedHazards.of(self._model, "concordance()").concordance(new)
 
     @numerical
     def ljung_box(self, lags: int | None = None, *, by: ArrayLike | None = None) -> TestResult:

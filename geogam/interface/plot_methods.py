@@ -182,6 +182,7 @@ class PlotMethods(CheckMethods):
         cmap: str | Colormap | None = None,
         norm: Normalize | None = None,
         note: bool = True,
+        times: float | None = None,
     ) -> Figure:
         """Draw the whole model on a grid, on regions or at sites.
 
@@ -191,8 +192,8 @@ class PlotMethods(CheckMethods):
             A table may be cells with gaps, polygons or sites. By default the map is on the model's
             own grid, regions or mesh, and variables that those lack are at typical values.
         show : str or list of str, optional
-            "mean", "se", "lower", "upper", "exceedance", "residuals", or a parameter's or a class's
-            name. The default is the mean, or with `above` the exceedance.
+            "mean", "se", "lower", "upper", "exceedance", "residuals", "survival", or a parameter's
+            or a class's name. The default is the mean, or with `above` the exceedance.
         above : number or str, optional
             The value to be exceeded, or the column or layer that holds it.
         by : str or list of str, optional
@@ -217,6 +218,8 @@ class PlotMethods(CheckMethods):
             Matplotlib's colour map and its scale, in place of those that suit the values.
         note : bool
             Whether to say beneath the map what was left out or held fixed.
+        times : float, optional
+            Makes the maps those of survival to this time, and not of the mean or the hazard ratio.
 
         Returns
         -------
@@ -239,7 +242,8 @@ class PlotMethods(CheckMethods):
             above=above,
             by=[by] if isinstance(by, str) else by,
             at=_held_values(at),
-            type=type,
+            type="survival" if type == "response" and times is not None else type,
+            times=times,
             level=level,
             estimate=estimate,
             covariance=covariance,

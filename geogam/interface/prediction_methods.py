@@ -9,6 +9,7 @@ import pandas as pd
 
 from geogam.errors import GeogamError
 from geogam.inference.diagnostics import residuals
+from geogam.inference.diagnostics.hazards import FittedHazards
 from geogam.inference.diagnostics.patterns import FittedPattern
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
@@ -41,6 +42,7 @@ class PredictionMethods(Attributes):
         above: Values | None = None,
         estimate: str | None = None,
         grid: Data | None = None,
+        times: Values | None = None,
     ) -> pd.Series | pd.DataFrame | Result:
         """Predict each row of a table, or each cell of a raster.
 
@@ -48,11 +50,12 @@ class PredictionMethods(Attributes):
         ----------
         new : table or raster, optional
             The rows to predict; by default, the fitted ones, or their cells.
-        type : {"response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix"}
-            "response" is the mean, or each class's probability. "parameters" are those of the
-            distribution, and "quantile" is of the response, at `q`. "exceedance" is the probability
-            that the mean is `above` a value. "terms" are the parts of the linear predictor, and
-            "lpmatrix" is the matrix that gives it from `coef`.
+        type : str
+            "response" is the mean, each class's probability, or a Cox model's hazard ratio. "link"
+            is the linear predictor, "terms" are its parts, and "lpmatrix" is the matrix that gives
+            it from `coef`. "parameters" are those of the distribution, and "quantile" is of the
+            response, at `q`. "exceedance" is the probability that the mean is `above` a value, and
+            "survival" that of outlasting some `times`.
         se : bool
             Whether to add standard errors and confidence limits.
         interval : {"confidence", "prediction"}, optional
@@ -89,6 +92,8 @@ class PredictionMethods(Attributes):
             default, except for an exceedance. Quantiles are those at the predictors' mean.
         grid : raster or table of cells, optional
             Has the variables that `new` lacks. A table's default is the grid of the fit.
+        times : number, list of numbers, or str, optional
+            For "survival". A list gives a column for each, and text names a column of times.
 
         Returns
         -------
@@ -116,7 +121,10 @@ class PredictionMethods(Attributes):
         posterior = self._posteriors.of(estimate, covariance, se or is_chance)
         request = Request(offset, exclude, outside, new_levels, kriging=kriging)
         return predicted(
-            Prediction(type, posterior, se, interval, level, weights, q, above), new, grid, request
+            Prediction(type, posterior, se, interval, level, weights, q, above, times),
+            new,
+            grid,
+            request,
         )
 
     @numerical
@@ -312,7 +320,8 @@ class PredictionMethods(Attributes):
         -------
         pandas.DataFrame
             A column for each draw. For a point process, a row for each point: the number `sim` of
-            its pattern, its coordinates and its marks.
+            its pattern, its coordinates and its marks. Nothing is censored, but a Cox model's time
+            is infinite if it would be after the last event.
 
         Examples
         --------
@@ -327,6 +336,9 @@ class PredictionMethods(Attributes):
         if self._model.pattern is not None:
             return FittedPattern(self._model, self._model.pattern).simulated(n_sim, random)
         names = [f"sim_{j + 1}" for j in range(n_sim)]
+        if self.family.is_relative:
+            times = FittedHazards.of(self._model, "This").simulated(n_sim, random)
+            return pd.DataFrame(times, self._model.index, names)
         return self._model.by_row(
             lambda part: pd.DataFrame(residuals.simulate(part, n_sim, random), part.index, names)
         )
@@ -339,7 +351,8 @@ class PredictionMethods(Attributes):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            For `Multinomial`, each class's probability; for `OrderedCategorical`, the latent mean.
+            For `Multinomial`, each class's probability; for `OrderedCategorical`, the latent mean;
+            for `CoxPH`, the hazard ratio.
 
         Examples
         --------
@@ -351,20 +364,25 @@ class PredictionMethods(Attributes):
         return self._model.by_row(fitted_values)
 
     @numerical
-    def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
+    def residuals(
+        self, type: str = "deviance", *, seed: int | None = 0
+    ) -> pd.Series | pd.DataFrame:
         """Residuals of the rows that were used, with the data's index.
 
         Parameters
         ----------
-        type : {"deviance", "pearson", "response", "working", "whitened", "quantile"}
-            "whitened" ones have unit variance and no correlation if the model is right, and
-            "quantile" ones are then standard normal, even for counts.
+        type : str
+            "deviance", "pearson", "response" or "working"; "whitened" ones, which have unit
+            variance and no correlation if the model is right; or "quantile" ones, which are then
+            standard normal, even for counts. A Cox model also has "martingale" and "schoenfeld".
         seed : int or None
-            Quantile residuals of a discrete response are partly random.
+            Quantile residuals of a discrete or a censored response are partly random.
 
         Returns
         -------
-        pandas.Series
+        pandas.Series or pandas.DataFrame
+            Schoenfeld's have a row for each event, and a column for each parametric column and for
+            each smooth's fitted values.
 
         Examples
         --------
@@ -374,7 +392,12 @@ class PredictionMethods(Attributes):
         >>> round(fit.residuals("quantile").std())
         1
         """
-        one_of("type", type, residuals.KINDS)
+        if (
+            one_of("type", type, [*residuals.KINDS, "martingale", "schoenfeld"])
+            not in residuals.KINDS
+        ):
+            hazards = FittedHazards.of(self._model, f"type={type!r}")
+            return hazards.schoenfeld() if type == "schoenfeld" else self.residuals("response")
         random = residuals.jitter_stream(seed)
         return self._model.by_row(
             lambda part: pd.Series(

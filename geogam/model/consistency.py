@@ -62,6 +62,7 @@ def _check_rows(model: FittedModel) -> None:
         *recipe.offsets,
         *(key for keys in recipe.later_offsets for key in keys),
         *model.parametric.example.columns,
+        *recipe.strata,
         *model.sites,
         *model.errors.roles(),
         *(key for term in model.terms for key in [*term.basis.keys, term.basis.by] if key),
@@ -104,6 +105,7 @@ def _check_family(model: FittedModel) -> None:
         len(family.constant_predictor(1.0)),
     }
     _require(len(counts) == 1, "its numbers of linear predictors differ")
+    _require(model.observations.y.dtype.names == family.fields, "its response is not its family's")
     _require(type(family) is type(model.settings.family), "it has two families")
     texts = [recipe.formula] if isinstance(recipe.formula, str) else recipe.formula
     _require(texts and all("~" in text for text in texts), "its formula is not one")

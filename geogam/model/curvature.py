@@ -14,7 +14,8 @@ from geogam.algebra.frontal import FEW_COLUMNS
 from geogam.design.blocks import Observations, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.engine.estimate import Estimate
-from geogam.engine.likelihood import Likelihood, Survey
+from geogam.engine.likelihood import Survey
+from geogam.engine.partial_likelihood import likelihood_of
 from geogam.engine.search import CRITERIA
 from geogam.engine.spread import HeldSpread
 from geogam.fitting.settings import Settings
@@ -55,7 +56,7 @@ def exact_curvature(
     if is_exact or too_large or is_held or not (estimate.converged and len(own.hessian)):
         return own
     blocks = RowsInMemory(coordinates.layout, rows)
-    likelihood = Likelihood(blocks, coordinates, Survey.of(blocks, family))
+    likelihood = likelihood_of(blocks, coordinates, Survey.of(blocks, family), family)
     if len(own.hessian) * likelihood.work > _MOST_WORK:
         return own
     near = likelihood.expand(estimate.coef, family, "observed", likelihood.start(family)[0])

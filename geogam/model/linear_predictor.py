@@ -82,6 +82,18 @@ class LinearPredictor:
             columns += np.outer(functional, left @ (weights * scaling).sum(axis=0))
         return columns
 
+    def transposed_times(self, values: Array) -> Array:
+        """X′ times some columns, for one predictor."""
+        columns = np.zeros((len(self.coef), values.shape[1]))
+        columns[self.numbers] = self.coordinates.from_raw(self._design.transposed_times(values))
+        for weights, functional in self.extras:
+            columns += np.outer(functional, weights[0] @ values)
+        return columns
+
+    def less(self, functional: Array) -> LinearPredictor:
+        """With one linear function of the coefficients taken from every row."""
+        return replace(self, extras=[*self.extras, (-np.ones((1, self.frame.size)), functional)])
+
     def average(self, predictor: int) -> Array:
         """The mean row of one predictor's X."""
         count, size = self.coordinates.layout.predictors, self.frame.size

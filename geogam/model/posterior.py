@@ -12,6 +12,9 @@ from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
 
+LEAST_CURVATURE = 0.25
+"""The prior's own at its centre. It keeps each outer parameter's standard deviation within 2."""
+
 
 @dataclass(frozen=True)
 class ShapeUncertainty:
@@ -53,12 +56,30 @@ class Posterior:
     @property
     def cuts(self) -> ShapeUncertainty | None:
         """The shapes' uncertainty, if the mean or a parameter depends on them, as on cut points."""
-        return self.shapes if self.family.has_classes else None
+        matter = self.family.has_classes or self.family.shapes_move_coefficients
+        return self.shapes if matter else None
 
     @property
     def given_cuts(self) -> Covariance | None:
         """The coefficients' covariance, less what `cuts` accounts for."""
         return self.cuts.rest if self.cuts else self.covariance
+
+
+def shapes_given_smoothing(model: FittedModel) -> ShapeUncertainty | None:
+    """At the fitted ρ, for a family whose standard errors must always allow for its shapes. With
+    no smooths, this gives the inverse of the whole observed information.
+    """
+    estimate, count = model.estimate, len(model.estimate.family.shapes)
+    if not (estimate.family.shapes_move_coefficients and count) or estimate.shape_slopes is None:
+        return None
+    root = np.diag(np.maximum(np.diag(estimate.hessian)[-count:], LEAST_CURVATURE) ** -0.5)
+    return ShapeUncertainty(root, estimate.shape_slopes @ root, model.covariance)
+
+
+def bayesian_covariance(model: FittedModel) -> Covariance:
+    """What is reported by default."""
+    shapes = shapes_given_smoothing(model)
+    return model.covariance if shapes is None else model.covariance.changed(root=shapes.coef_root)
 
 
 def shape_roots(slopes: Array, covariance: Array, count: int) -> tuple[Array, Array, Array]:

@@ -257,9 +257,22 @@ class FittedModel:
         known = f"Its smooths are {listing(labels, 20)}." if labels else "It has no smooths."
         raise GeogamError(f"The model has no smooth {label!r}. {known}{suggestion(label, labels)}")
 
+    @property
+    def shown(self) -> slice:
+        """Which of the kept parametric columns are reported: all but a Cox model's intercept."""
+        return slice(int(self.estimate.family.is_relative), None)
+
     @cached_property
     def parametric_names(self) -> list[str]:
-        return [self.parametric.names[place] for place in self.layout.kept]
+        return [self.parametric.names[place] for place in self.layout.kept[self.shown]]
+
+    @property
+    def response_name(self) -> str:
+        """What the mean is of, for a label."""
+        family = self.estimate.family
+        if family.has_plain_response:
+            return self.recipe.response_name
+        return "hazard ratio" if family.is_relative else "mean"
 
     @cached_property
     def parametric_map(self) -> Array:
@@ -277,7 +290,10 @@ class FittedModel:
     def reported(self, values: Array) -> Array:
         """Rows of the model's coefficients, rewritten in the order of `coefficient_names`."""
         return np.concatenate(
-            [self.parametric_map @ values, *(values[own] for own in self.coordinates.columns)]
+            [
+                self.parametric_map[self.shown] @ values,
+                *(values[own] for own in self.coordinates.columns),
+            ]
         )
 
     def uncentred_matrix(self, term: Term, frame: Frame, deriv: int = 0) -> Matrix:

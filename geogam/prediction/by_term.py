@@ -37,7 +37,7 @@ def reported_matrix(rows: NewRows) -> Array:
         raise GeogamError(
             f"That matrix would pass {MAX_MATRIX_ENTRIES:,} entries. Ask for fewer rows at a time."
         )
-    blocks = [_parametric_matrix(model, frame)[:, model.layout.kept]]
+    blocks = [_parametric_matrix(model, frame)[:, model.layout.kept[model.shown]]]
     for term in model.terms:
         if term in rows.terms and frame.size:
             blocks.append(model.term_matrix(term, frame) * _multiplier(term, frame)[:, None])

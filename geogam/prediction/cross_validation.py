@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from geogam.design.blocks import Observations
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasClasses, has_unordered_classes
 from geogam.families.base import Family
+from geogam.families.cox import CoxPH
 from geogam.fitting.fitter import Fitter
 from geogam.fitting.problem import Prepared
 from geogam.fitting.settings import Settings
@@ -24,6 +26,7 @@ from geogam.kernels.periods import MAX_PERIODS
 from geogam.kernels.time_variable import Time
 from geogam.mesh.sites import distinct_sites, space_filling
 from geogam.model.areas import expected_excess
+from geogam.model.linear_predictor import LinearPredictor
 from geogam.model.moments import moments
 from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
@@ -52,14 +55,17 @@ class CrossValidation:
     ----------
     mspe : float
         The mean squared prediction error of the response, weighted if the fit is. NaN for unordered
-        classes and for a point pattern.
+        classes, a point pattern, and times or bounds.
     log_score : float
         The mean of minus the log density of each held-out response, at its fold's estimates or
         averaged over their posterior. It judges the whole distribution. NaN for a quasi family or
         correlated errors. For a point pattern it is minus the held-out log-likelihood, over the
-        number of points.
+        number of points. For a Cox model it is minus what each row adds to the log partial
+        likelihood.
+    concordance : float
+        A Cox model's, among the pairs within each fold. Higher is better.
     predictions, folds : pandas.Series
-        Each row's held-out mean, or each point's intensity, and its fold.
+        Each row's held-out mean or hazard ratio, or each point's intensity, and its fold.
     fold_mspe : pandas.Series
 
     Examples
@@ -74,9 +80,11 @@ class CrossValidation:
     folds: pd.Series
     fold_mspe: pd.Series
     log_score: float = np.nan
+    concordance: float = np.nan
 
     def __repr__(self) -> str:
         scores = f"mspe={self.mspe:.6g}, log_score={self.log_score:.6g}"
+        scores += f", concordance={self.concordance:.4g}" * (not np.isnan(self.concordance))
         return f"CrossValidation({len(self.fold_mspe)} folds, {scores})"
 
 
@@ -192,6 +200,8 @@ class _Fold:
     means: Array
     surprise: float
     converged: bool
+    pairs: tuple[float, float] = (0, 0)
+    """For a Cox model, `Hazards.concordant_pairs` among the rows."""
 
 
 def refitted(prepared: Prepared, settings: Settings, rows: Observations) -> FittedModel:
@@ -227,6 +237,8 @@ def _predict_fold(
     if posterior.averages and covariance is not None:
         eta = eta + expected_excess(model, held, covariance)
     at = Predictors(eta + held.offset, variance)
+    if isinstance(family, CoxPH):
+        return _scored_by_risk_sets(fitted, posterior, forecast, rows, held, at.eta[0])
     if posterior.averages:
         means = Quantity(family).mean_and_sd(at)[0]
         scores = log_scores(family, model.estimate.scale, held, at)
@@ -236,6 +248,33 @@ def _predict_fold(
     copies = held.weights if family.weights_repeat_rows else held.weights > 0
     surprise = np.nan if model.correlation else float(copies[copies > 0] @ scores[copies > 0])
     return _Fold(rows, means, surprise, fitted.estimate.converged)
+
+
+def _scored_by_risk_sets(
+    fitted: FittedModel,
+    posterior: Posterior,
+    forecast: Forecast,
+    rows: Array,
+    held: Observations,
+    eta: Array,
+) -> _Fold:
+    """The held-out rows score what they add to the training rows' log partial likelihood (Verweij &
+    van Houwelingen 1993).
+    """
+    family, model, seen = cast(CoxPH, posterior.family), forecast.model, fitted.observations
+    before = family.hazards(seen.y, posterior.model.eta[0], seen.weights)
+    after = family.hazards(
+        np.r_[seen.y, held.y], np.r_[before.eta, eta], np.r_[seen.weights, held.weights]
+    )
+    has_events = held.y["event"] @ held.weights > 0
+    pairs = family.hazards(held.y, eta, held.weights).concordant_pairs() if has_events else (0, 0)
+    covariance = posterior.covariance and forecast.covariance(posterior.covariance)
+    predictor = LinearPredictor.of(model, model.terms, held.frame).less(model.parametric_map[0])
+    relative, variance = predictor.moments(covariance)
+    ratios = Quantity(family).mean_and_sd(Predictors(relative + held.offset, variance))[0]
+    return _Fold(
+        rows, ratios, before.log_likelihood - after.log_likelihood, fitted.estimate.converged, pairs
+    )
 
 
 def run_folds(
@@ -284,7 +323,11 @@ def run_folds(
     weights = data.weights * known
     errors = (
         pd.DataFrame(
-            {"loss": weights * np.where(known, data.y - predictions, 0) ** 2, "weight": weights}
+            {
+                "loss": weights
+                * np.where(known, settings.family.stand_in(data.y) - predictions, 0) ** 2,
+                "weight": weights,
+            }
         )
         .groupby(codes)
         .sum()
@@ -297,7 +340,12 @@ def run_folds(
     mspe = float(errors["loss"].sum() / errors["weight"].sum()) if weights.any() else np.nan
     if has_unordered_classes(settings.family):
         mspe, by_fold, predictions = np.nan, by_fold * np.nan, predictions * np.nan
+    if not settings.family.has_plain_response:
+        mspe, by_fold = np.nan, by_fold * np.nan
+    agreeing, pairs = np.sum([fold.pairs for fold in found.values()], axis=0)
     count = weights.sum() if settings.family.weights_repeat_rows else np.count_nonzero(weights)
     log_score = float(surprise / count) if weights.any() else np.nan
     predicted = pd.Series(predictions, prepared.index, name="prediction")
-    return CrossValidation(mspe, predicted, folds, by_fold, log_score)
+    return CrossValidation(
+        mspe, predicted, folds, by_fold, log_score, float(agreeing / pairs) if pairs else np.nan
+    )

@@ -36,6 +36,10 @@ def leave_one_out(model: FittedModel, averages: bool, random: np.random.Generato
             "loo() takes the rows' errors to be independent. With correlated errors, use "
             "cross_validate()."
         )
+    if model.estimate.family.is_relative:
+        raise GeogamError(
+            "loo() is not for a Cox model, whose rows share their risk sets. Use cross_validate()."
+        )
     table = model.by_row(lambda part: _of_rows(part, averages, random))
     if lost := int(table.pop("is_alone").sum()):
         warn(

@@ -27,7 +27,7 @@ from geogam.smooths.meshing import outside_message, rows_inside
 from geogam.tables.columns import as_numbers
 from geogam.tables.table import Table
 from geogam.utils.arguments import one_of
-from geogam.utils.arrays import Array
+from geogam.utils.arrays import Array, evenly_thinned
 from geogam.utils.notes import warn
 
 _Name = TypeVar("_Name", bound=Hashable)
@@ -95,6 +95,9 @@ class Request:
     new_levels: str | None = None
     with_offset: bool = True
     kriging: bool = False
+    with_strata: bool = False
+    without_constants: bool = False
+    """Whether hazard ratios are to the data's average, without terms that no row differs in."""
     for_cells: bool = False
     """A raster's cells outside a mesh are counted elsewhere, and its unseen classes get NaN."""
 
@@ -122,7 +125,8 @@ class Request:
         bases = [term.basis for term in compress(model.terms, self.live(model))]
         smooth = [key for basis in bases for key in [basis.by, *basis.keys] if key]
         sites = model.errors.keys if self.kriging else []
-        every = [*model.parametric.example.columns, *smooth, *offsets, *later, *sites]
+        strata = recipe.strata if self.with_strata else []
+        every = [*model.parametric.example.columns, *smooth, *offsets, *later, *sites, *strata]
         return list(dict.fromkeys(every)), offsets
 
     def columns(self, model: FittedModel) -> list[str]:
@@ -144,6 +148,7 @@ class NewRows:
     terms: list[Term]
     """Those of its smooths that count."""
     forecast: Forecast
+    without_constants: bool = False
 
     @classmethod
     def read(cls, model: FittedModel, table: Table | None, request: Request) -> NewRows:
@@ -167,7 +172,16 @@ class NewRows:
             # A period that was not fitted is allowed: it has the mean, and the full variance.
             frame.columns.update(model.recipe.frame(table, [key], {key: "missing"}).columns)
         frame = frame if usable.all() else frame.take(usable)
-        return cls(frame, table.labels, usable, offset[..., usable], model, terms, forecast)
+        return cls(
+            frame,
+            table.labels,
+            usable,
+            offset[..., usable],
+            model,
+            terms,
+            forecast,
+            request.without_constants,
+        )
 
     @classmethod
     def _fitted(cls, model: FittedModel, terms: list[Term], request: Request) -> NewRows:
@@ -182,7 +196,20 @@ class NewRows:
 
     @cached_property
     def predictor(self) -> LinearPredictor:
-        return LinearPredictor.of(self.model, self.terms, self.frame)
+        model, frame = self.model, self.frame
+        if not model.estimate.family.is_relative:
+            return LinearPredictor.of(model, self.terms, frame)
+        if not (self.without_constants and frame.size):
+            return LinearPredictor.of(model, self.terms, frame).less(model.parametric_map[0])
+        varying = [t for t in self.terms if not _are_constant(frame, [*t.basis.keys, t.basis.by])]
+        fitted, kept = model.observations.frame, model.layout.kept
+        some = fitted.take(evenly_thinned(np.arange(fitted.size), 10_000))
+        own = model.parametric.matrix(frame)
+        held = (own[0] - model.parametric.matrix(some).mean(axis=0)) * (np.ptp(own, axis=0) == 0)
+        centre = (
+            LinearPredictor.of(model, varying, some).average(0) + held[kept] @ model.parametric_map
+        )
+        return LinearPredictor.of(model, varying, frame).less(centre)
 
     def cut_moves(self, posterior: Posterior) -> CutMoves | None:
         if posterior.cuts is None:
@@ -201,6 +228,10 @@ class NewRows:
         return pd.DataFrame(
             {name: self.spread(values) for name, values in columns.items()}, self.index
         )
+
+
+def _are_constant(frame: Frame, keys: Sequence[str | None]) -> bool:
+    return all((frame[key] == frame[key][0]).all() for key in filter(None, keys))
 
 
 def _evaluate(

@@ -18,7 +18,9 @@ from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
 from geogam.prediction.by_term import by_term, reported_matrix
 from geogam.prediction.estimable import determined_rows
+from geogam.prediction.failure_times import ParametricSurvival
 from geogam.prediction.intervals import (
+    PARTS,
     Predictors,
     Tables,
     interval_table,
@@ -35,12 +37,22 @@ from geogam.prediction.quantities import (
     parameter_names,
     warn_of_wide_rows,
 )
+from geogam.prediction.survival import Survival, times_asked
 from geogam.tables.table import Table
 from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array, chunks
 from geogam.utils.notes import collecting_notes
 
-KINDS = ("response", "link", "parameters", "quantile", "exceedance", "terms", "lpmatrix")
+KINDS = (
+    "response",
+    "link",
+    "parameters",
+    "quantile",
+    "exceedance",
+    "survival",
+    "terms",
+    "lpmatrix",
+)
 _NEW_RESPONSES = 4000
 
 
@@ -56,6 +68,7 @@ class Prediction:
     weights: object = None
     q: object = None
     above: object = None
+    times: object = None
 
     def run(self, new: object, request: Request) -> pd.Series | pd.DataFrame:
         model, steadied = self.posterior.model, self.posterior.steadied
@@ -70,15 +83,21 @@ class Prediction:
         return model.by_row(lambda part: self._run(part, None, request))
 
     def settled(self, request: Request) -> Request:
-        """The parts of a linear predictor have no offset."""
-        return (
-            replace(request, with_offset=False) if self.kind in ("terms", "lpmatrix") else request
-        )
+        """The parts of a linear predictor have no offset, and only times need the strata."""
+        if self.kind in ("terms", "lpmatrix"):
+            return replace(request, with_offset=False)
+        return replace(request, with_strata=self.kind in ("survival", "quantile"))
 
     @property
     def dimension(self) -> str:
         """What a result's several columns are."""
-        names = {"link": "predictor", "terms": "term", "lpmatrix": "coefficient", "quantile": "q"}
+        names = {
+            "link": "predictor",
+            "terms": "term",
+            "lpmatrix": "coefficient",
+            "quantile": "q",
+            "survival": "times",
+        }
         return names.get(self.kind, "class" if self.posterior.family.has_classes else "parameter")
 
     def without_errors(self) -> Prediction:
@@ -105,13 +124,22 @@ class Prediction:
     def _run(self, model: FittedModel, new: object, request: Request) -> pd.Series | pd.DataFrame:
         table = None
         if new is not None:
-            table = model.recipe.read(new, request.offset, self.weights, self.above)
+            table = model.recipe.read(new, request.offset, self.weights, self.above, self.times)
         rows = NewRows.read(model, table, self.settled(request))
         family = model.estimate.family
+        if self.kind == "survival" or (self.kind == "quantile" and not family.has_plain_response):
+            return self._of_times(rows, table or fitted_table(model))
         gives_parameters = self.kind == "parameters" or (
             self.kind == "response" and family.has_classes and self.interval != "prediction"
         )
-        covariance = self.posterior.given_cuts if gives_parameters else self.posterior.covariance
+        moves = (
+            None
+            if self.kind in ("link", "terms", "lpmatrix") or family.has_classes
+            else rows.cut_moves(self.posterior)
+        )
+        covariance = (
+            self.posterior.given_cuts if gives_parameters or moves else self.posterior.covariance
+        )
         covariance = covariance and rows.forecast.covariance(covariance)
         if self.kind == "lpmatrix":
             matrix = rows.spread(reported_matrix(rows))
@@ -121,7 +149,9 @@ class Prediction:
         (eta, variance), noise = rows.predictor.moments(covariance), model.estimate.scale
         if request.kriging:
             eta, variance, noise = kriged(rows.model, rows.frame, eta, covariance)
-        at = Predictors(eta + rows.offset, variance)
+        at = given_shapes = Predictors(eta + rows.offset, variance)
+        if moves:
+            at = moves.widened(lambda own, eta: own.mean_at(eta), family, at)
         if self.kind == "exceedance":
             above = per_row(model, self.above, table or fitted_table(model), "above", np.nan)
             chances = Quantity(family).chance_above(at, above[rows.usable])
@@ -138,12 +168,31 @@ class Prediction:
         if gives_parameters:
             return self._framed(rows, self._parameters(family, at, rows.cut_moves(self.posterior)))
         found = self._one_number(family, at)
+        if moves and self.posterior.averages:  # as a total has it
+            mean = Quantity(family)
+            found["fit"] = mean.mean_and_sd(given_shapes)[0] + moves.effects(mean, at.eta)[1]
         if self.interval == "prediction":
             sizes = self._sizes(model, table)[rows.usable]
             found["lower"], found["upper"] = _prediction_limits(model, at, noise, sizes, self.level)
         if not self.se:
             return pd.Series(rows.spread(found["fit"]), rows.index, name="fit")
         return rows.table(found)
+
+    def _of_times(self, rows: NewRows, table: Table) -> pd.Series | pd.DataFrame:
+        """Survival to some times, or the times to which some shares survive."""
+        kind = Survival if self.posterior.family.is_relative else ParametricSurvival
+        survival = kind(self.posterior, rows, self.level)
+        if self.kind == "quantile":
+            names = list(np.ravel(np.asarray(self.q, dtype=object)))
+            found = survival.quantiles([number_between("q", q, 0, 1) for q in names])
+        else:
+            names, times = times_asked(rows.model, self.times, table)
+            found = survival.chances(times[rows.usable])
+        tables = {name: dict(zip(PARTS, found[..., j])) for j, name in enumerate(names)}
+        if self.kind == "quantile" or pd.api.types.is_list_like(self.times):
+            return self._framed(rows, tables)
+        one = rows.table(tables[names[0]])
+        return one if self.se else one["fit"]
 
     def _check(self, model: FittedModel, request: Request) -> None:
         one_of("type", self.kind, KINDS)
@@ -154,6 +203,12 @@ class Prediction:
             raise GeogamError("type='quantile' and q= go together, as in q=[0.05, 0.95].")
         if (self.above is None) == (self.kind == "exceedance"):
             raise GeogamError("type='exceedance' and above= go together, as in above=0.2.")
+        if (self.times is None) == (self.kind == "survival"):
+            raise GeogamError("type='survival' and times= go together, as in times=[1, 5].")
+        if self.kind == "survival" and model.estimate.family.has_plain_response:
+            raise GeogamError("type='survival' is for CoxPH() and Censored(). Use 'quantile'.")
+        if self.interval == "prediction" and model.estimate.family.is_relative:
+            raise GeogamError("A hazard ratio has no prediction interval. Use type='quantile'.")
         if self.kind == "exceedance" and self.se:
             raise GeogamError(
                 "An exceedance is already a probability. Leave out se= and interval=."
@@ -281,7 +336,10 @@ class Prediction:
         fitted = model.observations.weights
         if table is None and self.weights is None:
             return fitted
-        is_weighted = np.any(fitted != 1) and isinstance(model.estimate.family, LinkFamily)
+        family = model.estimate.family
+        is_weighted = (
+            np.any(fitted != 1) and isinstance(family, LinkFamily) and family.has_plain_response
+        )
         if self.weights is None and is_weighted:
             raise GeogamError(
                 "The model has weights or numbers of trials, so a prediction interval or a "
@@ -300,7 +358,7 @@ def fitted_values(model: FittedModel) -> pd.Series | pd.DataFrame:
     response's mean, or each class's probability.
     """
     family, rows = model.estimate.family, model.observations
-    if not isinstance(family, LinkFamily):
+    if family.is_relative or not isinstance(family, LinkFamily):
         found = Prediction("response", Posterior(model, None)).run(None, Request())
         return found if family.has_classes else found.rename("fitted")
     mu, unused = family.mu_at(model.eta).copy(), rows.weights == 0

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -133,6 +134,23 @@ class CutMoves:
     families: list[tuple[Family, Family]]
     changes: Array
     """X U, (K, n, s)."""
+
+    def widened(
+        self, function: Callable[[Family, Array], Array], family: Family, at: Predictors
+    ) -> Predictors:
+        """For one predictor, whose variance is `at`'s given the shapes: the variance that it would
+        need to account, alone, for all that of a function of it and of them.
+        """
+        own, step = at.gradient(partial(function, family))[0], 1e-4
+        variance = at.covariance.copy()
+        for (_, far), change in zip(self.families, np.moveaxis(self.changes, -1, 0)):
+            move = step * (far.shapes - family.shapes)
+            below, above = (
+                function(family.with_shapes(family.shapes + s * move), at.eta) for s in (-1, 1)
+            )
+            alike = (above - below) / (2 * step) / own
+            variance += (change + np.where(np.isfinite(alike), alike, 0)) ** 2
+        return Predictors(at.eta, variance)
 
     def effects(self, quantity: Quantity, eta: Array) -> tuple[Array, Array]:
         """A quantity's change for one standard deviation of each ζ, (s, n), and what its curvature

@@ -35,6 +35,8 @@ def predicted(
 ) -> pd.Series | pd.DataFrame | Result:
     model = wanted.posterior.model
     arguments = {"offset": request.offset, "weights": wanted.weights, "above": wanted.above}
+    if isinstance(wanted.times, str):
+        arguments["times"] = wanted.times
     needed = [] if new is None else wanted.settled(request).columns(model)
     if (raster := as_raster(model, new)) is None:
         rows = _rows(model, new, grid, needed, *arguments.values())

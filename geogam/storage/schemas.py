@@ -36,11 +36,12 @@ from geogam.storage.types import (
     numbers,
     one_of,
     record,
+    records,
     sparse_matrix,
     whole,
 )
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 USERS_RECORD = "registered "
 """Starts the name of a record of a user's own smooth. Before format 4 that was "smooth "."""
 EARLY_BASES = {
@@ -92,6 +93,16 @@ _FAMILIES: dict[str, Schema] = {
     "quasi-poisson": _COUNT,
     "poisson": _COUNT,
     "point process": {**_family("log"), "outline": TEXT, "spacing": POSITIVE | NONE},
+    "cox": {**_family("log"), "ties": one_of("breslow", "efron")},
+    "censored": {
+        **_family("identity", "log", "inverse", "sqrt"),
+        "law_name": one_of(
+            "Gaussian", "lognormal", "Gamma", "Weibull", "Poisson", "negative binomial"
+        ),
+        "sigma": POSITIVE | NONE,
+        **_WITH_THETA,
+        "unit": POSITIVE,
+    },
     "quasi-binomial": _family(*_PROPORTION_LINKS, "log"),
     "binomial": _family(*_PROPORTION_LINKS, "log"),
     "gamma": _family("inverse", "log", "identity", "sqrt"),
@@ -353,6 +364,7 @@ SCHEMAS: dict[str, Schema] = {
         "located_by": Field(_TEXTS, 6, []),
         "floored": Field(_TEXTS, 7, []),
         "membership": Field(record("membership") | NONE, 7),
+        "strata": Field(_TEXTS, 8, []),
     },
     "membership": {
         "keys": _TEXTS,
@@ -405,7 +417,7 @@ SCHEMAS: dict[str, Schema] = {
     },
     "observations": {
         "frame": record("frame", "area frame"),
-        "y": numbers("n"),
+        "y": numbers("n") | records("n"),
         "weights": numbers("n"),
         "offset": Field(numbers("*", "n"), upgrade=np.atleast_2d),
     },
@@ -426,6 +438,7 @@ SCHEMAS: dict[str, Schema] = {
         "parametric_relations": Field(numbers("*", "*") | NONE, 2),
         "smooth_relations": Field(list_of(numbers("raw")), 2, []),
         "predictors": Field(whole(1, 100), 3, 1),
+        "nuisance": Field(whole(0, 8000), 8, 0),
     },
     "term": {
         "label": TEXT,

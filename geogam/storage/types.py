@@ -95,6 +95,17 @@ def flags(*axes: str | int) -> Type:
     return _array("truth values", "b", axes)
 
 
+def records(axis: str) -> Type:
+    """A structured array of floats."""
+    array = _array("records", "V", (axis,))
+
+    def accepts(value: object, context: Context) -> bool:
+        fields = getattr(getattr(value, "dtype", None), "fields", None) or {}
+        return {own[0].kind for own in fields.values()} == {"f"} and array.accepts(value, context)
+
+    return Type(array.description, accepts)
+
+
 def sparse_matrix(*axes: str | int) -> Type:
     return Type(
         f"a sparse matrix with the axes {axes}",

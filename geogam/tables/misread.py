@@ -71,10 +71,28 @@ def refuse_disguises(name: str, values: pd.Index, numbers_needed: bool) -> None:
         _refuse_numbers(name, values, words, numbers_needed)
 
 
+def refuse_bounds(name: str, values: pd.Index) -> None:
+    """Catch measurements such as "<0.5", where numbers are needed."""
+    found = (
+        _words(values).str.extract(r"^([<≤]|[>≥])=?\s*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)$").dropna()
+    )
+    if len(found):
+        sign, limit = found.iloc[0]
+        bounds = f"-Inf and {limit}" if sign in "<≤" else f"{limit} and Inf"
+        raise GeogamError(
+            f"{name} has bounds such as {sign + limit!r} among its numbers. For a response, "
+            "make two "
+            f"columns, which are equal for an exact value and for this one are {bounds}, and fit "
+            "'cbind(lower, upper) ~ ...' with Censored(). For a covariate, choose a number."
+        )
+
+
 def _refuse_numbers(name: str, values: pd.Index, words: pd.Series, numbers_needed: bool) -> None:
     plain = pd.to_numeric(words, errors="coerce").notna().to_numpy()
     numeric = plain | words.str.fullmatch(_LIKE_A_NUMBER).to_numpy(dtype=bool)
     strays, is_many = values[~numeric], numbers_needed or len(values) > _MOST_LABELS
+    if numbers_needed or (is_many and plain.sum() >= 5 * (~plain).sum()):
+        refuse_bounds(name, values)
     if plain.all() and (is_many or words.str.contains(".", regex=False).any()):
         raise GeogamError(
             f"{name} holds numbers stored as text, such as {values[0]!r}. Write "

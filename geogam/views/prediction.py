@@ -66,7 +66,7 @@ class PredictionViews:
     @property
     def quantity(self) -> str:
         family, kind = self.model.estimate.family, self.wanted.kind
-        response = "probability" if family.has_classes else self.model.recipe.response_name
+        response = "probability" if family.has_classes else self.model.response_name
         if kind == "quantile":
             is_one = isinstance(self.wanted.q, float)
             return f"{self.wanted.q} quantile of {response}" if is_one else response

@@ -49,7 +49,10 @@ def check_panels(model: FittedModel) -> list[Panel]:
         outlines, aspect = [m.outline for m in meshes], aspect_of(model, model.sites, sites, True)
         last = diagnostics.DotMap(x, y, "Residual map", sites, values, outlines, aspect)
     else:
-        means, observed = model.means[rows], model.observations.y
+        family, given = model.estimate.family, model.observations.y
+        means, observed = model.means[rows], family.stand_in(given)
+        if family.is_relative:  # the events that were expected
+            means = observed[rows] - family.residuals_at(given[rows], model.eta[:, rows])
         last = diagnostics.Scatter(
             "fitted", "response", "Response against the fit", means, observed[rows]
         )

@@ -141,7 +141,7 @@ class TermViews:
             return "standard error"
         if self.type == "link":
             return ("effect", "slope", "curvature")[self.deriv]
-        return names[term.basis.predictor] if len(names) > 1 else self.model.recipe.response_name
+        return names[term.basis.predictor] if len(names) > 1 else self.model.response_name
 
     def _rows_of(self, term: Term) -> Frame:
         """The term's variables on the rows that it applies to."""

@@ -212,6 +212,14 @@ def error_of_the_cells(fit, cells):
     return np.sqrt(np.mean((np.log(fit.predict() / cells.people) - cells.truth) ** 2))
 
 
+def hazards(data):
+    return gam("Surv(time, died) ~ treated + s(age) + bps(east, north)", data, "cox.ph")
+
+
+def error_of_the_ratios(fit, data):
+    return np.std(np.log(fit.fitted) - data.truth)
+
+
 def counts(n):
     return lambda: datasets.geoadditive(n)
 
@@ -371,6 +379,22 @@ CASES = {
         megabytes=3000,
         error=error_of_the_cells,
         baseline=("within_small", 4.5),
+    ),
+    "cox": Case(
+        "Cox, a curve and a surface, n = 20,000",
+        lambda: datasets.survival(20_000),
+        hazards,
+        "cox.ph, k = 100",
+        3,
+        error=error_of_the_ratios,
+        as_accurate=True,
+    ),
+    "cox_large": Case(
+        "the same, n = 200,000",
+        lambda: datasets.survival(200_000),
+        hazards,
+        megabytes=3000,
+        error=error_of_the_ratios,
     ),
     "parquet": Case(
         "bam(), Poisson, 1e7 rows from Parquet",

@@ -29,10 +29,11 @@ fit <- switch(arguments[1],
   tampa = function() small(crashes("s(%s)", "s(Lon, Lat, k = 300)"), family = nb()),
   florida = function() discrete(crashes("s(Lon, Lat, by = %s, k = 300)", "s(Lon, Lat, k = 300)"), family = nb()),
   two_surfaces_horseshoe = , two_surfaces = function() small(list(y ~ s(lon, lat, k = 100), ~ s(lon, lat, k = 100)), family = gaulss()),
+  cox = function() gam(time ~ treated + s(age) + s(east, north, k = 100), cox.ph(), d, weights = died),
   correlated = function() gamm(y ~ s(east) + s(north), data = d, method = "REML",
                                correlation = corExp(form = ~ east + north | year, nugget = TRUE))$gam)
 seconds <- numeric(as.integer(arguments[3]))
 for (i in seq_along(seconds)) seconds[i] <- system.time(model <- fit())[["elapsed"]]
-error <- if ("spread" %in% names) sqrt(mean((cbind(fitted(model)[, 1], -log(fitted(model)[, 2])) - cbind(d$truth, d$spread))^2)) else
+error <- if ("died" %in% names) sd(model$linear.predictors - d$truth) else if ("spread" %in% names) sqrt(mean((cbind(fitted(model)[, 1], -log(fitted(model)[, 2])) - cbind(d$truth, d$spread))^2)) else
   if ("truth" %in% names) sqrt(mean((model$family$linkfun(fitted(model)) - d$truth)^2)) else NaN
 cat(median(seconds), error, "\n")

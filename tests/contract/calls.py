@@ -126,8 +126,41 @@ def parameters(case):
 
 @call
 def quantiles(case):
-    found = case.fit.predict(case.new[:3], "quantile", q=[0.1, 0.9], **case.sizes)
-    assert ordered(found[0.1], found[0.9]) and (found[0.1] < found[0.9]).any()
+    found = case.fit.predict(
+        case.new[:3], "quantile", q=[0.1, 0.5 if case.model.is_cox else 0.9], **case.sizes
+    )
+    early, late = found.to_numpy().T
+    assert ordered(early, late) and (early < late).any()
+    return found
+
+
+@call
+def survival(case):
+    times = [2, 6] if case.model.family in ("censored", "censored counts") else [0.3, 0.9]
+    found = within_limits(case.fit.predict(case.new, "survival", times=times, se=True))
+    assert are_probabilities(found[["lower", "upper"]]) and ordered(
+        *(found["fit"][t] for t in times[::-1])
+    )
+    later = case.new.assign(year=2006, date=pd.Timestamp("2006-06-30"), season="y")
+    within_limits(case.fit.predict(later, "survival", times=times, se=True, estimate="mean"))
+    return found
+
+
+@call
+def survival_map(case):
+    rows = case.new.assign(east=case.new.a, north=case.new.b)
+    figure = case.fit.map(rows, by=[], times=1)
+    shown = figure.axes[0].collections[0].get_array()
+    assert_allclose(shown, case.fit.predict(rows, "survival", times=1, estimate="mean"))
+    pyplot.close(figure)
+    return shown
+
+
+@call
+def hazards(case):
+    found = case.fit.proportional_hazards()
+    assert are_probabilities(found.p_value) and 0.5 < case.fit.concordance() < 0.8
+    assert_allclose(case.fit.residuals("schoenfeld").filter(like="f[").sum(), 0, atol=1e-4)
     return found
 
 
@@ -253,8 +286,14 @@ def simulate(case):
         assert 0.8 < len(found) / (2 * ROWS) < 1.2 and set(found.sim) == {1, 2}
         return found.iloc[:, :3]
     case.fit.family.check_response(found.to_numpy().ravel(), "a simulated response")
+    assert not case.model.is_censored or (found >= 0).all(axis=None)
     assert found.shape == (ROWS, 2) and (found.sim_1 != found.sim_2).any()
     return found
+
+
+def frame_of(case):
+    recipe = case.fit._model.recipe
+    return recipe.frame(recipe.read(table()), [recipe.response]), case.fit.family, table().index
 
 
 @call
@@ -266,6 +305,11 @@ def response_residuals(case):
     mean = mean @ mean.columns.to_numpy(float) if case.fit.family.has_classes else mean
     if case.model.is_pattern:
         assert (found + mean).min() > -1e-7 and abs(found.sum()) < 1e-3 * mean.sum()
+    elif case.model.is_cox:
+        assert abs(found.sum()) < 1e-6 and (found <= table().present).all()
+    elif case.model.is_censored:
+        y = case.fit._model.recipe.observations(*frame_of(case)).y
+        assert ordered(y["lower"], found + mean, y["upper"].clip(max=1e9) + 1e-7)
     else:
         assert_allclose(found + mean, table()[case.model.response], atol=1e-7)
     assert (np.sign(case.fit.residuals("pearson")) == np.sign(found)).all()
@@ -414,9 +458,12 @@ def raster(case):
 @call
 def model_map(case):
     rows = case.new.assign(east=case.new.a, north=case.new.b)
-    figure = case.fit.map(rows, by=[], kriging=False)
+    kind = "link" if case.model.is_cox else "response"  # a map's hazard ratios are to the average
+    figure = case.fit.map(rows, by=[], kriging=False, type=kind)
     shown = [ax.collections[0].get_array() for ax in figure.axes if ax.get_label() != "<colorbar>"]
-    assert_allclose(np.transpose(shown), pd.DataFrame(case.fit.predict(rows, estimate="mean")))
+    assert_allclose(
+        np.transpose(shown), pd.DataFrame(case.fit.predict(rows, kind, estimate="mean"))
+    )
     pyplot.close(figure)
     return shown
 

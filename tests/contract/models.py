@@ -56,6 +56,21 @@ FAMILIES = {
     "negative binomial within": ("count", gg.NegBin(), 1, None),
     "binomial within": ("present", gg.Binomial(), 1, None),
     "gaussian within": ("normal", gg.Gaussian(), 1, None),
+    "cox": ("Surv(time, present)", gg.CoxPH(), 1, None),
+    "cox strata": ("Surv(entry, ceiling(9 * time) / 9, present)", gg.CoxPH("efron"), 1, None),
+    "censored": (
+        "cbind(positive * (positive > 3), pmax(positive, 3))",
+        gg.Censored("lognormal"),
+        1,
+        None,
+    ),
+    "censored weibull": ("Surv(time, present)", gg.Censored("weibull"), 1, None),
+    "censored counts": (
+        "cbind(count * (count > 4), pmax(count, 4))",
+        gg.Censored(gg.NegBin()),
+        1,
+        None,
+    ),
     "point process": ("", gg.PointProcess(shapely.box(0, 0, 1, 1), spacing=1), 1, None),
 }
 SURFACE, FIELD, REGIONS = "bps(a, b, tri=T)", "matern(a, b, tri=T)", "s(g, bs='mrf', polygons=P)"
@@ -145,6 +160,9 @@ def table():
         kind=np.array(["ash", "elm", "oak"])[
             np.digitize(eta + random.logistic(size=ROWS), [-0.5, 1])
         ],
+        time=random.exponential(np.exp(-eta)),
+        entry=lambda own: own.time * random.random(ROWS) * (own.row % 3 == 0),
+        ward=data.row // 80,
     )
 
 
@@ -185,6 +203,14 @@ class Model:
         return self.family == "point process"
 
     @property
+    def is_cox(self):
+        return self.family.startswith("cox")
+
+    @property
+    def is_censored(self):
+        return self.is_cox or self.family.startswith("censored")
+
+    @property
     def data(self):
         if self.is_pattern:
             return table()[["a", "b", "year", "date", "season"]].assign(
@@ -196,6 +222,11 @@ class Model:
     def formula(self):
         """With several predictors, the second has a curve, so that terms of both are tried."""
         first, count = f"{self.response} ~ f + {self.term}", FAMILIES[self.family][2]
+        if (
+            self.is_cox
+        ):  # beside f, the curves' common level would be a hazard ratio that no data tell
+            first = first.replace("s(x, f, bs='fs'", "s(x, g, bs='fs'")
+        first += " + strata(ward)" * (self.family == "cox strata")
         return first if count == 1 else [first, "~ s(v, k=3)", "~ 1"][:count]
 
     @property

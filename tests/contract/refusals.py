@@ -43,6 +43,13 @@ def refusal_of_call(model, route, call):
             r"is not for a point pattern\. (Use|check)",
         ),
         (call == "k_function" and not model.is_pattern, r"for a PointProcess fit. Use"),
+        (call == "hazards" and not model.is_cox, r"for a CoxPH fit. Use"),
+        (
+            call.startswith("survival") and not model.is_censored,
+            r"is for CoxPH.. and Censored... Use",
+        ),
+        (model.is_cox and call == "loo", r"not for a Cox model.* Use cross_validate"),
+        (model.is_cox and call == "prediction_interval", r"no prediction interval. Use"),
         (call == "conservative" and not is_adaptive, r"models with an ad\(\) term. Use"),
         (call == "local_penalty" and not is_adaptive, r"no local penalty. Use ad"),
         (call == "to_grid" and not re.match(_SURFACES, model.term), r"not a surface .* Use effect"),

@@ -83,7 +83,9 @@ def from_a_sample(model):
 def cross_validated(model):
     found = cross_validate(model.formula, model.data, 3, seed=0, **model.options)
     if model.family != "multinomial":
-        assert np.isfinite(found.predictions).all() and (found.mspe > 0 or model.is_pattern)
+        assert np.isfinite(found.predictions).all() and (found.mspe > 0) != (
+            model.is_pattern or model.is_censored
+        )
     has_score = model.options["family"].has_likelihood and "correlation" not in model.options
     assert np.isnan(found.log_score) != has_score
 
@@ -99,7 +101,8 @@ def try_model(model):
         results = cells.calls("gam", fit)
         cells.calls("saved", cells.attempt("saved", partial(saved_copy, fit, model)), results)
         cells.attempt("cross_validate", partial(cross_validated, model))
-        if not {"correlation", "grid"} & set(model.options):  # bam() takes none of these models
+        # bam() takes none of these models.
+        if not ({"correlation", "grid"} & set(model.options) or model.is_cox):
             cells.attempt("bam", partial(in_blocks, model, fit))
             cells.calls("large bam", cells.attempt("large bam", partial(from_a_sample, model)))
     return cells

@@ -16,6 +16,7 @@ from tests.studies import (
     posterior,
     regions,
     spacetime,
+    survival,
     varying,
 )
 from tests.studies.common import Study
@@ -44,6 +45,8 @@ STUDIES = {
         regions.regions,
         regions.areas,
         regions.patterns,
+        survival.censored,
+        survival.cox,
     )
 }
 

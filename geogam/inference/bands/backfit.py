@@ -33,7 +33,7 @@ _BANDWIDTHS = (0.01, 0.3)
 
 def has_local_fits(family: Family) -> TypeGuard[LinkFamily]:
     """Whether local scoring finds one optimum: the family has one mean, and a convex loss."""
-    return isinstance(family, LinkFamily) and family.is_convex
+    return isinstance(family, LinkFamily) and family.is_convex and family.has_plain_response
 
 
 def unsuitable(model: FittedModel, term: Term) -> str | None:

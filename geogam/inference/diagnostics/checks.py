@@ -57,12 +57,15 @@ def _neighbour_ratio(
         points, values = points[by != 0], (values * by)[by != 0]
     if len(points) < 10 or not np.ptp(values):
         return np.nan, np.nan
+    # Among tied points, neighbours must not be chosen by the order of the rows, which may be sorted.
+    order = np.random.default_rng(1).permutation(len(points))
     if points.shape[1] == 1:
-        order = np.argsort(points[:, 0], kind="stable")
+        order = order[np.argsort(points[order, 0], kind="stable")]
         left, right = order[:-1], order[1:]
     else:
         points = points if term.basis.smooth.spatial else points / points.std(axis=0)
-        left, right = np.arange(len(points)).repeat(4), KDTree(points).query(points, 4)[1].ravel()
+        nearest = order[KDTree(points[order]).query(points, 4)[1].ravel()]
+        left, right = np.arange(len(points)).repeat(4), nearest
         left, right = left[left != right], right[left != right]
     shuffled = np.random.default_rng(0).permuted(np.tile(values, (400, 1)), axis=1)
     shuffled[0] = values
@@ -177,8 +180,10 @@ def quantile_table(model: FittedModel) -> pd.DataFrame:
     observed = np.sort(residuals(model, checking_kind(model))[rows])
     if estimate.family.has_likelihood and checking_kind(model) == "deviance":
         family, data, eta = estimate.family, model.observations.take(rows), model.eta[:, rows]
-        law = family.law_at(eta, drawable_weights(family, data.weights), estimate.scale)
-        responses = (replace(data, y=law.sample(random)) for _ in range(100))
+        sample = family.sampler_at(
+            data.y, eta, drawable_weights(family, data.weights), estimate.scale
+        )
+        responses = (replace(data, y=sample(random)) for _ in range(100))
         drawn = [plain_residuals(family, own, eta, "deviance") for own in responses]
     else:
         spread = 1 if model.correlation else np.sqrt(estimate.scale)

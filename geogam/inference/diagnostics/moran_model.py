@@ -14,6 +14,7 @@ from scipy import sparse
 
 from geogam.design.blocks import ExplicitDesign, Observations
 from geogam.errors import GeogamError
+from geogam.families.cox import CoxPH
 from geogam.families.link_family import LinkFamily
 from geogam.inference.diagnostics.residuals import (
     drawable_weights,
@@ -45,10 +46,10 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
     random = np.random.default_rng(0)
     sums = np.zeros((2, size))
     products = np.zeros((2, *eta.shape))
-    law = family.law_at(eta, drawable_weights(family, rows.weights), scale)
+    sample = family.sampler_at(rows.y, eta, drawable_weights(family, rows.weights), scale)
     count = max(_DRAWS, min(400, 100_000 // size))
     for _ in range(count):
-        drawn = replace(rows, y=law.sample(random))
+        drawn = replace(rows, y=sample(random))
         own, score = _residuals_and_scores(model, drawn, eta, random)
         sums, products = sums + [own, own**2], products + [own * score, score**2]
     (mean, square), (product, spread) = sums / count, products / count
@@ -148,6 +149,7 @@ def refitted_statistics(
                 continue
             coef = outcome.point.mode.at.coef
             eta = refitter.predictor(model.coordinates, coef)
+            y = family.exposed(y, eta[0], rows.weights) if isinstance(family, CoxPH) else y
             found.append(statistic(plain_residuals(family, replace(rows, y=y), eta, "deviance")))
             bar.update()
     return np.array(found)

@@ -44,8 +44,12 @@ def plain_residuals(family: Family, rows: Observations, eta: Array, kind: str) -
         return family.working_at(rows.y, eta)[0][0]
     if kind == "working" or has_unordered_classes(family):
         raise GeogamError(f"The {family.name} family has no {kind} residuals. Use 'quantile'.")
-    raw = rows.y - family.mean_at(eta)
-    return raw if kind == "response" else raw * np.sqrt(rows.weights / family.variance_at(eta))
+    raw = family.residuals_at(rows.y, eta)
+    return (
+        raw
+        if kind == "response"
+        else raw * np.sqrt(rows.weights / family.residual_variance_at(rows.y, eta))
+    )
 
 
 def drawable_weights(family: Family, weights: Array) -> Array:

@@ -12,12 +12,13 @@ from geogam.errors import GeogamError
 from geogam.inference.hypotheses.significance import reference_df
 from geogam.inference.uncertainty.smoothing_uncertainty import corrected_edf
 from geogam.model.state import FittedModel
+from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
 
 def degrees_of_freedom(model: FittedModel) -> tuple[float, float]:
     """Those that the AIC charges for the coefficients, and those that deviance tests use."""
-    ceiling = reference_df(model).sum() + len(model.layout.kept)
+    ceiling = reference_df(model).sum() + len(model.parametric_names)
     corrected = corrected_edf(model, ceiling)
     return corrected, ceiling + corrected - model.estimate.edf
 
@@ -37,7 +38,7 @@ def comparison_table(models: Mapping[str, FittedModel]) -> pd.DataFrame:
             raise GeogamError(
                 f"{name} ({model.estimate.count:,} rows) and {first_name} "
                 f"({first.estimate.count:,} rows) were not fitted to the same response values. "
-                "Use the same rows and the same scale for both."
+                "Use the same rows, the same scale and any same strata for both."
             )
     readings = {model.estimate.family.weights_repeat_rows for model in models.values()}
     if len(readings) > 1 and not np.isin(first.observations.weights, (0, 1)).all():
@@ -73,8 +74,19 @@ def _require_one_pattern(one: FittedModel, other: FittedModel, names: str) -> No
 
 
 def _same_response(one: FittedModel, other: FittedModel) -> bool:
-    left, right = (np.sort(m.observations.y[m.observations.weights > 0]) for m in (one, other))
-    return bool(np.allclose(left, right, rtol=1e-9, atol=0))
+    left, right = map(_responses, (one, other))
+    return left.shape == right.shape and bool(np.allclose(left, right, rtol=1e-9, atol=0))
+
+
+def _responses(model: FittedModel) -> Array:
+    """In order, as bounds; or for a partial likelihood, with the size of each row's stratum."""
+    y = model.observations.y[model.observations.weights > 0]
+    if model.estimate.family.is_relative:
+        _, strata, sizes = np.unique(y["stratum"], return_inverse=True, return_counts=True)
+        columns = np.array([sizes[strata], y["start"], y["event"], y["stop"]])
+    else:
+        columns = np.array([y[name] for name in y.dtype.names or ()] or [y, y])
+    return columns[:, np.lexsort(columns)]
 
 
 def _deviance_test(
@@ -90,7 +102,12 @@ def _deviance_test(
     if not alike or old.correlation or new.correlation or df < 1e-3:
         return np.nan, np.nan, np.nan
     drop = (small.deviance - large.deviance) / large.scale
-    if len(family.shapes) or repr(family) != repr(small.family) or new.pattern is not None:
+    if (
+        len(family.shapes)
+        or family.is_relative
+        or repr(family) != repr(small.family)
+        or new.pattern is not None
+    ):
         drop = 2 * (
             large.log_likelihood - small.log_likelihood
         )  # deviances with two shapes differ in kind

@@ -219,7 +219,7 @@ def ratio_test(
 
     _aim_at_null(experiment, model, tested, *fits[1])
     if method == "wild":
-        if family.has_classes or not isinstance(family, LinkFamily):
+        if family.has_classes or not (isinstance(family, LinkFamily) and family.has_plain_response):
             raise GeogamError(
                 f"The {family.name} family has no wild bootstrap. Use method='parametric'."
             )

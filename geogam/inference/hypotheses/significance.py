@@ -15,6 +15,7 @@ from geogam.inference.uncertainty.confounding import (
     shifts_from_surfaces,
     smoothing_shifts,
 )
+from geogam.model.posterior import bayesian_covariance
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
 
@@ -24,9 +25,9 @@ _PROBES = 50
 
 
 def parametric_table(model: FittedModel) -> pd.DataFrame:
-    mapping, estimate = model.parametric_map, model.estimate
+    mapping, estimate = model.parametric_map[model.shown], model.estimate
     coef = mapping @ estimate.coef
-    se = np.sqrt(np.einsum("ij,ij->i", model.covariance.times(mapping.T).T, mapping))
+    se = np.sqrt(np.einsum("ij,ij->i", bayesian_covariance(model).times(mapping.T).T, mapping))
     law = stats.t(model.residual_df) if estimate.scale_estimated else stats.norm
     columns = {
         "estimate": coef,
@@ -44,7 +45,7 @@ def term_table(model: FittedModel) -> pd.DataFrame:
         mapping = model.parametric_map[(kept >= columns.start) & (kept < columns.stop)]
         df, statistic, p_value = len(mapping), np.nan, np.nan
         if df:
-            covariance = mapping @ model.covariance.times(mapping.T)
+            covariance = mapping @ bayesian_covariance(model).times(mapping.T)
             sizes = np.sqrt(np.diag(covariance))
             scores = mapping @ estimate.coef / sizes
             statistic = scores @ np.linalg.solve(covariance / np.outer(sizes, sizes), scores)

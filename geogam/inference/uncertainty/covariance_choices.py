@@ -15,6 +15,7 @@ from geogam.inference.uncertainty.refit import Refitter
 from geogam.inference.uncertainty.smoothing_uncertainty import correction_root
 from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.moments import moments
+from geogam.model.posterior import bayesian_covariance
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, evenly_thinned
 from geogam.utils.notes import collecting_notes
@@ -26,11 +27,11 @@ _BOOTSTRAP_SAMPLES = 25
 def covariance_of(model: FittedModel, kind: str) -> Covariance:
     """Any kind but "integrated"."""
     if kind == "bayesian":
-        return model.covariance
+        return bayesian_covariance(model)
     if kind == "frequentist":
         return model.sampling_covariance
     if kind == "conservative":
-        return model.covariance.changed(factor=_global_ratio(model))
+        return bayesian_covariance(model).changed(factor=_global_ratio(model))
     root = correction_root(model) if kind == "corrected" else _bootstrap_root(model)
     return model.covariance.changed(root=root)
 

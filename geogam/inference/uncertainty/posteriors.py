@@ -17,15 +17,19 @@ from geogam.inference.uncertainty.smoothing_uncertainty import correction_root, 
 from geogam.model.areas import shift_for_areas
 from geogam.model.covariances import Covariance
 from geogam.model.curvature import Curvature
-from geogam.model.posterior import Posterior, ShapeUncertainty, shape_roots
+from geogam.model.posterior import (
+    LEAST_CURVATURE,
+    Posterior,
+    ShapeUncertainty,
+    shape_roots,
+    shapes_given_smoothing,
+)
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array
 from geogam.utils.notes import warn
 
 COVARIANCES = ("bayesian", "integrated", "corrected", "frequentist", "conservative", "kass-steffey")
-_LEAST_CURVATURE = 0.25
-"""The prior's own at its centre. It keeps each outer parameter's standard deviation within 2."""
 
 
 @dataclass
@@ -81,6 +85,8 @@ class Posteriors:
         if kind == "integrated":
             return self._integrated_at_mode
         model, covariance, shapes = self.model, self.covariance(kind), None
+        if kind == "bayesian":
+            shapes = shapes_given_smoothing(model)
         if with_cuts and model.estimate.family.has_classes and len(model.estimate.family.shapes):
             root, coef_root, _ = first_order_roots(model.curvature, int(model.estimate.free.sum()))
             rest = covariance
@@ -169,4 +175,4 @@ class Posteriors:
 
 def _floored_inverse(hessian: Array) -> Array:
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return (vectors / np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+    return (vectors / np.maximum(values, LEAST_CURVATURE)) @ vectors.T

@@ -11,8 +11,9 @@ from geogam.correlated.base import INDEPENDENT, Correlation, Errors
 from geogam.design.blocks import HeldRows
 from geogam.design.coordinates import Coordinates
 from geogam.engine.estimate import Estimate, finish
-from geogam.engine.likelihood import Likelihood, Survey, Tilt
+from geogam.engine.likelihood import Survey, Tilt
 from geogam.engine.newton import Outcome
+from geogam.engine.partial_likelihood import likelihood_of
 from geogam.engine.search import Search
 from geogam.families.base import Family
 from geogam.model.state import FittedModel
@@ -51,7 +52,7 @@ class Refitter:
     def draw(self, eta: Array, scale: float, random: np.random.Generator) -> Array:
         """A new response for each row."""
         weights = np.where(self.rows.weights > 0, self.rows.weights, 1)
-        return self.family.law_at(eta, weights, scale).sample(random)
+        return self.family.sampler_at(self.rows.y, eta, weights, scale)(random)
 
     def fit(
         self,
@@ -65,7 +66,7 @@ class Refitter:
         with numerics(), collecting_notes():
             survey = Survey.of(rows, self.family)
             for coordinates, rho in models:
-                likelihood = Likelihood(rows, coordinates, survey)
+                likelihood = likelihood_of(rows, coordinates, survey, self.family)
                 likelihood.factoriser = self._factorisers.get(coordinates) or likelihood.factoriser
                 self._factorisers[coordinates] = likelihood.factoriser
                 search = Search.begin(likelihood, self.family, method, self.gamma, rho)
@@ -82,7 +83,7 @@ def re_estimated(model: FittedModel, with_prior: bool, tilt: Tilt | None) -> Fit
     estimate, family = model.estimate, model.estimate.family
     rows = model.errors.independent_rows(model.layout, model.observations)
     with numerics(), collecting_notes():
-        likelihood = Likelihood(rows, model.coordinates, Survey.of(rows, family), tilt=tilt)
+        likelihood = likelihood_of(rows, model.coordinates, Survey.of(rows, family), family, tilt)
         search = Search.begin(likelihood, family, "REML", model.settings.gamma, estimate.rho)
         search.free, search.has_prior = estimate.free & with_prior, with_prior
         search.rho = np.where(search.free, _likely_start(search, estimate), estimate.rho)

@@ -46,7 +46,10 @@ def half_events(model: FittedModel) -> Tilt | None:
         return None
     directions, sizes, _ = np.linalg.svd(moves[is_lost] / se[is_lost, None], full_matrices=False)
     departures = (
-        model.eta - family.constant_predictor(np.average(rows.y, weights=rows.weights))[:, None]
+        model.eta
+        - family.constant_predictor(np.average(family.stand_in(rows.y), weights=rows.weights))[
+            :, None
+        ]
     )
     pulls = np.zeros(se.shape)
     pulls[is_lost] = np.sum(directions[:, sizes**2 > 0.5] ** 2, axis=1)

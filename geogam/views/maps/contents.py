@@ -61,6 +61,7 @@ class ModelMaps:
     by: Sequence[str] | None
     at: Mapping[str, object]
     type: Hashable
+    times: float | None
     level: float
     estimate: str
     covariance: str | None
@@ -71,7 +72,7 @@ class ModelMaps:
     _tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def sets(self, shows: Sequence[Hashable], cmap: object, norm: object) -> list[MapSet]:
-        names = parameter_names(self.model.estimate.family)
+        names = [*parameter_names(self.model.estimate.family), "survival"]
         one_of("type", self.type, ["response", "link", *names])
         shows = [one_of("show", show, dict.fromkeys([*_SHOWS, *names])) for show in shows]
         if not shows or (self.above is None) == ("exceedance" in shows):
@@ -144,9 +145,22 @@ class ModelMaps:
         held = {*self.at, *(self.by or ()), *self._panels.values, *columns_in(self.above).names}
         completion = Completion(self.model, self._panels, held)
         request = completion.request(self.request, self.rate, self.kriging)
+        is_ratio = self.model.estimate.family.is_relative and self.times is None
+        request = replace(
+            request,
+            with_strata=self.times is not None,
+            without_constants=is_ratio and self.type != "link",
+        )
         return completion.table(request), request
 
     # What
+
+    @cached_property
+    def _time(self) -> object:
+        times = np.ravel(np.array(self.times, dtype=object))
+        if len(times) != 1:
+            raise GeogamError("A map is of survival to one time. Give times= one number.")
+        return times[0]
 
     def _shown(self, show: Hashable, has_limits: bool) -> list[_Shown]:
         if show == "residuals":
@@ -169,10 +183,12 @@ class ModelMaps:
 
     def _predicted(self, kind: Hashable, se: bool) -> pd.DataFrame:
         """The columns are `fit` and any limits, and under those each parameter or class."""
-        kind = str(kind) if kind in ("response", "link") else "parameters"
+        kind = str(kind) if kind in ("response", "link", "survival") else "parameters"
         if kind not in self._tables:
             posterior = self.posteriors.of(self.estimate, self.covariance, se)
-            found = Prediction(kind, posterior, se, level=self.level).run(*self._rows)
+            found = Prediction(kind, posterior, se, level=self.level, times=self._time).run(
+                *self._rows
+            )
             table = pd.DataFrame(found)
             if isinstance(found, pd.Series) or (se and table.columns.nlevels == 1):
                 table = pd.concat({kind: table}, axis=1).swaplevel(axis=1)
@@ -206,13 +222,18 @@ class ModelMaps:
         model, family = self.model, self.model.estimate.family
         if kind == "link":
             return "linear predictor" + f" for {name}" * (name != kind), "amount"
+        if kind == "survival":
+            return f"survival to {canvas.as_text(self._time)}", "probability"
+        if family.is_relative:
+            note("Ratios are to the data's average, without what is the same all over the map.")
+            return "hazard ratio", "risk"
         if family.has_classes or takes_trials(family):
             return "probability", "probability"
         if kind not in ("response", "mean"):
             ends = family.parameters_at(np.tile([-30.0, 30.0], (family.predictors, 1)))[name]
             is_chance = np.allclose(np.sort(ends), [0, 1], atol=1e-6)
             return str(name), "probability" if is_chance else "amount"
-        response = model.recipe.response_name
+        response = model.response_name
         is_share = isinstance(family, LinkFamily) and family.mean_range == (0, 1)
         if offsets := offset_keys(model):
             table, request = self._rows
