@@ -8,8 +8,8 @@ coefficients in O(p^1.5) time. Cuts come from distances in the graph, so they ne
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix
@@ -60,7 +60,7 @@ def _cut_repeatedly(graph: Matrix, weights: Array) -> tuple[Array, Array]:
     parents = np.array([-1])
     while len(left := np.flatnonzero(front < 0)):
         rest = sparse.csr_matrix(graph[left][:, left])
-        count, part = csgraph.connected_components(rest, directed=False)
+        count, part = scipy.sparse.csgraph.connected_components(rest, directed=False)
         sizes, parent = np.bincount(part, weights[left]), np.empty(count, dtype=int)
         parent[part] = above[left]
         separator = np.zeros(len(left), dtype=bool)
@@ -101,7 +101,9 @@ def _separators(graph: Matrix, part: Array, weights: Array) -> Array:
 
     def from_farthest(distance: Array) -> Array:
         sources = np.lexsort((distance, part))[starts[1:] - 1]
-        return csgraph.dijkstra(narrow, indices=sources, unweighted=True, min_only=True)
+        return scipy.sparse.csgraph.dijkstra(
+            narrow, indices=sources, unweighted=True, min_only=True
+        )
 
     first = from_farthest(from_farthest(-np.diff(graph.indptr)))
     second = from_farthest(first)
@@ -121,6 +123,6 @@ def _children_first(front: Array, parents: Array) -> tuple[Array, Array]:
     """Renumber the fronts depth first, so that few are in progress at any time."""
     count = len(parents)
     tree = sparse.csr_matrix((np.ones(count - 1), (parents[1:], np.arange(1, count))), (count,) * 2)
-    order = csgraph.depth_first_order(tree, 0, return_predecessors=False)[::-1]
+    order = scipy.sparse.csgraph.depth_first_order(tree, 0, return_predecessors=False)[::-1]
     number = np.argsort(order)
     return number[front], np.r_[number[parents[order[:-1]]], -1]

@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
-from scipy.sparse.linalg import spsolve_triangular
+import scipy
+from scipy import sparse
 
 from geogam.correlated.base import Correlation, occam_factor
 from geogam.correlated.whitened import WholeDesign
@@ -215,9 +215,9 @@ class AR1(Correlation):
         time = self._times(frame)
         order = np.argsort(time, kind="stable")
         lower = sparse.csr_matrix(self.whitening(frame)[order][:, order])
-        return spsolve_triangular(lower, random.standard_normal((frame.size, count)))[
-            np.argsort(order)
-        ]
+        return scipy.sparse.linalg.spsolve_triangular(
+            lower, random.standard_normal((frame.size, count))
+        )[np.argsort(order)]
 
     def fit(
         self, search: Search, independent: Outcome, rows: Observations
@@ -266,7 +266,7 @@ def _minimum(profile: Callable[[float], float], steps: Steps) -> tuple[float, fl
     tries = np.r_[_FIRST_TRIES, np.arange(3, upper - 1.5)]
     best = tries[np.argmin(list(map(profile, tries)))]
     bounds = best - 1 if best > tries[0] else lower, best + 1 if best < tries[-1] else upper
-    found = optimize.minimize_scalar(profile, bounds=bounds, options={"xatol": 1e-4})
+    found = scipy.optimize.minimize_scalar(profile, bounds=bounds, options={"xatol": 1e-4})
     bend = (profile(found.x - _STEP) + profile(found.x + _STEP) - 2 * found.fun) / _STEP**2
     return found.x, bend, lower + 0.01 <= found.x <= upper - 0.01
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from geogam.design.penalties import Penalty, PenaltyValue
 from geogam.design.separable import FIRST_LOGIT
@@ -68,5 +68,7 @@ class _SerialValue(PenaltyValue):
 
     def inverse_products(self, coef: Array) -> Array:
         products = np.column_stack([part @ coef for part in self.first])
-        halves = spsolve(sparse.csc_array(self.root.T), products).reshape(products.shape)
+        halves = scipy.sparse.linalg.spsolve(sparse.csc_array(self.root.T), products).reshape(
+            products.shape
+        )
         return halves.T @ halves

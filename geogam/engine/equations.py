@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from geogam.design.coordinates import Coordinates
 from geogam.engine import passes
@@ -67,7 +67,7 @@ class DfEquation:
         limit = greatest if excess_here > 0 else least
         beyond_root = _bracket(excess, excess_here, limit)
         if beyond_root is not None:
-            return rho + optimize.brentq(excess, 0, beyond_root, xtol=1e-6) * direction
+            return rho + scipy.optimize.brentq(excess, 0, beyond_root, xtol=1e-6) * direction
         if strict and abs(excess(limit)) > 1e-3:
             low, high = excess(greatest) + df, excess(least) + df
             raise GeogamError(
@@ -101,4 +101,4 @@ def pearson_shape(likelihood: Likelihood, family: Family, mode: Mode) -> float:
         return high
     if excess(low) >= 0:
         return low
-    return optimize.brentq(excess, low, high, xtol=1e-7)
+    return scipy.optimize.brentq(excess, low, high, xtol=1e-7)

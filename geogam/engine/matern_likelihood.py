@@ -12,8 +12,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_solve
-from scipy.spatial.distance import squareform
 
 from geogam.algebra.factor import Factoriser, cholesky, cholesky_inverse
 from geogam.engine.criteria import Point, coefficient_slopes
@@ -43,7 +43,9 @@ class Design:
         sigma2, nu, range_, nugget = parameters
         if sigma2 == 0 or range_ == 0:
             return (sigma2 + nugget) * np.eye(len(self.sites))
-        matrix = squareform(sigma2 * matern_correlation(self.apart / range_, nu))
+        matrix = scipy.spatial.distance.squareform(
+            sigma2 * matern_correlation(self.apart / range_, nu)
+        )
         np.fill_diagonal(matrix, sigma2 * (1 + 1e-10) + nugget)
         return matrix
 
@@ -59,7 +61,9 @@ def group_rows(sites: Array, periods: Array) -> list[Array]:
 
 def make_designs(sites: Array, groups: list[Array], distance: str) -> list[Design]:
     own = [sites[rows[:, 0]] for rows in groups]
-    apart = (squareform(distances(at, at, distance), checks=False) for at in own)
+    apart = (
+        scipy.spatial.distance.squareform(distances(at, at, distance), checks=False) for at in own
+    )
     return list(map(Design, own, groups, apart))
 
 

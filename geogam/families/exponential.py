@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import ClassVar
 
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.special import gammaln, xlogy
 
 from geogam.errors import GeogamError
@@ -69,7 +69,7 @@ class Gaussian(LinkFamily):
         return random.normal(mu, np.sqrt(scale / weights))
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
-        share = stats.norm.cdf(y, mu, np.sqrt(scale / weights))
+        share = scipy.stats.norm.cdf(y, mu, np.sqrt(scale / weights))
         return share, share
 
     def start(self, y: Array, weights: Array, average: float) -> Array:
@@ -166,7 +166,7 @@ class Poisson(QuasiPoisson):
         return random.poisson(mu).astype(float)
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
-        return stats.poisson.cdf(y - 1, mu), stats.poisson.cdf(y, mu)
+        return scipy.stats.poisson.cdf(y - 1, mu), scipy.stats.poisson.cdf(y, mu)
 
 
 @stored("quasi-binomial")
@@ -251,7 +251,9 @@ class Binomial(QuasiBinomial):
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
         trials = _trials(weights)
         successes = np.round(y * trials)
-        return stats.binom.cdf(successes - 1, trials, mu), stats.binom.cdf(successes, trials, mu)
+        return scipy.stats.binom.cdf(successes - 1, trials, mu), scipy.stats.binom.cdf(
+            successes, trials, mu
+        )
 
 
 def _trials(weights: Array) -> Array:
@@ -316,7 +318,7 @@ class Gamma(_Positive):
         return np.maximum(random.gamma(weights / scale, mu * scale / weights), 1e-100 * mu)
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
-        share = stats.gamma.cdf(y, weights / scale, scale=mu * scale / weights)
+        share = scipy.stats.gamma.cdf(y, weights / scale, scale=mu * scale / weights)
         return share, share
 
 
@@ -365,7 +367,7 @@ class InverseGaussian(_Positive):
         return random.wald(mu, weights / scale)
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
-        share = stats.invgauss.cdf(y, mu * scale / weights, scale=weights / scale)
+        share = scipy.stats.invgauss.cdf(y, mu * scale / weights, scale=weights / scale)
         return share, share
 
 

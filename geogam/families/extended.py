@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from geogam.families.abilities import HasPearsonShape
 from geogam.families.exponential import PROPORTION_LINKS, Counts, poisson_saturated, stirling_error
@@ -122,7 +123,7 @@ class NegBin(Counts, _WithTheta, HasPearsonShape):
         return random.poisson(random.gamma(self._theta, mu / self._theta)).astype(float)
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
-        law = stats.nbinom(self._theta, self._theta / (self._theta + mu))
+        law = scipy.stats.nbinom(self._theta, self._theta / (self._theta + mu))
         return law.cdf(y - 1), law.cdf(y)
 
 
@@ -344,7 +345,7 @@ class Tweedie(LinkFamily):
         jumps, rows = np.maximum(1, np.floor(rate - reach)), np.flatnonzero(y > 0)
         while len(rows):
             below = special.gammainc(jumps[rows] * (2 - power) / (power - 1), reduced[rows])
-            total[rows] += stride[rows] * stats.poisson.pmf(jumps[rows], rate[rows]) * below
+            total[rows] += stride[rows] * scipy.stats.poisson.pmf(jumps[rows], rate[rows]) * below
             jumps[rows] += stride[rows]
             rows = rows[jumps[rows] < (rate + reach)[rows]]
         return np.where(y > 0, total, 0), total

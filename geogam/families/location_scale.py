@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from geogam.families import jets
 from geogam.families.abilities import HasGammaAmounts, HasParameterLimits, HasSpread
@@ -105,7 +106,7 @@ class GaussianLS(Distribution, HasParameterLimits, HasSpread):
         return eta[0].copy()
 
     def law(self, *parameters: Array) -> Frozen:
-        return stats.norm(*parameters)
+        return scipy.stats.norm(*parameters)
 
 
 @stored("gamma location-scale")
@@ -155,7 +156,7 @@ class GammaLS(Distribution, HasParameterLimits, HasGammaAmounts):
         self._refuse(y <= 0, y, name, "values above zero", "Hurdle(Gamma()) allows zeros.")
 
     def initial(self, y: Array) -> Sequence[float]:
-        return np.log(y.mean()), np.log(2 * np.log(y.mean() / stats.gmean(y)) + 1e-3)
+        return np.log(y.mean()), np.log(2 * np.log(y.mean() / scipy.stats.gmean(y)) + 1e-3)
 
     def _log_scale(self, eta: Jet) -> Jet:
         return jets.softplus(eta - np.log(self.min_scale)) + np.log(self.min_scale)
@@ -185,7 +186,7 @@ class GammaLS(Distribution, HasParameterLimits, HasGammaAmounts):
 
     def law(self, *parameters: Array) -> Frozen:
         mean, scale = parameters
-        return stats.gamma(1 / scale, scale=mean * scale)
+        return scipy.stats.gamma(1 / scale, scale=mean * scale)
 
 
 @stored("generalised extreme value")
@@ -272,7 +273,7 @@ class _ExtremeLaw:
         return (self.scale * np.exp(once) / self._nonzero) ** 2 * np.expm1(twice - 2 * once)
 
     def cdf(self, y: Array) -> Array:
-        return stats.genextreme.cdf(y, -self.shape, self.location, self.scale)
+        return scipy.stats.genextreme.cdf(y, -self.shape, self.location, self.scale)
 
     def ppf(self, share: Array) -> Array:
         return self.location - self.scale * special.boxcox(-np.log(share), -self.shape)

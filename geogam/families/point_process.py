@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import shapely
-from scipy import special, stats
+from scipy import special
 
 from geogam.errors import GeogamError
 from geogam.families.exponential import Poisson
@@ -109,7 +110,9 @@ class PointProcess(Poisson):
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
         count = np.round(y * weights)
-        return stats.poisson.cdf(count - 1, mu * weights), stats.poisson.cdf(count, mu * weights)
+        return scipy.stats.poisson.cdf(count - 1, mu * weights), scipy.stats.poisson.cdf(
+            count, mu * weights
+        )
 
     def _support(self, weights: Array) -> tuple[float, float, Array]:
         return 0, np.inf, weights

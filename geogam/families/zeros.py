@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
@@ -72,10 +73,13 @@ AMOUNTS = {
     "Poisson": _Amounts((), _poisson, CountLaw, True),
     "negative binomial": _Amounts(("theta",), _negative_binomial, CountLaw, True),
     "Gamma": _Amounts(
-        ("scale",), gamma_log_density, lambda mu, s: stats.gamma(1 / s, scale=mu * s), False
+        ("scale",), gamma_log_density, lambda mu, s: scipy.stats.gamma(1 / s, scale=mu * s), False
     ),
     "log-normal": _Amounts(
-        ("sd",), _log_normal, lambda mu, s: stats.lognorm(s, scale=mu * np.exp(-s * s / 2)), False
+        ("sd",),
+        _log_normal,
+        lambda mu, s: scipy.stats.lognorm(s, scale=mu * np.exp(-s * s / 2)),
+        False,
     ),
 }
 _NAMES: dict[object, str] = {

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from geogam.design.blocks import Observations
 from geogam.design.coordinates import Coordinates
@@ -78,7 +78,7 @@ class _Residuals:
             x, y = chart_of(mesh).flattened(*(self._rows.frame[key] for key in keys))
             rows = np.unique(x + 1j * y, return_index=True)[1]
             sites = np.column_stack([x[rows], y[rows]])
-            nearest = KDTree(sites).query(sites, [min(2, len(sites))])[1][:, 0]
+            nearest = scipy.spatial.KDTree(sites).query(sites, [min(2, len(sites))])[1][:, 0]
             place = np.arange(len(rows))
             once = (nearest[nearest] != place) | (place < nearest)
             self._pairs[keys] = rows[[place[once], nearest[once]]]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from geogam.design.areas import area_means, level_predictor, linearised_at
 from geogam.design.blocks import Observations, RowsInMemory
@@ -88,4 +88,4 @@ def null_deviance(rows: Observations, family: Family) -> float:
             found = float(rows.weights @ family.deviance(rows.y, means))
         return found if np.isfinite(found) else np.inf
 
-    return float(optimize.minimize_scalar(deviance, (0, 0.01), tol=1e-4).fun)
+    return float(scipy.optimize.minimize_scalar(deviance, (0, 0.01), tol=1e-4).fun)

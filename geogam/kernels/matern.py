@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from geogam.utils.arrays import Array
 
@@ -22,7 +22,7 @@ def matern_correlation(scaled: Array, nu: float) -> Array:
     if len(logs) > 4000 and np.ptp(logs) > 0:
         # The Bessel function is slow; a fine table of its smooth logarithm is good to 1e-11.
         nodes = np.linspace(logs.min(), logs.max(), int(150 * np.ptp(logs)) + 10)
-        smooth_part = CubicSpline(nodes, _log_without_decay(nodes, nu))(logs)
+        smooth_part = scipy.interpolate.CubicSpline(nodes, _log_without_decay(nodes, nu))(logs)
     else:
         smooth_part = _log_without_decay(logs, nu)
     result[apart] = np.exp(np.minimum(smooth_part - scaled[apart], 0))

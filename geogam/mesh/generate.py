@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 import pythoncdt as cdt
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError
 from geogam.mesh import coverage
@@ -283,7 +283,7 @@ def mesh_through(
 def _back_onto(exact: shapely.MultiPolygon, vertices: Array, grid: float) -> Array:
     """Undo the snapping: return vertices that are within it of the true boundary onto it."""
     corners = shapely.get_coordinates(exact)
-    gap, nearest = KDTree(corners).query(vertices, distance_upper_bound=grid)
+    gap, nearest = scipy.spatial.KDTree(corners).query(vertices, distance_upper_bound=grid)
     coast = exact.boundary
     shapely.prepare(coast)
     sites = shapely.points(vertices)

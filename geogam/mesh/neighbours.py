@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import shapely
 from scipy import sparse
-from scipy.spatial import Delaunay, KDTree, QhullError
 
 from geogam.errors import GeogamError
 from geogam.utils.arrays import Array, Matrix
@@ -25,13 +25,13 @@ def _links(rows: Array, columns: Array, count: int) -> Matrix:
 
 def nearest(points: Array, k: int) -> Matrix:
     """Each distinct point's k nearest others."""
-    found = KDTree(points, balanced_tree=False).query(points, k + 1, workers=-1)[1]
+    found = scipy.spatial.KDTree(points, balanced_tree=False).query(points, k + 1, workers=-1)[1]
     return _links(np.arange(len(points)).repeat(k + 1), found.ravel(), len(points))
 
 
 def within(points: Array, upper: float, lower: float = 0) -> Matrix:
     """The pairs of points more than `lower` and at most `upper` apart."""
-    tree = KDTree(points)
+    tree = scipy.spatial.KDTree(points)
     if (links := tree.count_neighbors(tree, upper)) > MAX_LINKS:
         raise GeogamError(
             f"That distance links {links:,} pairs; the limit is {MAX_LINKS:,}. Use a shorter one."
@@ -43,8 +43,10 @@ def within(points: Array, upper: float, lower: float = 0) -> Matrix:
 
 def delaunay(points: Array) -> Matrix:
     try:
-        starts, others = Delaunay(points - points.mean(axis=0)).vertex_neighbor_vertices
-    except QhullError:
+        starts, others = scipy.spatial.Delaunay(
+            points - points.mean(axis=0)
+        ).vertex_neighbor_vertices
+    except scipy.spatial.QhullError:
         raise GeogamError("The sites are collinear or too few to triangulate. Use 'knn'.") from None
     return _links(np.arange(len(points)).repeat(np.diff(starts)), others, len(points))
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import Delaunay, QhullError
 
 from geogam.utils.arrays import Array
 
@@ -37,8 +37,8 @@ def hull_of(points: Array) -> shapely.MultiPolygon:
     cloud = shapely.multipoints(snapped)
     spacing = np.sqrt(cloud.convex_hull.area / len(snapped))
     try:
-        corners = snapped[Delaunay(snapped).simplices]
-    except QhullError:
+        corners = snapped[scipy.spatial.Delaunay(snapped).simplices]
+    except scipy.spatial.QhullError:
         hull = cloud.convex_hull
     else:
         lengths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)

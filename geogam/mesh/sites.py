@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError
-from scipy.spatial.distance import cdist
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.utils.arrays import Array, chunks, evenly_thinned
@@ -74,7 +73,7 @@ def embed(sites: Array, distance: str) -> Array:
 
 def distances(left: Array, right: Array, distance: str = "planar") -> Array:
     """Distances between two sets of sites: in their own units, or along the globe."""
-    straight = cdist(embed(left, distance), embed(right, distance))
+    straight = scipy.spatial.distance.cdist(embed(left, distance), embed(right, distance))
     if distance == "planar":
         return straight
     return 2 * RADII[distance] * np.arcsin(np.minimum(straight / 2, 1))
@@ -84,8 +83,8 @@ def diameter(sites: Array, distance: str = "planar") -> float:
     """The largest distance between two sites (of 5,000 spread ones, on the sphere)."""
     if distance == "planar" and sites.shape[1] == 2:
         try:
-            sites = sites[ConvexHull(sites - sites.mean(axis=0)).vertices]
-        except QhullError:
+            sites = sites[scipy.spatial.ConvexHull(sites - sites.mean(axis=0)).vertices]
+        except scipy.spatial.QhullError:
             sites = sites[np.lexsort(sites.T)]
     sites = evenly_thinned(sites, 5000)
     return max(distances(sites[part], sites, distance).max() for part in chunks(len(sites), 500))

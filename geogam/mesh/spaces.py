@@ -8,8 +8,8 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+import scipy
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from geogam.errors import GeogamError
 from geogam.mesh import bernstein
@@ -285,7 +285,7 @@ def _null_space(conditions: Matrix) -> Array:
     _require_room(size, size - count)
     shift = 1e-12
     normal = sparse.csc_array(conditions.T @ conditions + shift * sparse.eye_array(size))
-    solver = splu(normal, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    solver = scipy.sparse.linalg.splu(normal, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     random = np.random.default_rng(0)
     # shift (H'H + shift)^-1 is nearly the projector onto the null space; its trace is the size.
     probes = random.choice([-1.0, 1.0], (size, 32))

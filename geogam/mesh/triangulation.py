@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 import shapely
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from geogam.errors import GeogamError
 from geogam.mesh.charts import FLAT, Chart, aspect_at
@@ -36,7 +36,7 @@ MAX_TRIANGLES = 250_000
 def linked_groups(count: int, left: Array, right: Array) -> Array:
     """Label `count` items so that each left-right pair shares a label."""
     links = sparse.coo_array((np.ones(left.size), (left.ravel(), right.ravel())), (count, count))
-    return connected_components(links, directed=False)[1]
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1]
 
 
 @stored("triangulation")

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 import shapely
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError
 from geogam.rasters.lattice import Lattice, cells_between, edges_between
@@ -73,7 +72,7 @@ class Quadrature:
         touched = cells_between(x, y, shapely.get_coordinates(coast))
         is_cut = np.zeros((len(y) - 1, len(x) - 1), dtype=bool)
         is_cut.flat[touched[touched >= 0]] = True
-        is_cut = ndimage.binary_dilation(is_cut, np.ones((3, 3)))
+        is_cut = scipy.ndimage.binary_dilation(is_cut, np.ones((3, 3)))
         inside = shapely.contains_xy(window, (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1])[:, None] / 2)
         numbers = np.flatnonzero(inside | is_cut)
         boxes = _boxes(x, y, numbers)
@@ -91,7 +90,7 @@ class Quadrature:
         found.homes = np.searchsorted(numbers[kept], asked).clip(0, kept.sum() - 1)
         # One on the window's very edge may be in a cell that has no area.
         stray = (numbers[kept][found.homes] != asked) & (asked >= 0)
-        found.homes[stray] = KDTree(found.nodes).query(points[stray])[1]
+        found.homes[stray] = scipy.spatial.KDTree(found.nodes).query(points[stray])[1]
         found.homes[asked < 0] = -1
         return found
 

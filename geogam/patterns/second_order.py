@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage, signal
-from scipy.spatial import KDTree
+import scipy
 
 from geogam.utils.arrays import Array
 
@@ -22,17 +21,17 @@ class Overlap:
     @classmethod
     def of(cls, inside: Array, steps: Array, area: float) -> Self:
         """`inside` has an axis for each coordinate, and the pixels have the sides `steps`."""
-        shared = signal.correlate(inside * 1.0, inside * 1.0, method="fft")
+        shared = scipy.signal.correlate(inside * 1.0, inside * 1.0, method="fft")
         return cls(shared * area / inside.sum(), steps)
 
     def __call__(self, shifts: Array) -> Array:
         places = shifts / self.steps + np.array(self.areas.shape) // 2
-        return ndimage.map_coordinates(self.areas, places.T, order=1)
+        return scipy.ndimage.map_coordinates(self.areas, places.T, order=1)
 
 
 def k_function(points: Array, intensities: Array, overlap: Overlap, distances: Array) -> Array:
     """K(r) = Σ 1 / (λ_i λ_j |W ∩ (W + s_i − s_j)|), over the ordered pairs that are within r."""
-    left, right = KDTree(points).query_pairs(distances.max(), output_type="ndarray").T
+    left, right = scipy.spatial.KDTree(points).query_pairs(distances.max(), output_type="ndarray").T
     shifts = points[left] - points[right]
     shared = np.maximum(overlap(shifts), overlap.areas.max() / 100)
     bins = np.searchsorted(distances, np.hypot(*shifts.T) * (1 - 1e-12))

@@ -8,10 +8,10 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
+import scipy
 from matplotlib import colormaps, colors, ticker, tri
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation, chart_of, drawable
@@ -89,7 +89,7 @@ class Map:
         times = int(np.clip(np.log(16_000 / len(self.mesh.triangles)) / np.log(4), 0, 5))
         fine = tri.UniformTriRefiner(coarse).refine_triangulation(subdiv=times)
         if self.too_far is not None:
-            gaps = KDTree(self._scaled(self.sites)).query(
+            gaps = scipy.spatial.KDTree(self._scaled(self.sites)).query(
                 self._scaled(np.column_stack([fine.x, fine.y]))
             )[0]
             hidden = gaps[fine.triangles].mean(axis=1) > number_between("too_far", self.too_far, 0)
@@ -113,13 +113,16 @@ class Map:
         return (
             values
             if known.all()
-            else values[:, known][:, KDTree(self.points[known]).query(self.points)[1]]
+            else values[:, known][:, scipy.spatial.KDTree(self.points[known]).query(self.points)[1]]
         )
 
     def at_sites(self, values: Array) -> Array:
         """Each row's values where the data are. Far from them a surface can be anything."""
         return values[
-            :, np.unique(KDTree(self._scaled(self.points)).query(self._scaled(self.sites))[1])
+            :,
+            np.unique(
+                scipy.spatial.KDTree(self._scaled(self.points)).query(self._scaled(self.sites))[1]
+            ),
         ]
 
     def draw(self, ax: Axes, values: Array, palette: Palette, sites: Array | None) -> None:

@@ -9,8 +9,8 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy.cluster.vq import kmeans2
 
 from geogam.design.areas import linearised_at
 from geogam.design.blocks import Observations
@@ -119,7 +119,7 @@ def folds_of_blocks(sites: Array, blocks: int, count: int, random: np.random.Gen
     distinct = distinct_sites(sites)
     blocks = whole_number("blocks", blocks, count, len(distinct))
     starts = distinct[space_filling(distinct, blocks)]
-    block = kmeans2(sites, starts, minit="matrix", missing="warn")[1]
+    block = scipy.cluster.vq.kmeans2(sites, starts, minit="matrix", missing="warn")[1]
     return random.permutation(blocks)[block] % count
 
 

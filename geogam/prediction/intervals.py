@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, central_differences, chunks
@@ -27,7 +28,7 @@ SCALES: Mapping[str, tuple[Function, Function, Function]] = {
 
 
 def normal_quantile(level: float) -> float:
-    return float(stats.norm.ppf((1 + number_between("level", level, 0, 1)) / 2))
+    return float(special.ndtri((1 + number_between("level", level, 0, 1)) / 2))
 
 
 def interval_table(fit: Array, se: Array, multiple: float) -> dict[str, Array]:
@@ -45,7 +46,7 @@ def limits_on_scale(fit: Array, se: Array, level: float, scale: str) -> dict[str
 @cache
 def even_deviates(count: int) -> Array:
     """(count, draws) normal deviates that fill their space more evenly than random ones."""
-    return special.ndtri(stats.qmc.Sobol(count, seed=0).random(_DRAWS)).T
+    return special.ndtri(scipy.stats.qmc.Sobol(count, seed=0).random(_DRAWS)).T
 
 
 @cache

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from geogam.errors import GeogamError, listing, suggestion
 from geogam.rasters.lattice import Lattice
@@ -80,7 +80,7 @@ class _NearestCentres:
 
     def __init__(self, centres: Array) -> None:
         self.known = np.flatnonzero(np.isfinite(centres).all(axis=1))
-        self.tree = KDTree(centres[self.known])
+        self.tree = scipy.spatial.KDTree(centres[self.known])
 
     def locate(self, points: Array) -> Array:
         found, rows = np.full(len(points), -1), np.isfinite(points).all(axis=1)

@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from geogam.errors import GeogamError
 from geogam.mesh.triangulation import Triangulation, chart_of, flat_corners, shared_sides
@@ -200,7 +200,9 @@ def _geodesic_weights(mesh: Triangulation, centres: Array, count: int) -> Array:
     graph = sparse.csr_matrix((steps, (left, right)), (len(centres), len(centres)))
     gap, paths = -np.linalg.norm(unit, axis=1), []
     for _ in range(count):
-        paths.append(np.minimum(dijkstra(graph, False, int(gap.round(8).argmax())), 1e3))
+        paths.append(
+            np.minimum(scipy.sparse.csgraph.dijkstra(graph, False, int(gap.round(8).argmax())), 1e3)
+        )
         gap = np.min(paths, axis=0)
     reach = gap[gap < 1e3].max() + 1e-9
     weights = np.exp(-2 * (np.square(paths) - gap**2) / reach**2).T

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from geogam.algebra.frontal import SparseFactoriser
 from geogam.algebra.pattern import Pattern
@@ -23,12 +23,12 @@ class Graph:
     @cached_property
     def laplacian(self) -> Matrix:
         """Q, such that f′Qf is the sum of the squared differences between neighbours."""
-        return sparse.csr_array(csgraph.laplacian(self.adjacency))
+        return sparse.csr_array(scipy.sparse.csgraph.laplacian(self.adjacency))
 
     @cached_property
     def pieces(self) -> Array:
         """Each region's."""
-        return csgraph.connected_components(self.adjacency, directed=False)[1]
+        return scipy.sparse.csgraph.connected_components(self.adjacency, directed=False)[1]
 
     @cached_property
     def sizes(self) -> Array:
@@ -89,7 +89,7 @@ def _lengthwise(adjacency: Matrix, own: Array) -> Array:
     links = sparse.csr_matrix((links.data, links.indices, links.indptr), links.shape)  # 32 bits
 
     def from_farthest(distances: Array) -> Array:
-        found = csgraph.dijkstra(links, indices=distances.argmax(), unweighted=True)
+        found = scipy.sparse.csgraph.dijkstra(links, indices=distances.argmax(), unweighted=True)
         return np.where(np.isfinite(found), found, -1)
 
     first = from_farthest(from_farthest(np.diff(links.indptr)))

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import linalg, optimize
+from scipy import linalg
 
 from geogam.errors import GeogamError
 from geogam.kernels.matern import MAX_SMOOTHNESS, matern_correlation
@@ -123,7 +124,7 @@ class LowRankKriging(Smoother):
         grid = np.linspace(np.log(1 / 300), np.log(3), 8)
         best = int(np.argmin([score(point) for point in grid]))
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-        found = optimize.minimize_scalar(score, bounds=bounds, options={"xatol": 1e-3}).x
+        found = scipy.optimize.minimize_scalar(score, bounds=bounds, options={"xatol": 1e-3}).x
         at_limit = ", the limit of the search" if np.abs(found - grid[[0, -1]]).min() < 0.01 else ""
         note(f"The range was estimated as {widest * np.exp(found):.5g}{at_limit}.")
         return {**options, "range": widest * np.exp(found)}

@@ -9,9 +9,9 @@ from typing import Self, cast
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from scipy import linalg, sparse
-from scipy.sparse.linalg import eigsh
 
 from geogam.errors import GeogamError, listing
 from geogam.smooths.base import Logs, Options, Smoother, built_in
@@ -155,7 +155,7 @@ def _smoothest(penalty: Matrix, weights: Array, k: int) -> Array:
         return linalg.eigh(penalty.toarray(), np.diag(weights), subset_by_index=[0, k - 1])[1]
     start = np.random.default_rng(0).random(count)
     mass = sparse.diags_array(weights, format="csc")
-    values, vectors = eigsh(penalty, k, mass, sigma=-1 / count, v0=start)
+    values, vectors = scipy.sparse.linalg.eigsh(penalty, k, mass, sigma=-1 / count, v0=start)
     return vectors[:, np.argsort(values)]
 
 

@@ -8,8 +8,8 @@ from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import PPoly
 
 from geogam.errors import GeogamError
 from geogam.smooths.base import Smoother
@@ -52,8 +52,10 @@ class Curves:
         return cls(low, span, ends, np.concatenate([before, taylor], axis=1)[::-1].copy())
 
     @cached_property
-    def _polynomial(self) -> PPoly:
-        return PPoly(self.coefficients, self.breaks, "periodic" if self.periodic else True)
+    def _polynomial(self) -> scipy.interpolate.PPoly:
+        return scipy.interpolate.PPoly(
+            self.coefficients, self.breaks, "periodic" if self.periodic else True
+        )
 
     def __call__(self, x: Array, order: int = 0) -> Array:
         values = self._polynomial((x - self.low) / self.span, order)

@@ -12,9 +12,9 @@ from math import factorial
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import linalg, special
-from scipy.spatial.distance import cdist
 
 from geogam.errors import GeogamError
 from geogam.kernels.matern import matern_correlation
@@ -171,14 +171,14 @@ class GaussianProcess(Radial):
         model, reach, power = _settings(m, [3, -1, 1])
         one_of("the first entry of m", model, [*range(1, 6), *range(-5, 0)])
         common, sites = _unbuilt(columns), knot_sites(columns, knots)
-        reach = reach if reach > 0 else cdist(sites, sites).max()
+        reach = reach if reach > 0 else scipy.spatial.distance.cdist(sites, sites).max()
         power = number_between("the third entry of m", power, 0, 2 + 1e-12)
         smooth = cls(*common, int(model), reach / common[-1], power)
         wiggly = _WIGGLY[len(columns) - 1] + len(columns) * (model < 0)
         return smooth._through(sites, columns, k, wiggly)
 
     def kernel(self, left: Array, right: Array) -> Array:
-        ratio = cdist(left, right) / self.range
+        ratio = scipy.spatial.distance.cdist(left, right) / self.range
         if abs(self.model) == 1:
             return (1 - 1.5 * ratio + 0.5 * ratio**3) * (ratio < 1)
         if abs(self.model) == 2:
@@ -240,7 +240,7 @@ class SphericalSpline(Radial):
     def kernel(self, left: Array, right: Array) -> Array:
         if self.order < 0:
             return polyharmonic(left, right, 2 if self.order == -1 else 1)
-        haversine = np.minimum(cdist(left, right, "sqeuclidean") / 4, 1)
+        haversine = np.minimum(scipy.spatial.distance.cdist(left, right, "sqeuclidean") / 4, 1)
         if self.order == 0:
             return 1 - np.pi**2 / 6 + special.spence(haversine)
         return (_wahba_integral(haversine, self.order) - 1 / (self.order + 1)) / factorial(

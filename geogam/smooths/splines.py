@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline, CubicSpline
 
 from geogam.errors import GeogamError
 from geogam.smooths.base import built_in
@@ -39,7 +39,7 @@ def interior_knots(distinct: Array, count: int, knots: ArrayLike | None = None) 
 
 def b_splines(knots: Array, degree: int, low: float, span: float) -> tuple[Curves, Array]:
     """The B-splines on a full knot sequence, and the coefficients of 1, u, ..., u^degree."""
-    spline = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+    spline = scipy.interpolate.BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     breaks = knots[degree : len(knots) - degree]
     # Marsden's identity: the elementary symmetric polynomials of each function's inner knots.
     inner = np.lib.stride_tricks.sliding_window_view(knots[1:-1], degree)
@@ -61,7 +61,7 @@ class CubicRegression(Curve):
     def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         knots = _knots_through(np.unique(x), k, knots, 3)
         unit = (knots - knots[0]) / np.ptp(knots)
-        spline = CubicSpline(unit, np.eye(len(unit)), bc_type="natural")
+        spline = scipy.interpolate.CubicSpline(unit, np.eye(len(unit)), bc_type="natural")
         curves = Curves.sample(spline, 3, unit, knots[0], np.ptp(knots))
         return cls(curves, curves.roughness(), np.vander(unit, 2, increasing=True))
 
@@ -92,7 +92,9 @@ class CyclicCubic(Curve):
             x, knots = np.r_[low, high, wrapped], None
         knots = _knots_through(np.unique(x), k, knots, 4)
         unit, values = (knots - knots[0]) / np.ptp(knots), np.eye(len(knots) - 1)
-        spline = CubicSpline(unit, np.vstack([values, values[:1]]), bc_type="periodic")
+        spline = scipy.interpolate.CubicSpline(
+            unit, np.vstack([values, values[:1]]), bc_type="periodic"
+        )
         curves = Curves.sample(spline, 3, unit, knots[0], np.ptp(knots), periodic=True)
         return cls(curves, curves.roughness(), np.ones((len(values), 1)))
 
@@ -181,7 +183,7 @@ class CyclicPSpline(Curve):
         )
         unit = (knots - knots[0]) / np.ptp(knots) if len(knots) > 2 else np.linspace(0, 1, k + 1)
         unrolled = np.r_[unit[-degree - 1 : -1] - 1, unit, unit[1 : degree + 1] + 1]
-        spline = BSpline(unrolled, np.eye(k)[np.arange(k + degree) % k], degree)
+        spline = scipy.interpolate.BSpline(unrolled, np.eye(k)[np.arange(k + degree) % k], degree)
         curves = Curves.sample(spline, degree, unit, knots[0], np.ptp(knots), periodic=True)
         differences = np.linalg.matrix_power(np.roll(np.eye(k), 1, axis=1) - np.eye(k), order)
         return cls(curves, differences.T @ differences, np.ones((k, int(order > 0))))

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from math import comb, factorial
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, eigsh
-from scipy.spatial.distance import cdist
 
 from geogam.errors import GeogamError
 from geogam.mesh.sites import distinct_sites, require_planar_spread
@@ -27,7 +26,10 @@ MAX_KNOTS = 2000
 
 def polyharmonic(left: Array, right: Array, power: int) -> Array:
     """± r^power, times log r if the power is even, up to a positive factor."""
-    squares, sign = cdist(left, right, "sqeuclidean"), (-1) ** (power // 2 + 1)
+    squares, sign = (
+        scipy.spatial.distance.cdist(left, right, "sqeuclidean"),
+        (-1) ** (power // 2 + 1),
+    )
     last = np.sqrt(squares) if power % 2 else np.log(np.maximum(squares, 1e-300))
     return sign * last * squares ** (power // 2)
 
@@ -81,9 +83,9 @@ def _lanczos(times_kernel: Callable[[Array], Array], k: int, known: Array) -> tu
     def product(vector: Array) -> Array:
         return without_known(times_kernel(without_known(vector.reshape(-1, 1))))
 
-    operator = LinearOperator((len(known), len(known)), product, dtype=float)
+    operator = scipy.sparse.linalg.LinearOperator((len(known), len(known)), product, dtype=float)
     start = without_known(np.random.default_rng(0).random(len(known)))
-    return eigsh(operator, k, v0=start, tol=1e-12)
+    return scipy.sparse.linalg.eigsh(operator, k, v0=start, tol=1e-12)
 
 
 def truncate(

@@ -14,7 +14,6 @@ from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
-from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 from geogam.errors import GeogamError
@@ -36,6 +35,12 @@ def _threads_without_blas() -> int:
         if (value := os.environ.get(name, "")).isdecimal() and int(value):
             return int(value)
     return cpu_count()
+
+
+def cpu_count() -> int:
+    import joblib  # slow to import, and seldom needed
+
+    return int(joblib.cpu_count())
 
 
 class _Blas:

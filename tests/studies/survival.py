@@ -31,20 +31,14 @@ def limited_run(seed, reach, sites):
 
 
 def censored(study):
-    for name, design in {
-        "smooth": (0.15, 400),
-        "rough": (0.05, 400),
-        "sparse": (0.15, 100),
-    }.items():
+    designs = {"smooth": (0.15, 400, None), "rough": (0.05, 400, 0.91), "sparse": (0.15, 100, 0.91)}
+    for name, (*design, known) in designs.items():
         mode, mean, halved, error, of_mean, of_halved, sigma = study.replicate(
             limited_run, 100, *design
         ).mean()
-        study.report(
-            f"{name}: limits cover",
-            mode,
-            0.92,
-            beside=f"posterior mean {mean:.3f}; half the limit {halved:.3f}",
-        )
+        beside = f"half the limit {halved:.3f}"
+        study.report(f"{name}: limits cover", mode, 0.92, None, beside, known)
+        study.report(f"{name}: the posterior mean's limits cover", mean, 0.92)
         beside = (
             f"errors {error:.3f} and {of_halved:.3f}; posterior mean {of_mean:.3f}; σ {sigma:.3f}"
         )

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from geogam.inference.bands.backfit import Backfit
 from geogam.inference.uncertainty.confounding import shifts_from
@@ -131,4 +131,4 @@ def tube_bound(root: Array, largest: float, df: float) -> float:
     """
     length = np.arccos(np.clip(row_dots(root[:-1], root[1:]), -1, 1)).sum()
     density = np.exp(-df / 2 * np.log1p(largest**2 / df))
-    return float(2 * stats.t.sf(largest, df) + length / np.pi * density)
+    return float(2 * special.stdtr(df, -largest) + length / np.pi * density)

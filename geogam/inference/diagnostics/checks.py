@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import linalg
-from scipy.spatial import KDTree
 
 from geogam.design.terms import Term
 from geogam.errors import GeogamError
@@ -57,14 +57,14 @@ def _neighbour_ratio(
         points, values = points[by != 0], (values * by)[by != 0]
     if len(points) < 10 or not np.ptp(values):
         return np.nan, np.nan
-    # Among tied points, neighbours must not be chosen by the order of the rows, which may be sorted.
+    # Tied points must not be paired by the order of the rows, which may be sorted.
     order = np.random.default_rng(1).permutation(len(points))
     if points.shape[1] == 1:
         order = order[np.argsort(points[order, 0], kind="stable")]
         left, right = order[:-1], order[1:]
     else:
         points = points if term.basis.smooth.spatial else points / points.std(axis=0)
-        nearest = order[KDTree(points[order]).query(points, 4)[1].ravel()]
+        nearest = order[scipy.spatial.KDTree(points[order]).query(points, 4)[1].ravel()]
         left, right = np.arange(len(points)).repeat(4), nearest
         left, right = left[left != right], right[left != right]
     shuffled = np.random.default_rng(0).permuted(np.tile(values, (400, 1)), axis=1)

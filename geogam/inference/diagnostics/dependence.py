@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from geogam.errors import GeogamError
 from geogam.families.abilities import has_unordered_classes
@@ -85,5 +85,8 @@ def ljung_box(model: FittedModel, lags: int | None, by: ArrayLike | None) -> Tes
     statistic = float(count * (count + 2) * sum(terms))
     description = f"Ljung-Box statistic of {count} period means"
     return TestResult(
-        description, statistic, float(stats.chi2.sf(statistic, lags)), f"chi-squared, {lags} df"
+        description,
+        statistic,
+        float(scipy.stats.chi2.sf(statistic, lags)),
+        f"chi-squared, {lags} df",
     )

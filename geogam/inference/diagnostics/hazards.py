@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.families.cox import CoxPH
@@ -77,7 +77,7 @@ class FittedHazards:
                 raise GeogamError("Some events are at time zero, which has no log. Use 'km'.")
             return np.log(sets.times)
         if transform == "rank":
-            return stats.rankdata(rows.y["stop"])[sets.event_rows][
+            return scipy.stats.rankdata(rows.y["stop"])[sets.event_rows][
                 np.unique(sets.event_times, return_index=True)[1]
             ]
         pooled = rows.y.copy()
@@ -123,7 +123,7 @@ class FittedHazards:
                 scores[own] @ inverse @ scores[own],
                 round(np.vdot(inverse, variance[np.ix_(own, own)])),
             )
-            rows.append((statistic, df, stats.chi2.sf(statistic, df)))
+            rows.append((statistic, df, scipy.stats.chi2.sf(statistic, df)))
         return pd.DataFrame(rows, list(groups), ["statistic", "df", "p_value"])
 
     def concordance(self, new: object = None) -> float:

@@ -8,10 +8,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from numpy.typing import ArrayLike
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from geogam.design.blocks import ExplicitDesign
 from geogam.errors import GeogamError
@@ -82,7 +81,9 @@ class FittedPattern:
         centres = np.stack(np.meshgrid(x[1:] + x[:-1], y[1:] + y[:-1], indexing="ij"), axis=-1) / 2
         boxes = self.pattern.boxes[self.model.observations.weights > 0]
         sides = (boxes[:, 2:] - boxes[:, :2]).max(axis=0)
-        gaps = KDTree((boxes[:, 2:] + boxes[:, :2]) / 2 / sides).query(centres / sides, p=np.inf)[0]
+        gaps = scipy.spatial.KDTree((boxes[:, 2:] + boxes[:, :2]) / 2 / sides).query(
+            centres / sides, p=np.inf
+        )[0]
         inside = shapely.contains_xy(self.pattern.window, centres[..., 0], centres[..., 1])
         return x, y, inside & (gaps <= 0.5 + 1e-6)
 
@@ -97,8 +98,8 @@ class FittedPattern:
         )
         # The kernel is a twentieth of the window, or as wide as holds about 20 points.
         sd = np.sqrt(inside.sum() * max(1 / 400, 20 / (4 * np.pi * len(self.pattern.points))))
-        smoothed = ndimage.gaussian_filter(excess, sd, mode="constant")
-        variance = ndimage.gaussian_filter(expected, sd / np.sqrt(2), mode="constant")
+        smoothed = scipy.ndimage.gaussian_filter(excess, sd, mode="constant")
+        variance = scipy.ndimage.gaussian_filter(expected, sd / np.sqrt(2), mode="constant")
         variance = np.maximum(variance / (4 * np.pi * sd**2), 1e-300)
         return np.where(inside, smoothed / np.sqrt(variance), np.nan)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from geogam.errors import GeogamError
 from geogam.inference.hypotheses.significance import reference_df
@@ -112,5 +112,5 @@ def _deviance_test(
             large.log_likelihood - small.log_likelihood
         )  # deviances with two shapes differ in kind
     if large.scale_estimated:
-        return df, drop / df, stats.f.sf(drop / df, df, large.count - large_df)
-    return df, drop, stats.chi2.sf(drop, df)
+        return df, drop / df, special.fdtrc(df, large.count - large_df, max(drop / df, 0))
+    return df, drop, special.chdtrc(df, max(drop, 0))

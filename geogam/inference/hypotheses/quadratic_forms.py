@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 
 def upper_tail(
@@ -28,7 +28,7 @@ def upper_tail(
 
     if slope(0.5 - 1e-15) < 0:
         return 0.0
-    saddle = brentq(slope, 1e-14, 0.5 - 1e-15)
+    saddle = scipy.optimize.brentq(slope, 1e-14, 0.5 - 1e-15)
     width = (2 * (h * (w / (1 - 2 * saddle * w)) ** 2).sum() + saddle**-2) ** -0.5
     steps = np.exp(np.arange(-25, 45, 0.04)) * width * np.exp(1.25j)
     s = saddle + steps

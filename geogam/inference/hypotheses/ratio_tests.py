@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from joblib import Parallel, delayed
-from scipy import stats
+import scipy
 
 from geogam.correlated.base import Errors
 from geogam.design.coordinates import Coordinates
@@ -207,7 +206,7 @@ def ratio_test(
                 "parameter."
             )
         tails = [
-            stats.chi2.sf(statistic, df) if df else float(statistic <= 0)
+            scipy.stats.chi2.sf(statistic, df) if df else float(statistic <= 0)
             for df in (fixed_lost, fixed_lost + 1)
         ]
         return TestResult(
@@ -226,6 +225,8 @@ def ratio_test(
         experiment.wild_residuals = refitter.rows.y - family.mean_at(fitted)
     else:
         refitter.draw(fitted, 1.0, np.random.default_rng(0))  # refuses quasi families
+    from joblib import Parallel, delayed  # slow to import
+
     seeds = seed_sequence(seed).spawn(n_sim)
     jobs = (delayed(experiment.replicate)(seeds[part]) for part in chunks(n_sim, 10))
     found: list[float] = []

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from geogam.design.terms import Term
 from geogam.inference.hypotheses.quadratic_forms import upper_tail
@@ -28,12 +30,12 @@ def parametric_table(model: FittedModel) -> pd.DataFrame:
     mapping, estimate = model.parametric_map[model.shown], model.estimate
     coef = mapping @ estimate.coef
     se = np.sqrt(np.einsum("ij,ij->i", bayesian_covariance(model).times(mapping.T).T, mapping))
-    law = stats.t(model.residual_df) if estimate.scale_estimated else stats.norm
+    below = partial(special.stdtr, model.residual_df) if estimate.scale_estimated else special.ndtr
     columns = {
         "estimate": coef,
         "se": se,
         "statistic": coef / se,
-        "p_value": 2 * law.sf(np.abs(coef / se)),
+        "p_value": 2 * below(-np.abs(coef / se)),
     }
     return pd.DataFrame(columns, model.parametric_names)
 
