@@ -1,3 +1,4 @@
+import gc
 import json
 
 import matplotlib
@@ -26,6 +27,12 @@ def one_thread():
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
         patch.setenv("OPENBLAS_NUM_THREADS", "1")
         yield
+
+
+def pytest_collection_finish():
+    """The garbage collector would otherwise search all the imported libraries, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
