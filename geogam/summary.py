@@ -200,7 +200,7 @@ def _censoring_lines(model: FittedModel, family: Censored) -> list[str]:
 def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: bool) -> Summary:
     model = posteriors.model
     estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
-    smooths = significance.smooth_table(model, significance.reference_df(model))
+    smooths = significance.smooth_table(model)
     if with_bands:
         with collecting_notes():
             tests = simultaneous.band_tests(posteriors)

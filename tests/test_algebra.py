@@ -6,9 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
+from geogam.algebra import frontal, fronts
 from geogam.algebra.frontal import SparseFactoriser
 from geogam.algebra.pattern import Pattern
+from geogam.utils.parallel import numerics
 
 
 def path(size):
@@ -81,6 +84,29 @@ def test_traces_of_products():
         factor.pair_traces(parts, less),
         [[np.trace(reduced @ a @ reduced @ b) for a in padded] for b in padded],
         rtol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("small", [0, 10**6])
+def test_threads_groups_and_either_way_of_moving_entries(small, monkeypatch):
+    """Entries between the groups are on the pattern, and are zero."""
+    monkeypatch.setattr(frontal, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(fronts, "_SMALL", small)
+    random, groups = np.random.default_rng(0), np.arange(1250) % 2
+    linked = positive_definite(sparse.kron(grid(25), np.ones((2, 2))), 0, random)
+    matrix = sparse.csr_array(linked)
+    matrix.data *= groups.repeat(np.diff(matrix.indptr)) == groups[matrix.indices]
+    inverse = np.linalg.inv(matrix.toarray())
+    with threadpool_limits(2), numerics():
+        analysis = SparseFactoriser(Pattern(matrix), groups)
+        first = analysis(matrix, [])
+        assert analysis(2 * matrix, []).logdet == pytest.approx(first.logdet + 1250 * np.log(2))
+        analysis(3 * matrix, [])  # which is given the second one's memory, and never the first's
+        assert_allclose(first.selected().toarray(), inverse * (linked != 0), atol=1e-11)
+        assert_allclose(first.inverse(), inverse, atol=1e-11)
+    assert (
+        len(analysis.plan.branches) > 1
+        and analysis.work < SparseFactoriser(Pattern(matrix)).work / 2
     )
 
 

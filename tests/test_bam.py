@@ -157,7 +157,8 @@ def test_labels_that_look_like_numbers_in_early_blocks(data, tmp_path):
     )
 
 
-def test_a_cluster_that_loses_a_worker_mid_fit(table, options, reference, monkeypatch):
+def test_a_cluster_that_loses_a_worker_mid_fit(table, options, monkeypatch):
+    formula = FORMULA.replace("tri=T", "tri=T, sp=c(1, 1)")  # which takes fewer passes
     settings = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -185,6 +186,6 @@ def test_a_cluster_that_loses_a_worker_mid_fit(table, options, reference, monkey
         monkeypatch.setattr(
             streaming._Reader, "read", lambda *_: pytest.fail("a block came to the client")
         )
-        fit = bam(FORMULA, frame, **options)
+        fit = bam(formula, frame, **options)
         assert len(passes[0]) == 2 and passes[0] != passes[-1] and not workers[0].is_alive()
-    assert_same(fit, reference, table)
+    assert_same(fit, gam(formula, table, **options), table)

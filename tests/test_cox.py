@@ -125,13 +125,14 @@ def test_risk_sets_are_those_of_the_definition(seed):
 
 
 @pytest.mark.parametrize(
-    ("response", "more", "ties"),
+    ("response", "more", "ties", "tolerance"),
     [
-        ("time, died", "", "breslow"),
-        ("entry, round(time, 1) + 0.1, died", " + strata(ward)", "efron"),
+        ("time, died", "", "breslow", 2e-3),
+        # The baseline is a function of time, so it cannot follow Efron's steps within a tie.
+        ("entry, round(time, 1) + 0.1, died", " + strata(ward)", "efron", 5e-3),
     ],
 )
-def test_a_sparse_surface_has_the_dense_answer(response, more, ties, monkeypatch):
+def test_a_sparse_surface_has_the_dense_answer(response, more, ties, tolerance, monkeypatch):
     data = datasets.survival(500)
     data = data.assign(
         entry=(data.time * (data.east > 0.5) / 2).round(1), ward=(5 * data.north**2).astype(int)
@@ -161,7 +162,7 @@ def test_a_sparse_surface_has_the_dense_answer(response, more, ties, monkeypatch
     assert exact._model.layout.nuisance == 0 and fit.score == pytest.approx(exact.score, abs=0.1)
     ours, theirs = (own.predict(data, "link", se=True) for own in (fit, exact))
     assert (np.abs(ours["fit"] - theirs["fit"]) / theirs.se).max() < 0.02
-    assert_allclose(ours.se, theirs.se, 2e-3)
+    assert_allclose(ours.se, theirs.se, tolerance)
 
 
 def test_splitting_a_row_changes_nothing(rows):

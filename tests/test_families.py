@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pytest
+import shapely
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -11,6 +12,7 @@ import geogam
 from geogam import Beta, Gaussian, NegBin, Poisson, Tweedie, gam
 from geogam.families.abilities import HasClasses
 from geogam.families.base import Family
+from geogam.families.records import records
 
 KINDS = [
     kind
@@ -21,12 +23,16 @@ KINDS = [
 
 def with_a_response(kind):
     """A family that is ready to fit, and some responses that it allows."""
-    family, random = kind(), np.random.default_rng(0)
-    y = random.uniform(0.2, 0.8, 30)
-    if isinstance(family, HasClasses):
+    family = kind(shapely.box(0, 0, 1, 1)) if kind is geogam.PointProcess else kind()
+    y = np.random.default_rng(0).uniform(0.2, 0.8, 30)
+    if kind is geogam.Censored:
+        y = records(lower=np.where(y < 0.3, -np.inf, y), upper=y + 0.2 * (y > 0.6))
+    elif kind is geogam.CoxPH:
+        y = records(start=0 * y, stop=y, event=1.0 * (y < 0.6), stratum=0 * y, exposure=y, jump=y)
+    elif isinstance(family, HasClasses):
         y = family.first_number + np.arange(30.0) % 3
         family = family.for_classes(list("abc"), 2)
-    elif kind.__name__ in ("Poisson", "NegBin", "Hurdle", "ZeroInflated"):
+    elif kind.__name__ in ("Poisson", "NegBin", "Hurdle", "ZeroInflated", "PointProcess"):
         y = np.arange(30.0) % 4
     return family.adapted(y), y
 
@@ -34,8 +40,8 @@ def with_a_response(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_core_has_one_shape_and_consistent_derivatives(kind):
     family, y = with_a_response(kind)
-    count = family.predictors
-    eta = family.constant_predictor(y.mean())[:, None] + np.linspace(-0.02, 0.02, len(y))
+    count, average = family.predictors, (family.stand_in(y) if y.dtype.names else y).mean()
+    eta = family.constant_predictor(average)[:, None] + np.linspace(-0.02, 0.02, len(y))
     found = family.derivatives(y, eta, 0, 1, 2, 3)
     assert [own.shape for own in found] == [(*[count] * k, len(y)) for k in range(4)]
     for k, step in enumerate(1e-5 * np.eye(count)[..., None]):
@@ -47,7 +53,7 @@ def test_the_core_has_one_shape_and_consistent_derivatives(kind):
     assert family.definite_weights_slope_at(y, eta).shape == found[3].shape
     like_eta = [
         *family.working_at(y, eta),
-        *family.first_problem(y, np.ones(len(y)), y.mean()),
+        *family.first_problem(y, np.ones(len(y)), average),
         family.mean_slopes_at(eta),
         family.drifting_at(y, eta, 0 * eta),
     ]

@@ -271,5 +271,5 @@ def test_a_band_at_fewer_points_than_coefficients(counts):
     matrix = fit.predict(data[:60], "lpmatrix")
     matrix *= matrix.columns.str.startswith("bps")
     contrast = Contrast.read(fit._model, "bps(lon,lat)", data[:60])
-    root = contrast.root(fit._model.covariance, 3000, np.zeros((60, 0)))
+    root = contrast.root(fit._model.covariance, contrast.some_points(3000))
     assert_allclose(root @ root.T, matrix @ fit.vcov() @ matrix.T, atol=1e-9)

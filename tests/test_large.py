@@ -1,6 +1,7 @@
 """Large fits work from the sparse factor, and give what the full covariance would."""
 
 import tracemalloc
+from functools import partialmethod
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from geogam import GeogamError, gam, load
+from geogam.engine.search import Search
 from geogam.inference.diagnostics import checks
 from geogam.inference.hypotheses import significance
 from geogam.interface import attributes
@@ -90,7 +92,9 @@ def test_vcov_states_its_limit(twins, monkeypatch):
         ("ad(bps(e, n, n_triangles=8000), m=2)", False),
     ],
 )
-def test_a_large_fit_never_holds_a_square_matrix(term, select, tmp_path):
+def test_a_large_fit_never_holds_a_square_matrix(term, select, tmp_path, monkeypatch):
+    # A few steps of the search need as much memory as many.
+    monkeypatch.setattr(Search, "run", partialmethod(Search.run, slack=3.0))
     data = table(3000)
     tracemalloc.start()
     large = gam(f"y ~ {term}", data, select=select)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from geogam import gam
 from geogam.design import blocks
-from geogam.smooths import factors
+from geogam.smooths import markov_fields
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap on memory")
@@ -42,5 +42,5 @@ def test_a_large_field_is_reduced_as_a_small_one_is(data, monkeypatch):
     names = sorted(set(data.g))
     chain = {name: names[max(j - 1, 0) : j + 2] for j, name in enumerate(names)}  # noqa: F841
     expected = gam("grouped ~ s(g, bs='mrf', neighbours=chain, k=6)", data)
-    monkeypatch.setattr(factors, "MAX_BASIS", 10)
+    monkeypatch.setattr(markov_fields, "MAX_BASIS", 10)
     assert_allclose(gam(expected.formula, data).fitted, expected.fitted, atol=1e-5)

@@ -128,8 +128,7 @@ def test_only_long_fits_show_progress(data, capsys, monkeypatch):
 
 
 def test_importing_loads_no_plotting_or_optional_package():
-    script = (
-        "import sys, geogam; print(*sorted({'matplotlib', 'dask', 'sklearn', 'geopandas'} & "
-        "set(sys.modules)))"
-    )
+    slow = {"matplotlib", "dask", "sklearn", "geopandas", "formulaic", "narwhals", "joblib", "tqdm"}
+    slow |= {"scipy.special", "scipy.stats", "scipy.interpolate", "scipy.optimize"}
+    script = f"import sys, geogam; print(*sorted({slow} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""

@@ -7,7 +7,6 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 from geogam import GeogamError, gam
-from geogam.inference.hypotheses import ratio_tests
 from geogam.utils import parallel
 
 
@@ -31,13 +30,13 @@ def test_threads_where_no_blas_is_found(monkeypatch, variable, expected):
 
 
 def test_n_jobs_is_joblibs(data, monkeypatch):
-    fit, used = gam("normal ~ s(u, k=4)", data), []
+    fit, used, parallel = gam("normal ~ s(u, k=4)", data), [], joblib.Parallel
 
     def watched(n_jobs, **options):
         used.append(joblib.effective_n_jobs(n_jobs))
-        return joblib.Parallel(n_jobs, **options)
+        return parallel(n_jobs, **options)
 
-    monkeypatch.setattr(ratio_tests, "Parallel", watched)
+    monkeypatch.setattr(joblib, "Parallel", watched)
     with joblib.parallel_config("threading", n_jobs=3):
         found = {fit.test(n_sim=3, n_jobs=n).p_value for n in (None, 1, -2)}
     assert len(found) == 1 and used == [3, 1, max(joblib.cpu_count() - 1, 1)]

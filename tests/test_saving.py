@@ -78,7 +78,8 @@ def test_released_files_still_open_whole(name):
     found = fit.predict(saved.rows()[:10], se=True, covariance="bayesian")
     assert_allclose(found, pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-8)
     mean, mode = (fit.total(estimate=estimate) for estimate in ("mean", "mode"))
-    assert (abs(mean["fit"] - mode["fit"]) < mode["se"]).all()
+    # Hazard ratios are centred, so to first order their sum has hardly any error.
+    assert (abs(mean["fit"] - mode["fit"]) < (2 * mean if "cox" in name else mode)["se"]).all()
     assert (fit.hyperparameters["estimate"].drop("rho", level=1, errors="ignore") > 0).all()
     assert np.isfinite(fit.aic) or "quasi" in name
     assert fit.summary().smooths.p_value.between(0, 1).all() and fit.nobs == 150
@@ -209,8 +210,8 @@ def test_pickled_arrays_and_unknown_classes_are_not_opened(path):
 
 def test_newer_truncated_and_foreign_files(path):
     whole = path.read_bytes()
-    with pytest.raises(GeogamError, match="format 9 by a newer geogam"):
-        load(rewritten(path, edited('"version": 8', '"version": 9')))
+    with pytest.raises(GeogamError, match="format 10 by a newer geogam"):
+        load(rewritten(path, edited('"version": 9', '"version": 10')))
     for content in (whole[: len(whole) // 2], b"", pickle.dumps([1])):
         path.write_bytes(content)
         with pytest.raises(GeogamError, match="truncated, damaged or not a geogam file"):

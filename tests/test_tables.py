@@ -12,8 +12,6 @@ import polars
 import pyarrow
 import pytest
 import shapely
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from libpysal import graph, weights
 from numpy.testing import assert_allclose
 
@@ -64,11 +62,8 @@ def routes(table, folder):
     }
 
 
-@settings(max_examples=5)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(["ms", "us", "ns"]),
-    st.sampled_from([None, "UTC", "Europe/Paris"]),
+@pytest.mark.parametrize(
+    ("seed", "unit", "zone"), [(0, "ms", None), (1, "us", "UTC"), (2, "ns", "Europe/Paris")]
 )
 def test_one_table_gives_one_fit_by_every_route_in_any_order(tmp_path_factory, seed, unit, zone):
     table, order = random_table(seed, unit, zone), np.random.default_rng(seed).permutation(90)

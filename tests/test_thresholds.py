@@ -1,6 +1,7 @@
 """A size that changes the algorithm does not change the answer. Each is moved past one model."""
 
 import importlib
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ THRESHOLDS = {
     "design.penalties._KEPT_UP_TO": (0, EXACT),
     "algebra.frontal.FEW_COLUMNS": (0, EXACT),
     "algebra.dissection.LEAF_SIZE": (20, EXACT),
+    "engine.likelihood._MANY_SOLVES": (0, EXACT),
     "engine.restarts._CHEAP_WORK": (1e12, EXACT),
     "engine.search._MANY_ROWS": (0, EXACT),
     "model.covariances.FORMED_UP_TO": (0, EXACT),
@@ -30,12 +32,13 @@ THRESHOLDS = {
     "inference.hypotheses.significance._EXACT_SIZE": (5, DRAWN),
     "inference.hypotheses.random_effects._EXACT_SIZE": (5, DRAWN),
     "inference.bands.backfit._EXACT_ROWS": (0, DRAWN),
+    "inference.bands.backfit._ABSORBING_ROWS": (800, DRAWN),
     "inference.bands.simultaneous._MOST_POINTS": (800, DRAWN),
     "inference.diagnostics.moran_model._EXACT_SITES": (2000, DRAWN),
 }
 
 
-def results():
+def fitted():
     """Weak effects, so that every p-value is where a jump would show."""
     random = np.random.default_rng(2)
     data = pd.DataFrame(random.random((900, 4)), columns=["e", "n", "t", "u"])
@@ -43,8 +46,11 @@ def results():
     effects = random.normal(0, 0.12, 220)[site] + random.normal(0, 0.05, 12)[crew]
     eta = 1.5 + 0.1 * np.sin(6 * data.e) * data.n + 0.06 * np.sin(5 * data.t) + effects
     data = data.assign(site=site.astype(str), crew=crew.astype(str), y=random.poisson(np.exp(eta)))
-    fit = gam(FORMULA, data, "poisson")
-    summary, rows = fit.summary(), data[:20]
+    return gam(FORMULA, data, "poisson"), data[:20]
+
+
+def results(fit, rows):
+    summary = fit.summary()
     return {
         "fit": np.r_[fit.predict(rows, se=True).to_numpy().ravel(), fit.aic, fit.edf_total],
         "corrected": fit.predict(rows, se=True, covariance="corrected")["se"],
@@ -56,16 +62,22 @@ def results():
 
 
 @pytest.fixture(scope="module")
-def usual():
-    return results()
+def untouched():
+    return pickle.dumps(fitted())
+
+
+@pytest.fixture(scope="module")
+def usual(untouched):
+    return results(*pickle.loads(untouched))
 
 
 @pytest.mark.parametrize("name", THRESHOLDS)
-def test_the_other_side_of_a_threshold(usual, name, monkeypatch):
+def test_the_other_side_of_a_threshold(untouched, usual, name, monkeypatch):
     module, _, constant = name.rpartition(".")
     value, tolerance = THRESHOLDS[name]
     monkeypatch.setattr(importlib.import_module(f"geogam.{module}"), constant, value)
-    found = results()
+    is_after_the_fit = name.startswith(("model.", "inference."))
+    found = results(*(pickle.loads(untouched) if is_after_the_fit else fitted()))
     for key in ("fit", "corrected"):
         assert_allclose(found[key], usual[key], rtol=tolerance, err_msg=key)
     assert_allclose(found["total"], usual["total"], rtol=DRAWN)

@@ -12,9 +12,9 @@ import scipy
 from scipy import sparse
 
 from geogam.algebra.pattern import Pattern
-from geogam.utils.arrays import Array, Matrix
+from geogam.utils.arrays import Array, Matrix, remembering_the_last
 
-LEAF_SIZE = 80
+LEAF_SIZE = 128
 """So few coefficients are quicker to eliminate together than to cut again."""
 
 
@@ -30,7 +30,7 @@ def dissect(pattern: Pattern) -> tuple[Array, Array]:
     if len(core) <= LEAF_SIZE:
         return front, np.array([-1])
     graph, node = _merge_twins(pattern.matrix(np.ones(pattern.count, np.int8))[core][:, core])
-    node_front, parents = _cut_repeatedly(graph, np.bincount(node))
+    node_front, parents = _cut_repeatedly(graph.indptr, graph.indices, np.bincount(node))
     front[core] = node_front[node]
     return _children_first(front, parents)
 
@@ -54,8 +54,10 @@ def _merge_twins(graph: Matrix) -> tuple[Matrix, Array]:
     return sparse.csr_array(members.T @ graph @ members), node
 
 
-def _cut_repeatedly(graph: Matrix, weights: Array) -> tuple[Array, Array]:
+@remembering_the_last  # a surface's penalty and its Hessian have the same graph
+def _cut_repeatedly(indptr: Array, indices: Array, weights: Array) -> tuple[Array, Array]:
     """Cut every connected part at once, level by level. Front 0 is the root."""
+    graph = sparse.csr_array((np.ones(len(indices)), indices, indptr), (len(weights),) * 2)
     front, above = np.full(len(weights), -1), np.zeros(len(weights), dtype=int)
     parents = np.array([-1])
     while len(left := np.flatnonzero(front < 0)):

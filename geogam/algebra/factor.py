@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from geogam.algebra.parts import Part, add_parts, inner, times
 from geogam.algebra.pattern import Pattern
@@ -71,6 +71,10 @@ class Factoriser:
         """The floating-point operations of factoring one matrix of this order."""
         return size**3 / 3
 
+    def solves_in_one_factorisation(self, size: int) -> float:
+        """How many solves for one vector take as long."""
+        return size / 100
+
     def __call__(self, gram: Matrix, parts: list[Part]) -> Factor:
         """The factor of `gram` plus the parts."""
         return DenseFactor(add_parts(gram, parts))
@@ -92,7 +96,7 @@ def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, which is overwritten."""
     with large_algebra(len(matrix)):
         lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
-    if failed or not np.isfinite(np.diag(lower)).all():
+    if failed or not np.isfinite(lower.trace()):
         raise np.linalg.LinAlgError("not positive definite")
     return lower
 
@@ -120,9 +124,12 @@ class DenseFactor(Factor):
 
     def __init__(self, matrix: Array) -> None:
         self.size, self.lower = len(matrix), cholesky(matrix)
-        self.logdet = 2 * float(np.log(np.diag(self.lower)).sum())
+        self.logdet = 2 * float(np.log(self.lower.diagonal()).sum())
 
     def solve(self, values: Array) -> Array:
+        if values.ndim == 1 and self.size > 200:  # LAPACK would treat it as a matrix, and be slow
+            half = blas.dtrsv(self.lower, values, lower=1)
+            return blas.dtrsv(self.lower, half, lower=1, trans=1, overwrite_x=1)
         return lapack.dpotrs(self.lower, values, lower=1)[0] if values.size else values
 
     def root_times(self, values: Array) -> Array:

@@ -1,89 +1,44 @@
 """The multifrontal Cholesky factor (Duff & Reid 1983), and its selected inverse.
 
-Each front of the dissection is a small dense matrix on its own coefficients (1) and the later
-ones that they touch (2). Going up the tree factors H; coming down gives V = H⁻¹ wherever H can
-be non-zero, at about twice that cost.
+Going up the tree of `geogam.algebra.fronts` factors H. Coming down gives V = H⁻¹ wherever H can be
+non-zero, at about twice that cost. A front's own coefficients are numbered 1, and the later ones 2.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import weakref
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
-from geogam.algebra.dissection import dissect
+from geogam.algebra import in_place
 from geogam.algebra.factor import Factor, Factoriser
+from geogam.algebra.fronts import Front, Move, Plan
 from geogam.algebra.parts import Part, entries_of, times
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix, chunks, row_dots
+from geogam.utils.parallel import in_threads, large_algebra
+from geogam.utils.scratch import Pool
 
+_WORTH_THREADS = 1e6
+"""A front's mean work. With less, threads mostly wait for each other to leave Python."""
 FEW_COLUMNS = 200
 """Up to this many columns of V are quicker to solve for than to find by differences."""
 
 
-@dataclass
-class Front:
-    """`own` and `later` number coefficients in the order of elimination."""
-
-    own: slice
-    later: Array
-    parent: int
-    children: list[int]
-    entries: Array
-    """The places, on the pattern, of H's entries in the own columns from the diagonal block on."""
-    slots: Array
-    """Where those go in the front's matrix, flattened by columns."""
-    in_parent: Array = field(init=False)
-    """The positions of `later` in the parent's matrix."""
-
-    @property
-    def width(self) -> int:
-        return self.own.stop - self.own.start
-
-
 class SparseFactoriser(Factoriser):
-    """The ordering and index maps for one pattern, computed once."""
+    """Factors matrices on one pattern. `groups` are as in `Plan`."""
 
     pattern: Pattern
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
-        labels, parents = dissect(pattern)
-        self.order = np.argsort(labels, kind="stable")
-        self.rank = np.argsort(self.order)
-        numbers = pattern.matrix(np.arange(pattern.count, dtype=pattern.indptr.dtype))[self.order]
-        starts = np.searchsorted(labels[self.order], np.arange(len(parents) + 1)).tolist()
-        children: list[list[int]] = [[] for _ in parents]
-        for child, parent in enumerate(parents[:-1]):
-            children[parent].append(child)
-        self.fronts: list[Front] = []
-        position = np.empty(pattern.size, dtype=np.intp)
-        for start, stop, parent, below in zip(starts, starts[1:], parents, children):
-            span = slice(numbers.indptr[start], numbers.indptr[stop])
-            rows = self.rank[numbers.indices[span]]
-            columns = np.arange(stop - start).repeat(np.diff(numbers.indptr[start : stop + 1]))
-            touched = np.concatenate([rows, *(self.fronts[child].later for child in below)])
-            later = np.unique(touched[touched >= stop])
-            height = stop - start + len(later)
-            position[start:stop], position[later] = np.split(np.arange(height), [stop - start])
-            for child in below:
-                self.fronts[child].in_parent = position[self.fronts[child].later]
-            kept = rows >= start
-            slots = columns[kept] * height + position[rows[kept]]
-            entries = numbers.data[span][kept]
-            self.fronts.append(Front(slice(start, stop), later, parent, below, entries, slots))
-
-    @cached_property
-    def _shapes(self) -> Array:
-        return np.array([(front.width, len(front.later)) for front in self.fronts], dtype=float).T
+    def __init__(self, pattern: Pattern, groups: Array | None = None) -> None:
+        self.pattern, self.plan = pattern, Plan(pattern, groups)
+        self.panels, self.stacks = Pool(self.plan.size), Pool(self.plan.stack_size)
 
     @property
     def work(self) -> float:
-        """The floating-point operations of one factorisation."""
-        own, later = self._shapes
-        return float((own**3 / 3 + own**2 * later + own * later**2).sum())
+        return self.plan.work
 
     def operations(self, size: int) -> float:
         return self.work
@@ -91,88 +46,182 @@ class SparseFactoriser(Factoriser):
     @property
     def entries(self) -> float:
         """How many numbers a factor holds."""
-        own, later = self._shapes
-        return float(own @ (own + later))
+        return self.plan.size
+
+    def solves_in_one_factorisation(self, size: int) -> float:
+        """A solve is limited by memory, and a factorisation also by arithmetic. The costs are in
+        ns.
+        """
+        fronts = len(self.plan.fronts)
+        return (self.work / 60 + 20 * self.entries) / (1.3 * self.entries + 12_000 * fronts)
 
     def __call__(self, gram: Matrix, parts: list[Part]) -> SparseFactor:
         return SparseFactor(self, self.pattern.add(gram.data, parts))
 
+    def on_branches(self, work: Callable[[list[Front]], None]) -> None:
+        plan = self.plan
+        list(in_threads(work, plan.branches, plan.work > _WORTH_THREADS * len(plan.fronts)))
+
+    def on_trunk(self, work: Callable[[list[Front]], None]) -> None:
+        with large_algebra((3 * sum(front.work for front in self.plan.trunk)) ** (1 / 3)):
+            work(self.plan.trunk)
+
+
+def _update_of(front: Front, stack: Array) -> Array:
+    start, depth = front.update_start, front.depth
+    return stack[start : start + depth * depth].reshape(depth, depth)
+
+
+def _add(target: Array, source: Array, moves: list[Move]) -> None:
+    for there, here in moves:
+        if isinstance(there, tuple):
+            target[there] += source[here]
+        else:
+            np.add.at(target.ravel(), there, source[here].ravel())
+
+
+def _copy_back(source: Array, target: Array, moves: list[Move]) -> None:
+    for there, here in moves:
+        if isinstance(there, tuple):
+            target[here] = source[there]
+        else:
+            source.take(there, out=target[here].ravel(), mode="clip")
+
 
 class SparseFactor(Factor):
-    """Holds L₁₁⁻¹ and L₂₁ for each front, so that solving needs only matrix products."""
+    """Holds the panel [L₁₁⁻¹; −F₂₁F₁₁⁻¹] of each front F, so that solving needs only products."""
 
     def __init__(self, analysis: SparseFactoriser, values: Array) -> None:
         self.analysis, self.pattern, self.values = analysis, analysis.pattern, values
-        self.size = self.pattern.size
-        self.panels: list[tuple[Array, Array]] = []
-        updates: dict[int, Array] = {}
-        for number, front in enumerate(analysis.fronts):
-            updates[number] = self._eliminate(front.width, self._assemble(front, updates))
-        pivots = np.concatenate([inverse.diagonal() for inverse, _ in self.panels])
+        self.size, self._numbers = self.pattern.size, analysis.panels.take()
+        weakref.finalize(self, analysis.panels.give_back, self._numbers)
+        stack, pivots = analysis.stacks.take(), np.empty(self.size)
+
+        def work(fronts: list[Front]) -> None:
+            addresses = self._numbers.ctypes.data, stack.ctypes.data
+            with np.errstate(all="ignore"):  # the unused triangles hold anything
+                for front in fronts:
+                    pivots[front.own] = self._eliminate(front, stack, *addresses).diagonal()
+
+        analysis.on_branches(work)
+        analysis.on_trunk(work)
+        analysis.stacks.give_back(stack)
         self.logdet = -2 * float(np.log(pivots).sum())
         if not np.isfinite(self.logdet):
             raise np.linalg.LinAlgError("not positive definite")
 
-    def _assemble(self, front: Front, updates: dict[int, Array]) -> Array:
-        """H's entries plus what eliminating each child left behind; valid in the lower triangle."""
-        height = front.width + len(front.later)
-        flat = np.zeros(height * height)
-        flat[front.slots] = self.values[front.entries]
-        for child in front.children:
-            at = self.analysis.fronts[child].in_parent
-            np.add.at(flat, (at[:, None] * height + at).ravel(), updates.pop(child).ravel("F"))
-        return flat.reshape(height, height).T
+    def __getstate__(self) -> dict[str, object]:
+        """The numbers go back to their pool with this factor, so a copy must have its own."""
+        return {"analysis": self.analysis, "values": self.values}
 
-    def _eliminate(self, width: int, matrix: Array) -> Array:
-        """L₁₁L₁₁′ = F₁₁ and L₂₁ = F₂₁L₁₁⁻ᵀ. Returns the Schur complement F₂₂ − L₂₁L₂₁′."""
-        own, below, rest = matrix[:width, :width], matrix[width:, :width], matrix[width:, width:]
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        SparseFactor.__init__(self, **state)  # type: ignore[arg-type]
+
+    def _panel(self, front: Front) -> Array:
+        start = front.panel_start
+        return self._numbers[start : start + front.width * front.height].reshape(
+            front.width, front.height
+        )
+
+    def _eliminate(self, front: Front, stack: Array, panels_at: int, stack_at: int) -> Array:
+        """F is H's entries plus the children's updates. Its own is F₂₂ − F₂₁F₁₁⁻¹F₁₂."""
+        panel, update, width = self._panel(front), _update_of(front, stack), front.width
+        panel.fill(0)
+        panel.ravel()[front.slots] = self.values[front.entries]
+        children = [(_update_of(child, stack), child.moves) for child in front.children]
+        for source, moves in children:
+            _add(panel, source, moves[0])
         if width:
-            lower, failed = lapack.dpotrf(own, lower=1)
-            if failed:
-                raise np.linalg.LinAlgError("not positive definite")
-            if len(rest):
-                below = blas.dtrsm(1.0, lower, below, side=1, lower=1, trans_a=1)
-                rest = blas.dsyrk(-1.0, below, 1.0, rest, lower=1)
-            else:
-                below = below.copy()
-            own = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
-        self.panels.append((own, below))
-        return rest
+            at, rest = (
+                panels_at + 8 * front.panel_start,
+                (stack_at + 8 * front.update_start, front.depth),
+            )
+            in_place.eliminate(
+                width, front.depth, (at, front.height), (at + 8 * width, front.height), rest
+            )
+        else:
+            update.fill(0)
+        for source, moves in children:
+            _add(update, source, moves[1])
+        return panel
+
+    @cached_property
+    def _steps(self) -> list[tuple[slice, int, Array, Array, Array]]:
+        fronts = (front for front in self.analysis.plan.fronts if front.width)
+        return [(f.own, f.width, f.later, f.rows, self._panel(f)) for f in fronts]
+
+    def _by_columns(self, function: Callable[[Array], Array], values: Array) -> Array:
+        """A few columns at a time, which fit in the cache and can be shared among threads."""
+        if values.ndim == 1 or values.shape[1] < 48:
+            return function(values)
+        result, count = np.empty(values.shape), values.shape[1]
+
+        def fill(part: slice) -> None:
+            result[:, part] = function(values[:, part])
+
+        list(in_threads(fill, list(chunks(count, min(256, (count + 1) // 2)))))
+        return result
 
     def solve(self, values: Array) -> Array:
-        result = np.asarray(values, dtype=float)[self.analysis.order]
-        many = values.size > 20 * self.size
-        for front, (inverse, below) in zip(self.analysis.fronts, self.panels):
+        def both_ways(some: Array) -> Array:
+            result = some[self.analysis.plan.order]
             # Many columns at once are usually local functions, which most fronts never see.
-            if not many or result[front.own].any():
-                result[front.own] = own = inverse.dot(result[front.own])
-                result[front.later] = result.take(front.later, axis=0) - below.dot(own)
-        return self.root_times(result)
+            many = some.size > 20 * self.size
+            for own, width, later, _, panel in self._steps:
+                if not many or result[own].any():
+                    product = panel.T.dot(result[own])
+                    result[own] = product[:width]
+                    result[later] += product[width:]
+            return self._backward(result)
+
+        return self._by_columns(both_ways, np.asarray(values, dtype=float))
 
     def root_times(self, values: Array) -> Array:
-        result = np.empty(values.shape)
-        for front, (inverse, below) in zip(self.analysis.fronts[::-1], self.panels[::-1]):
-            known = below.T.dot(result.take(front.later, axis=0))
-            result[front.own] = inverse.T.dot(values[front.own] - known)
-        return result[self.analysis.rank]
+        return self._by_columns(
+            lambda some: self._backward(np.array(some, float, order="C")), values
+        )
+
+    def _backward(self, result: Array) -> Array:
+        for own, _, _, rows, panel in reversed(self._steps):
+            result[own] = panel.dot(result.take(rows, axis=0))
+        return result[self.analysis.plan.rank]
 
     @cached_property
     def _selected(self) -> Array:
-        """Takahashi's recurrence: with M = L₂₁L₁₁⁻¹, V₂₁ = −V₂₂M and V₁₁ = F₁₁⁻¹ − M′V₂₁."""
-        values, fronts = np.full(self.pattern.count, np.nan), self.analysis.fronts
-        inherited = {len(fronts) - 1: np.zeros((0, 0))}
-        for number in reversed(range(len(fronts))):
-            front, (inverse, below), later = fronts[number], self.panels[number], inherited[number]
-            multiplier = below @ inverse
-            across = -multiplier.T @ inherited.pop(number)
-            rows = np.hstack([inverse.T @ inverse - across @ multiplier, across])
-            values[front.entries] = rows.ravel()[front.slots]
-            if front.children:
-                whole = np.vstack([rows, np.hstack([across.T, later])])
+        """Takahashi's recurrence. Each front's V₂₂ takes the place that its update had."""
+        analysis, values = self.analysis, np.zeros(self.pattern.count)
+        stack, mirror = analysis.stacks.take(), self.pattern.mirror
+
+        def work(fronts: list[Front]) -> None:
+            scratch = np.empty(max((front.width * front.height for front in fronts), default=0))
+            panels_at, stack_at, scratch_at = (
+                a.ctypes.data for a in (self._numbers, stack, scratch)
+            )
+            for front in reversed(fronts):
+                width, height = front.width, front.height
+                if width:
+                    panel, rest = (
+                        panels_at + 8 * front.panel_start,
+                        stack_at + 8 * front.update_start,
+                    )
+                    in_place.invert(
+                        width,
+                        front.depth,
+                        (panel, height),
+                        (rest, front.depth),
+                        (scratch_at, height),
+                    )
+                values[front.entries] = values[mirror[front.entries]] = scratch[front.slots]
+                sources = scratch[: width * height].reshape(width, height), _update_of(front, stack)
                 for child in front.children:
-                    at = fronts[child].in_parent
-                    inherited[child] = whole.take(at, axis=0).take(at, axis=1)
-        return np.where(np.isnan(values), values[self.pattern.mirror], values)
+                    target = _update_of(child, stack)
+                    for source, moves in zip(sources, child.moves):
+                        _copy_back(source, target, moves)
+
+        analysis.on_trunk(work)
+        analysis.on_branches(work)
+        analysis.stacks.give_back(stack)
+        return values
 
     def selected(self, downdate: Array | None = None) -> Matrix:
         if downdate is None:
@@ -202,14 +251,19 @@ class SparseFactor(Factor):
         places, values = self.pattern.locate(part)
         return float(values @ matrix.data[places])
 
-    def sandwich(self, part: Part) -> Matrix:
-        """V A V is minus the derivative of (H + t A)⁻¹ in t; A is part of H, so t has no units."""
-        step = 1e-3
-        below, above = (
-            SparseFactor(self.analysis, self.pattern.add(self.values, [part], t))._selected
-            for t in (-step, step)
-        )
-        return self.pattern.matrix((below - above) / (2 * step))
+    def sandwich(self, part: Part, is_central: bool = True) -> Matrix:
+        """V A V is minus the derivative of (H + t A)⁻¹ in t; A is part of H, so t has no units.
+
+        A difference that is not central takes half the time, and is right to about four digits.
+        """
+        step = 1e-3 if is_central else 2e-4
+
+        def moved(t: float) -> Array:
+            return SparseFactor(self.analysis, self.pattern.add(self.values, [part], t))._selected
+
+        if is_central:
+            return self.pattern.matrix((moved(-step) - moved(step)) / (2 * step))
+        return self.pattern.matrix((self._selected - moved(step)) / step)
 
     def is_costly(self, part: Part) -> bool:
         return part[0].stop - part[0].start > FEW_COLUMNS

@@ -31,6 +31,11 @@ class Pattern:
             total = total + sparse.csr_array((np.ones(len(rows), dtype=bool), at), (size, size))
         return cls(total)
 
+    def equals(self, other: Pattern) -> bool:
+        return np.array_equal(self.indptr, other.indptr) and np.array_equal(
+            self.indices, other.indices
+        )
+
     def matrix(self, values: Array) -> Matrix:
         matrix = sparse.csr_array((values, self.indices, self.indptr), (self.size, self.size))
         matrix.has_canonical_format = True

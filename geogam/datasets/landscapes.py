@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from geogam.datasets.fields import sum_of_waves
 from geogam.rasters.opening import import_xarray
@@ -60,7 +60,7 @@ def island(villages: int = 200, seed: int | None = 0) -> tuple[pd.DataFrame, Dat
     elev = np.where((height > 0) & (dome > -0.1), np.abs(height) ** 1.5 / 33, np.nan)
     forest = np.where(np.isnan(elev), np.nan, field(3) + elev / 1000 > 0.6)
     people = np.round(np.exp(4.5 + 0.9 * field(3) - elev / 700 - 0.7 * forest))
-    logit = -1.2 - 2.2 * special.expit((elev - 800) / 150) + 0.7 * forest + 0.7 * field(8)
+    logit = -1.2 - 2.2 * scipy.special.expit((elev - 800) / 150) + 0.7 * forest + 0.7 * field(8)
 
     chances = np.sqrt(np.nan_to_num(people)).ravel()
     homes = random.choice(chances.size, count, p=chances / chances.sum())
@@ -69,11 +69,11 @@ def island(villages: int = 200, seed: int | None = 0) -> tuple[pd.DataFrame, Dat
     points = np.array([_WEST, _NORTH]) + _STEP * within * [1, -1]
     lon, lat = crs.transformed(points, _CRS, crs.LONGITUDE_LATITUDE).round(5).T
     examined = random.integers(20, 80, count)
-    shares = special.expit(logit.ravel()[homes] + random.normal(0, 0.3, count))
+    shares = scipy.special.expit(logit.ravel()[homes] + random.normal(0, 0.3, count))
     survey = {"village": [f"v{j + 1}" for j in range(count)], "lon": lon, "lat": lat}
     counts = {"examined": examined, "infected": random.binomial(examined, shares)}
 
-    layers = {"elev": elev, "forest": forest, "people": people, "truth": special.expit(logit)}
+    layers = {"elev": elev, "forest": forest, "people": people, "truth": scipy.special.expit(logit)}
     land = import_xarray().Dataset(
         {name: (("y", "x"), values) for name, values in layers.items()},
         {"y": _NORTH - _STEP * south[:, 0], "x": _WEST + _STEP * east[0]},

@@ -13,6 +13,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
+from geogam.algebra.frontal import SparseFactoriser
 from geogam.algebra.parts import entries_of
 from geogam.algebra.pattern import Pattern
 from geogam.design.joint import Design
@@ -21,9 +22,10 @@ from geogam.design.matrix import RawSquare
 from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
 from geogam.smooths.forms import BENDING, CORRELATION, INDEPENDENT, LEVELS, TENSION, UNSCALED
-from geogam.utils.arrays import Array, Matrix, chunks, dense, row_dots
+from geogam.utils.arrays import Array, Matrix, dense, remembering_the_last
 from geogam.utils.parallel import in_threads
 
+_STRIP = 48
 Lookup = Callable[[Array, Array], Array]
 """The entries of a symmetric matrix at some rows and columns."""
 
@@ -67,6 +69,7 @@ class Coordinates:
         self.pieces = [piece for piece in self.pieces if piece.matrix.shape[1]]
         self.columns = [found[term] for term in terms]
         self.size = first
+        self._factoriser: SparseFactoriser | None = None
 
     def of(self, term: Term) -> slice:
         return self.columns[self.terms.index(term)]
@@ -102,6 +105,14 @@ class Coordinates:
             coefficients[own] = parameters[at] = term.basis.predictor == predictor
         return coefficients, parameters
 
+    def groups(self, of_predictors: list[int]) -> Array | None:
+        """Each coefficient's group, from that of each linear predictor; None if there is one."""
+        if not any(of_predictors):
+            return None
+        return np.array(of_predictors) @ [
+            self.of_predictor(k)[0] for k in range(len(of_predictors))
+        ]
+
     @property
     def unpenalised(self) -> Array:
         free = np.ones(self.size, dtype=bool)
@@ -119,6 +130,12 @@ class Coordinates:
     def scaling(self) -> Array:
         """Which of those are log smoothing parameters: raising them all alike scales S."""
         return ~np.isin(self.roles, UNSCALED)
+
+    @property
+    def under_tension(self) -> Array:
+        """Which are the weights of a penalty that has a tension."""
+        marks = [TENSION in term.roles for term in self.terms for _ in term.roles]
+        return self.scaling & np.array(marks, dtype=bool)
 
     @property
     def correlations(self) -> Array:
@@ -275,6 +292,13 @@ class Coordinates:
 
         return Pattern.of(self.size, entries())
 
+    def factoriser_for(self, pattern: Pattern, groups: Array | None) -> SparseFactoriser:
+        """The last one is kept, since whatever follows a fit needs the fit's own."""
+        last = self._factoriser
+        if last is None or not last.pattern.equals(pattern):
+            last = self._factoriser = SparseFactoriser(pattern, groups)
+        return last
+
     @property
     def _edge_entries(self) -> tuple[Array, Array]:
         return np.arange(self.size).repeat(len(self.border)), np.tile(self.border, self.size)
@@ -284,9 +308,18 @@ class Coordinates:
         columns = pattern.places(*self._edge_entries)
         rows = pattern.mirror[columns]
 
+        @remembering_the_last
+        def places(indptr: Array, indices: Array) -> tuple[Array, Array]:
+            numbered = sparse.csr_array(
+                (np.arange(len(indices)), indices, indptr), (len(indptr) - 1,) * 2
+            )
+            *at, numbers = self._among_chosen(numbered)
+            return pattern.places(*at), numbers
+
         def gram(raw: RawSquare) -> Matrix:
-            values, (*at, among) = np.zeros(pattern.count), self._among_chosen(raw.local)
-            values[pattern.places(*at)] = among
+            values, local = np.zeros(pattern.count), raw.local.tocsr()
+            there, here = places(local.indptr, local.indices)
+            values[there] = local.data[here]
             values[rows] = values[columns] = self._edge(raw).ravel()
             return pattern.matrix(values)
 
@@ -341,10 +374,21 @@ def _cut(own: slice, count: int) -> tuple[slice, slice]:
 
 
 def _products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
-    """(left right')[rows, columns]."""
+    """(left right')[rows, columns], for `rows` in ascending order."""
     if len(left) * len(right) < 25 * len(rows):  # a full product beats gathering this many rows
         return (left @ right.T)[rows, columns]
-    parts = chunks(len(rows), 30_000 // right.shape[1])
-    return np.concatenate(
-        [row_dots(left.take(rows[part], 0), right.take(columns[part], 0)) for part in parts]
-    )
+    if 4 * (most := np.count_nonzero(left, axis=1).max()) < left.shape[1]:  # as over periods
+        places = np.argsort(left == 0, axis=1, kind="stable")[:, :most]
+        pairs = zip(places.T, np.take_along_axis(left, places, 1).T)
+        return sum(
+            (values[rows] * right[columns, at[rows]] for at, values in pairs), np.zeros(len(rows))
+        )
+    found, places = np.empty(len(rows)), np.zeros(len(right), dtype=int)
+    edges = np.searchsorted(rows, np.arange(0, len(left) + _STRIP, _STRIP))
+    for first, part in zip(range(0, len(left), _STRIP), map(slice, edges, edges[1:])):
+        # Neighbouring functions meet much the same others, so a small full product covers them.
+        met = np.flatnonzero(np.bincount(columns[part]))
+        places[met] = np.arange(len(met))
+        product = left[first : first + _STRIP] @ right[met].T
+        found[part] = product[rows[part] - first, places[columns[part]]]
+    return found

@@ -71,7 +71,10 @@ class DenseDesign:
 
     def gram(self, weights: Array) -> RawSquare:
         """X' W X."""
-        if weights.min() >= 0:
+        least = weights.min()
+        if least == 1 == weights.max():
+            square = self.matrix.T @ self.matrix
+        elif least >= 0:
             scaled = self.matrix * np.sqrt(weights)[:, None]
             square = scaled.T @ scaled
         else:

@@ -119,10 +119,15 @@ class DiagonalPenalty(Penalty):
 class _DiagonalValue(PenaltyValue):
     def __init__(self, first: Array) -> None:
         self.matrix, self.first = first.sum(axis=0), list(first)
-        self.shares = first / self.matrix
-        self.logdet = float(np.log(self.matrix).sum())
-        self.logdet_gradient = self.shares.sum(axis=1)
-        self.logdet_hessian = np.diag(self.logdet_gradient) - self.shares @ self.shares.T
+        self.shares, self.logdet = first / self.matrix, float(np.log(self.matrix).sum())
+
+    @cached_property
+    def logdet_gradient(self) -> Array:
+        return self.shares.sum(axis=1)
+
+    @cached_property
+    def logdet_hessian(self) -> Array:
+        return np.diag(self.logdet_gradient) - self.shares @ self.shares.T
 
     def inverse_products(self, coef: Array) -> Array:
         return (self.shares * self.matrix * coef**2) @ self.shares.T

@@ -17,7 +17,7 @@ import numpy as np
 from geogam.algebra.factor import Factor
 from geogam.algebra.parts import Part, times
 from geogam.engine.likelihood import Expansion, Likelihood, Sensitivities
-from geogam.engine.pirls import Mode, pirls
+from geogam.engine.pirls import Mode, one_step, pirls
 from geogam.engine.priors import Prior
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.families.base import Family
@@ -117,26 +117,38 @@ class Criterion:
             coef = spread.moved_to(start.coef, x[-spread.size :])
             start = self.likelihood.expand(coef, self.family, "observed", start)
         if isinstance(near, Expansion):
-            return self.score(x, self._mode(x, start, before), None)
+            return self.score(x, self._mode(x, start, before, None), None)
         if not np.isfinite(start.loss):  # the new spread has put a response outside its support
             return Point(x, np.inf, near.mode)
-        mode = self._mode(x, start, near.mode.penalty)
+        mode = self._mode(x, start, near.mode.penalty, near.mode.factor)
         point = self.score(x, mode, near.log_scale)
         if near.mode.converged and not mode.converged:
             point.score = np.inf
         return point
 
-    def _mode(self, x: Array, start: Expansion, before: TotalPenalty | None) -> Mode:
+    def _mode(
+        self, x: Array, start: Expansion, before: TotalPenalty | None, guide: Factor | None
+    ) -> Mode:
         """The inner problem: the coefficients that minimise loss + b′Sb/2 at x."""
+        family, penalty = self._problem(x, start.family, before)
+        return pirls(self.likelihood, family, penalty, start, guide)
+
+    def _problem(
+        self, x: Array, last: Family, before: TotalPenalty | None
+    ) -> tuple[Family, TotalPenalty]:
         rho, count = self.rho.copy(), self.free.sum()
         rho[self.free] = x[:count]
         family = self.family
         if self.free_shape and len(family.shapes):
             family = family.with_shapes(x[count:])
-            family = start.family if np.array_equal(start.family.shapes, family.shapes) else family
+            family = last if np.array_equal(last.shapes, family.shapes) else family
         coordinates = self.likelihood.coordinates
-        penalty = TotalPenalty(coordinates.penalties, coordinates.linked(rho), before)
-        return pirls(self.likelihood, family, penalty, start)
+        return family, TotalPenalty(coordinates.penalties, coordinates.linked(rho), before)
+
+    def evaluate_beside(self, x: Array, near: Point) -> Point:
+        """For a move so short that one step with the old factor reaches the mode."""
+        family, penalty = self._problem(x, near.mode.at.family, near.mode.penalty)
+        return self.score(x, one_step(self.likelihood, family, penalty, near.mode), near.log_scale)
 
     def score(self, x: Array, mode: Mode, log_scale: float | None) -> Point:
         """The score of a fitted mode. `log_scale` is a guess at log φ, if there is one."""
@@ -146,9 +158,23 @@ class Criterion:
         """The gradient in x, and the Hessian unless it would cost too much."""
         raise NotImplementedError
 
+    def gradient(self, point: Point) -> Array:
+        return self.derivatives(point)[0]
+
     def approximated(self, point: Point) -> Array:
         """Mark the ρ for which `derivatives` gives the average information."""
         return np.zeros(len(self.rho), dtype=bool)
+
+    def rough_weights(self, point: Point) -> Array | None:
+        """Mark the entries of x that weigh a large surface's bending against its tension.
+
+        A prior makes the score simpler in the logs, so weights that have one are not marked.
+        """
+        if not self.is_rough(point):
+            return None
+        marks = self.approximated(point) & self.likelihood.coordinates.under_tension
+        marks = (marks & ~self.prior.precision.any(axis=1) & (self.typical is None))[self.free]
+        return np.pad(marks, (0, len(point.x) - len(marks)))
 
     def is_rough(self, point: Point) -> bool:
         """Whether any free ρ is `approximated`."""

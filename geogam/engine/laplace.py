@@ -193,6 +193,18 @@ class Restricted(Criterion):
         chain = block_diag(self.pooling, np.eye(n_shapes + 1, n_shapes))
         return gradient @ chain, chain.T @ hessian @ chain
 
+    def gradient(self, point: Point) -> Array:
+        """It is far quicker than `derivatives`, unless the spread is held."""
+        if self.likelihood.spread:
+            return super().gradient(point)
+        given = self._ingredients(point)
+        in_rho = (_rho_gradient(given) + self.prior.gradient(point.mode.penalty.rho)) @ self.pooling
+        if len(in_rho) == len(point.x):
+            return in_rho
+        return np.r_[
+            in_rho, self._shape_derivatives(point, given, np.zeros(len(self.rho))).gradient
+        ]
+
     def _ingredients(self, point: Point) -> _Ingredients:
         mode = point.mode
         inverse = mode.factor.selected(point.downdate)

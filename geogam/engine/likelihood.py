@@ -9,7 +9,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from geogam.algebra.factor import Factoriser
-from geogam.algebra.frontal import SparseFactoriser
 from geogam.algebra.parts import Part, pin
 from geogam.design.blocks import Rows
 from geogam.design.coordinates import Coordinates
@@ -23,6 +22,8 @@ from geogam.utils.arrays import Array, Matrix, dense
 
 SPARSE_FROM = (350, 2.5)
 """The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""
+_MANY_SOLVES = 12
+"""A factorisation that takes as long as this many solves is worth avoiding."""
 
 
 @dataclass
@@ -61,6 +62,8 @@ class Survey:
     """Of each basis's columns, before `by` multiplies them."""
     pattern: Matrix
     """The pairs of local columns that meet in some row."""
+    groups: list[int]
+    """The family's `predictor_groups`."""
 
     @classmethod
     def of(cls, rows: Rows, family: Family) -> Survey:
@@ -85,6 +88,7 @@ class Survey:
             loss=loss,
             means=column_sums / count,
             pattern=pattern,
+            groups=family.predictor_groups,
         )
 
 
@@ -143,7 +147,8 @@ class Likelihood:
         coordinates, size = self.coordinates, self.coordinates.size
         border = len(coordinates.border)
         if size > SPARSE_FROM[0] and can_be_sparse(size, border):
-            analysis = SparseFactoriser(coordinates.pattern(self.survey.pattern))
+            pattern = coordinates.pattern(self.survey.pattern)
+            analysis = coordinates.factoriser_for(pattern, coordinates.groups(self.survey.groups))
             saves_work = size**3 / 3 > SPARSE_FROM[1] * analysis.work
             if analysis.entries < MAX_FACTOR_ENTRIES and saves_work:
                 return analysis
@@ -154,6 +159,12 @@ class Likelihood:
     def work(self) -> float:
         """The floating-point operations of one factorisation."""
         return self.factoriser.operations(self.coordinates.size)
+
+    @property
+    def factorisations_dominate(self) -> bool:
+        """Whether one takes much longer than a solve, and than a pass over the rows."""
+        solves = self.factoriser.solves_in_one_factorisation(self.coordinates.size)
+        return solves > _MANY_SOLVES and self.work > 1700 * _MANY_SOLVES * self.survey.count
 
     @cached_property
     def gram_of(self) -> Callable[[RawSquare], Matrix]:
@@ -229,7 +240,7 @@ class Likelihood:
         return self
 
     def unidentified(self) -> int | None:
-        """A coefficient that this likelihood says nothing of, although its column is independent."""
+        """A coefficient that this likelihood says nothing of, though its column is independent."""
         return None
 
     def quadratic(self, at: Expansion, constant: float = 0.0) -> Quadratic:
@@ -246,6 +257,7 @@ class Quadratic(Likelihood):
 
     centre: Expansion
     constant: float
+    factorisations_dominate = False  # one is enough
 
     def expand(
         self, coef: Array, family: Family, curvature: str | None, near: Expansion

@@ -181,8 +181,8 @@ class CorrelatedProblem:
         inner = self._criterion(search).evaluate(x[: self.free_rho.sum()], search.near)
         return _Point(x, inner.score, inner, search, lowers, solved)
 
-    def is_rough(self, point: _Point) -> bool:
-        return False
+    def rough_weights(self, point: _Point) -> None:
+        return None
 
     def _covariance_slopes(self, design: Design, x: Array) -> list[Array]:
         """∂C/∂x for each free covariance parameter."""

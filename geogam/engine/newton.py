@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from geogam.engine.steps import RoughSteps, Step, newton_step
 from geogam.utils.arrays import Array
 
 MAX_ITERATIONS = 100
-_LONGEST_STEP = 4.0
 
 
 class Scored(Protocol):
@@ -32,8 +31,8 @@ class Objective(Protocol[P]):
     def derivatives(self, point: P) -> tuple[Array, Array | None]:
         """The exact gradient, and the Hessian or an approximation if one is at hand."""
 
-    def is_rough(self, point: P) -> bool:
-        """Whether that Hessian is the average information."""
+    def rough_weights(self, point: P) -> Array | None:
+        """None unless that Hessian is the average information; otherwise as for `RoughSteps`."""
 
 
 @dataclass
@@ -70,63 +69,6 @@ def inverse_curvature(hessian: Array, prior_precision: float = 0.0) -> Array:
     return (vectors / np.where(precision > 1e-10, precision, np.inf)) @ vectors.T
 
 
-def _newton_step(gradient: Array, hessian: Array) -> Array:
-    """−Σ u (u′g)/|d| over the Hessian's eigenvectors u and eigenvalues d.
-
-    Taking |d| makes it always downhill, and the length along each u is capped.
-    """
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    slopes = gradient @ vectors
-    return -vectors @ (slopes / np.maximum(np.abs(values), np.abs(slopes) / _LONGEST_STEP + 1e-300))
-
-
-class _Secant:
-    """Learns what the average information lacks from how the gradient changed over recent steps."""
-
-    def __init__(self) -> None:
-        self.last: tuple[Array, Array, Array] | None = None
-        """x, the gradient and the information at the last point."""
-        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=6)
-        """Steps, each with the change in the gradient that the information did not predict."""
-
-    def corrected(self, x: Array, gradient: Array, information: Array) -> Array:
-        """The information, with a BFGS update for each recent step."""
-        self._record(x, gradient, information)
-        # Where a weight is fading out the information vanishes, but the curvature is the gradient.
-        values, vectors = np.linalg.eigh(information + np.diag(np.abs(gradient).clip(0, 1)) / 4)
-        hessian = base = (vectors * np.abs(values)) @ vectors.T
-        for step, unpredicted in self.pairs:
-            hessian = _damped_bfgs(hessian, step, base @ step + unpredicted)
-        return hessian
-
-    def _record(self, x: Array, gradient: Array, information: Array) -> None:
-        if self.last is not None:
-            last_x, last_gradient, last_information = self.last
-            step = x - last_x
-            unpredicted = gradient - last_gradient - (information + last_information) @ step / 2
-            is_short = np.abs(step) < 1.5
-            gains = np.abs(step * last_gradient)
-            # A long step teaches nothing local, unless it was in a weight that no longer matters.
-            if gains.sum() < 2 and gains[~is_short].sum() < 0.3 * gains.sum():
-                self.pairs.append((step * is_short, unpredicted * is_short))
-        self.last = x, gradient, information
-
-
-def _damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """B + yy′/(s′y) − Bss′B/(s′Bs), for a step s over which the gradient changed by y.
-
-    y is first moved towards Bs until s′y ≥ s′Bs/10, which keeps B positive definite (Powell 1978).
-    """
-    expected = hessian @ step
-    curvature = step @ expected
-    if not curvature > 1e-12:
-        return hessian
-    if step @ change < 0.1 * curvature:
-        change = expected + (change - expected) * 0.9 * curvature / (curvature - step @ change)
-    hessian = hessian + np.outer(change, change) / (step @ change)
-    return hessian - np.outer(expected, expected) / curvature
-
-
 class _LineSearch(Generic[P]):
     """Moves along Newton's steps, within the box, and remembers the last one."""
 
@@ -141,20 +83,19 @@ class _LineSearch(Generic[P]):
         self.stretch = np.ones(len(lower))
         """By how much each parameter's step is lengthened."""
 
-    def advance(self, point: P, step: Array, gradient: Array, downhill: Array) -> P | None:
+    def advance(self, point: P, step: Step, gradient: Array, downhill: Array) -> P | None:
         """The first point to lower the score, or None. It tries `step` lengthened, then whole and
         halved, and then ever smaller parts of the steepest descent `downhill`.
         """
-        self._update_stretch(step, gradient)
-        moves = []
-        if (self.stretch > 1).any():
-            moves.append(np.clip(step * self.stretch, -_LONGEST_STEP, _LONGEST_STEP))
-        moves += [step / 2**k for k in range(6)]
+        in_logs = step.change * (step.signs == 0)
+        self._update_stretch(in_logs, gradient)
+        moves = [step.move(self.stretch)] if (self.stretch > 1).any() else []
+        moves += [step.move(1 / 2**k) for k in range(6)]
         moves += [downhill / 4**k for k in range(1, 7)]
         for move in moves:
             trial = self.objective.evaluate(np.clip(point.x + move, self.lower, self.upper), point)
             if trial.score < point.score + self.noise:
-                self.last_step = step
+                self.last_step = in_logs
                 return trial
             self.stretch[:] = 1
         return None
@@ -205,10 +146,11 @@ def minimise(
     trace = paused.trace[:-1] if paused else []
     if not len(point.x):
         return Outcome(point, np.zeros(0), np.zeros((0, 0)), True, "no parameters to choose", trace)
-    secant = _Secant() if objective.is_rough(point) else None
-    line_search = _LineSearch(objective, lower, upper, noise, is_rough=secant is not None)
+    weights = objective.rough_weights(point)
+    rough = None if weights is None else RoughSteps(weights)
+    line_search = _LineSearch(objective, lower, upper, noise, is_rough=rough is not None)
     # After this many iterations the objective's own Hessian is evidently poor.
-    patience = 30 if secant else 20
+    patience = 30 if rough else 20
     if paused:
         gradient, hessian = paused.gradient, paused.hessian
     else:
@@ -224,14 +166,14 @@ def minimise(
             break
 
         if hessian is None or len(trace) > patience:
-            curvature = hessian = difference_hessian(objective, point, gradient, slice(None))
-        else:
-            curvature = secant.corrected(point.x, gradient, hessian) if secant else hessian
-        matters = (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(curvature)) > 3 * tolerance)
+            hessian, rough = difference_hessian(objective, point, gradient, slice(None)), None
+        matters = (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(hessian)) > 3 * tolerance)
         moving = matters & ~at_bound
-        step = np.zeros(len(gradient))
-        step[moving] = _newton_step(gradient[moving], curvature[np.ix_(moving, moving)])
-        if np.abs(gradient * step).sum() < slack:
+        if rough:
+            step = rough.step(point.x, gradient, hessian, moving)
+        else:
+            step = newton_step(gradient, hessian, moving)
+        if step.gain < slack:
             return Outcome(point, gradient, hessian, True, "no further gain is possible", trace)
 
         better = line_search.advance(point, step, gradient, -gradient * moving / largest)

@@ -39,7 +39,7 @@ from geogam.families.risk_sets import Hazards, RiskSets
 from geogam.utils.arrays import Array, Matrix, dense, row_dots
 
 _KNOTS = 32
-"""They are shared among the strata by their events. Each gets at least 12, or if the strata are
+"""They are shared among the strata by their events. Each gets at least 24, or if the strata are
 many, at least 4.
 """
 _FEW_LOCAL = 100
@@ -61,7 +61,7 @@ def baseline_size(layout: Layout, sets: RiskSets) -> int:
 
 def _knot_counts(sets: RiskSets) -> Array:
     lengths = sets.runs.lengths
-    least = np.clip(300 // len(lengths), 4, 12)
+    least = np.clip(300 // len(lengths), 4, 24)
     return np.minimum(np.ceil(_KNOTS * lengths / lengths.sum()).clip(least), lengths).astype(int)
 
 

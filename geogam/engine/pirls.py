@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from geogam.algebra.factor import Factor
+from geogam.algebra.parts import Part
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
@@ -29,7 +31,7 @@ class Mode:
     """The Newton step that was too small to take."""
     converged: bool
 
-    @property
+    @cached_property
     def value(self) -> float:
         return objective(self.at, self.penalty)
 
@@ -82,7 +84,7 @@ def descend(
     trusted: bool,
 ) -> Expansion | None:
     """Halve a step until it lowers the objective; a `trusted` one need only be feasible."""
-    before = objective(at, penalty)
+    before = np.inf if trusted else objective(at, penalty)
     # Far from its minimum a loss that is not convex can be almost straight, and the step absurd.
     for halvings in [*range(25), *([] if at.family.is_convex else range(27, 70, 3))]:
         trial = likelihood.expand(at.coef + step / 2**halvings, at.family, curvature, at)
@@ -94,24 +96,104 @@ def descend(
 def _newton_decrement(
     likelihood: Likelihood, at: Expansion, penalty: TotalPenalty, factor: Factor
 ) -> tuple[Array, float]:
-    """The Newton step −V g, (p,), and the decrement g′V g/φ, where g = ∂loss/∂b + S b.
-
-    An unknown φ is taken to be (D + b′Sb)/n.
-    """
+    """The Newton step −V g, (p,), and the decrement g′V g/φ, where g = ∂loss/∂b + S b."""
     gradient = at.gradient + penalty.times(at.coef)
     step = -factor.solve(gradient)
-    # The floor gives an exact fit a scale too.
+    return step, -float(gradient @ step) / _scale(likelihood, at, penalty)
+
+
+def _scale(likelihood: Likelihood, at: Expansion, penalty: TotalPenalty) -> float:
+    """An unknown φ is taken to be (D + b′Sb)/n. The floor gives an exact fit a scale too."""
+    if at.family.known_scale:
+        return at.family.known_scale
     penalised_deviance = 2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
-    scale = at.family.known_scale or penalised_deviance / likelihood.survey.count
-    return step, -float(gradient @ step) / max(scale, 1e-300)
+    return max(penalised_deviance / likelihood.survey.count, 1e-300)
 
 
-def pirls(likelihood: Likelihood, family: Family, penalty: TotalPenalty, start: Expansion) -> Mode:
+def _conjugate_gradients(
+    at: Expansion, penalty: TotalPenalty, pins: list[Part], guide: Factor, floor: float, most: int
+) -> tuple[Array, float, int] | None:
+    """Newton's step, roughly, with its g′Vg and the number of solves that it took.
+
+    The factor of a like H is the preconditioner. Far from the mode a rough step does as well as an
+    exact one. None if H is not positive definite, or if `most` solves make little headway.
+    """
+    residual = -at.gradient - penalty.times(at.coef)
+    step, gain, direction, last = np.zeros(len(residual)), 0.0, np.zeros(len(residual)), 1.0
+    for count in range(1, most + 1):
+        solved = guide.solve(residual)
+        size = float(residual @ solved)
+        if size < floor or size < gain * min(0.01, 1e-3 * gain):
+            return step, gain, count
+        direction, last = solved + size / last * direction, size
+        image = at.gram @ direction + penalty.times(direction)
+        for own, diagonal in pins:
+            image[own] += diagonal * direction[own]
+        if not (bend := float(direction @ image)) > 0:
+            return None
+        step, residual = step + size / bend * direction, residual - size / bend * image
+        gain += size**2 / bend
+    return (step, gain, most) if last < 0.05 * gain else None
+
+
+def _approach(
+    likelihood: Likelihood, at: Expansion, penalty: TotalPenalty, guide: Factor | None
+) -> Expansion:
+    """Get close to the mode with as few factorisations as possible, since one is needed there.
+
+    An old factor guides the steps until its solves have taken as long as making a new one.
+    """
+    budget = likelihood.factoriser.solves_in_one_factorisation(len(at.coef))
+    left, floor = 1.5 * budget, 0.1 * TOLERANCE * _scale(likelihood, at, penalty)
+    last = np.inf
+    for _ in range(20):
+        if guide is None or left < 2:
+            guide = None  # so that its memory is used again
+            (at, guide), left = _factored(likelihood, at, penalty), 1.5 * budget
+        found = _conjugate_gradients(at, penalty, likelihood.pins, guide, floor, int(left))
+        if found is None:
+            guide = None
+            continue
+        (step, gain, count), scale = found, floor / (0.1 * TOLERANCE)
+        if gain < floor:
+            break
+        # X′WX is renewed only after a long step, or where the old one has made slow progress.
+        is_stale = gain > 0.02 * scale * likelihood.survey.count or (
+            gain > 0.03 * last and not at.curvature
+        )
+        curvature, last = "observed" if is_stale else None, gain
+        trial = descend(likelihood, at, penalty, step, curvature, gain < 1e-3 * scale)
+        if trial is None:
+            break
+        at, left = trial, left - count
+    return at if at.curvature else likelihood.expand(at.coef, at.family, "observed", at)
+
+
+def one_step(likelihood: Likelihood, family: Family, penalty: TotalPenalty, near: Mode) -> Mode:
+    """The mode of a problem that differs from `near`'s by h, with an error of order h²."""
+    at = near.at
+    at = at if at.family is family else likelihood.expand(at.coef, family, None, at)
+    step = _newton_decrement(likelihood, at, penalty, near.factor)[0]
+    at = likelihood.expand(at.coef + step, family, "observed", at)
+    at, factor = _factored(likelihood, at, penalty)
+    return Mode(at, penalty, factor, np.zeros(len(step)), True)
+
+
+def pirls(
+    likelihood: Likelihood,
+    family: Family,
+    penalty: TotalPenalty,
+    start: Expansion,
+    guide: Factor | None = None,
+) -> Mode:
     """Minimise loss + b′Sb/2 from `start`, reusing an old X′WX for as long as it converges fast.
 
     The mode that is returned has an X′WX of its own, since the criteria need log|H| there.
+    `guide` is the factor of a like problem.
     """
     at = start if start.family is family else likelihood.expand(start.coef, family, None, start)
+    if likelihood.factorisations_dominate:
+        at = _approach(likelihood, at, penalty, guide)
     factored_gram, last_decrement = None, None
     # A new X'WX costs more the more coefficients there are, and an extra pass the more rows.
     slowest_rate = 0.1 if len(at.coef) ** 3 > 1000 * likelihood.survey.count else 0.01

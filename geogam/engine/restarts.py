@@ -7,6 +7,7 @@ a trial costs one factorisation and no pass over the data.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -24,18 +25,27 @@ _PROMISING = 1.5
 _CHEAP_WORK = 1e6
 
 
-def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list[Array]:
-    """Values of ρ from which a search might end lower, the likeliest last."""
-    mode, likelihood = outcome.point.mode, criterion.likelihood
+def _working(criterion: Criterion, outcome: Outcome) -> Criterion:
+    mode = outcome.point.mode
     working = replace(
         criterion,
-        likelihood=likelihood.quadratic(mode.at),
+        likelihood=criterion.likelihood.quadratic(mode.at),
         family=mode.at.family,
         rho=mode.penalty.rho,
         free_shape=False,
     )
     if isinstance(working, Restricted) and not mode.at.family.normal_constant:
         working.scale = float(np.exp(outcome.point.log_scale))  # profiling it needs passes
+    return working
+
+
+def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list[Array]:
+    """Values of ρ from which a search might end lower, the likeliest last."""
+    mode, likelihood, working = (
+        outcome.point.mode,
+        criterion.likelihood,
+        _working(criterion, outcome),
+    )
     free, is_cheap = np.flatnonzero(criterion.free), likelihood.work < _CHEAP_WORK
     curvature = np.zeros(len(free)) if outcome.hessian is None else np.diag(outcome.hessian)
     # A large surface whose bending has faded out is at a true optimum, and dear to try again.
@@ -75,14 +85,16 @@ def mirrored_starts(criterion: Criterion, outcome: Outcome) -> list[Array]:
     score has a valley on each side.
     """
     rho, found = outcome.point.mode.penalty.rho, []
-    for place in np.flatnonzero(criterion.likelihood.coordinates.correlations & criterion.free):
+    matters = criterion.likelihood.coordinates.correlations & criterion.free & (np.abs(rho) > 0.2)
+    if not matters.any():
+        return []
+    working = _working(criterion, outcome)
+    here = working.score(working.start(), outcome.point.mode, outcome.point.log_scale or None)
+    for place in np.flatnonzero(matters):
         mirrored = np.where(np.arange(len(rho)) == place, -rho, rho)
-        x = np.r_[mirrored[criterion.free], outcome.point.x[criterion.free.sum() :]]
-        if (
-            abs(rho[place]) > 0.2
-            and criterion.evaluate(x, outcome.point).score < outcome.point.score + _PROMISING
-        ):
-            found.append(mirrored)
+        with suppress(GeogamError):
+            if working.evaluate(mirrored[criterion.free], here).score < here.score + _PROMISING:
+                found.append(mirrored)
     return found
 
 

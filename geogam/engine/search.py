@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -224,28 +225,16 @@ class Search:
         self, free_shape: bool, tolerance: float = TOLERANCE, slack: float = 0.0
     ) -> Outcome[Point]:
         """Minimise the criterion, and move this search to the optimum."""
-        criterion, count = self.criterion(free_shape), self.likelihood.survey.count
+        criterion = self.criterion(free_shape)
         paused, self.paused = self.paused, None
         if paused and not np.array_equal(paused.point.x, criterion.start()):
             paused = None
-        point = self._first_point(criterion, paused)
-        lower, upper = self._box(free_shape)
-        # Rounding in the gradient and in the score grows with the number of rows.
-        tolerance += 2e-10 * count
-        noise = 2e-6 + 1e-12 * count
-        if criterion.is_rough(point):
-            # A large penalty is known so closely that its gradient is a needlessly strict test.
-            negligible = 5e-11 * point.mode.factor.size**2 + 2e-9 * count
-            slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
+        outcome = None
         if self.trusts_laplace:
-            wary = criterion if isinstance(self.family, LinkFamily) else Wary(criterion, point)
-            try:
-                outcome = minimise(
-                    wary, point, lower, upper, tolerance, noise, self.report, slack, paused
-                )
-            except NearlySingular:
-                self.trusts_laplace = False
-        if not self.trusts_laplace:
+            with suppress(NearlySingular):
+                outcome = self._minimise(criterion, paused, tolerance, slack)
+        if outcome is None:
+            self.trusts_laplace, point = False, self._first_point(criterion, paused)
             if self.likelihood.spread:  # a working model cannot choose it
                 self.likelihood.spread, criterion = None, self.criterion(False)
                 near = self.likelihood.expand(self.near.coef, self.family, "observed", self.near)
@@ -254,6 +243,24 @@ class Search:
         mode = outcome.point.mode
         self.rho, self.near, self.family = mode.penalty.rho, mode.at, mode.at.family
         return outcome
+
+    def _minimise(
+        self, criterion: Criterion, paused: Outcome[Point] | None, tolerance: float, slack: float
+    ) -> Outcome[Point]:
+        # The first point is handed over and not kept, since its factor may be very large.
+        first, count = [self._first_point(criterion, paused)], self.likelihood.survey.count
+        lower, upper = self._box(criterion.free_shape)
+        # Rounding in the gradient and in the score grows with the number of rows.
+        tolerance += 2e-10 * count
+        noise = 2e-6 + 1e-12 * count
+        if criterion.is_rough(first[0]):
+            # A large penalty is known so closely that its gradient is a needlessly strict test.
+            negligible = 5e-11 * first[0].mode.factor.size ** 2 + 2e-9 * count
+            slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
+        wary = criterion if isinstance(self.family, LinkFamily) else Wary(criterion, first[0].x)
+        return minimise(
+            wary, first.pop(), lower, upper, tolerance, noise, self.report, slack, paused
+        )
 
     def _settle_on_working_models(self, criterion: Criterion, point: Point) -> Outcome[Point]:
         """Choose ρ for the working model with positive definite weights, refit, and repeat.

@@ -34,15 +34,16 @@ class Wary:
     """A criterion that raises `NearlySingular` at any such point after the `first`."""
 
     criterion: Criterion
-    first: Point
+    first: Array
+    """Its x."""
 
     def evaluate(self, x: Array, near: Point) -> Point:
         return self.criterion.evaluate(x, near)
 
-    def is_rough(self, point: Point) -> bool:
-        return self.criterion.is_rough(point)
+    def rough_weights(self, point: Point) -> Array | None:
+        return self.criterion.rough_weights(point)
 
     def derivatives(self, point: Point) -> tuple[Array, Array | None]:
-        if point is not self.first and is_nearly_singular(point.mode):
+        if point.x is not self.first and is_nearly_singular(point.mode):
             raise NearlySingular
         return self.criterion.derivatives(point)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from geogam.algebra.parts import Part, times
@@ -37,9 +39,25 @@ class TotalPenalty:
     def logdet_gradient(self) -> Array:
         return np.concatenate([np.zeros(0), *(value.logdet_gradient for *_, value in self.values)])
 
+    @cached_property
+    def _diagonal(self) -> tuple[int, Array] | None:
+        """If S is diagonal, the first coefficient that it penalises and its entries from there."""
+        if not self.blocks or any(matrix.ndim > 1 for _, matrix in self.blocks):
+            return None
+        first = min(own.start for own, _ in self.blocks)
+        diagonal = np.zeros(max(own.stop for own, _ in self.blocks) - first)
+        for own, matrix in self.blocks:
+            diagonal[own.start - first : own.stop - first] = matrix
+        return first, diagonal
+
     def times(self, values: Array) -> Array:
         """S times a vector or a matrix."""
-        product = np.zeros_like(values)
+        if self._diagonal is not None:
+            (first, diagonal), product = self._diagonal, np.zeros(values.shape)
+            own = slice(first, first + len(diagonal))
+            product[own] = times(diagonal, values[own])
+            return product
+        product = np.zeros(values.shape)
         for own, matrix in self.blocks:
             product[own] = times(matrix, values[own])
         return product

@@ -62,6 +62,11 @@ class Family:
     def predictors(self) -> int:
         return len(self.predictor_names)
 
+    @property
+    def predictor_groups(self) -> list[int]:
+        """A number for each predictor. The loss is a sum of one part for each group."""
+        return [0] * self.predictors
+
     def formulas(self, given: Sequence[str]) -> list[str]:
         """One for each linear predictor, from those that the user gave."""
         raise NotImplementedError

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.families.exponential import poisson_saturated, stirling_error
 from geogam.families.link_family import y_log_ratio
@@ -100,7 +100,7 @@ class Normal(TailLaw):
 
     def log_tails(self, y: Array, theta: Array) -> tuple[Array, Array]:
         z = (y - theta) / self.spread
-        return special.log_ndtr(z), special.log_ndtr(-z)
+        return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)
 
     def variance(self, mu: Array) -> Array:
         return np.full_like(mu, self.spread**2)
@@ -109,7 +109,7 @@ class Normal(TailLaw):
         return random.normal(theta, self.spread)
 
     def quantile(self, share: Array, theta: Array) -> Array:
-        return theta + self.spread * special.ndtri(share)
+        return theta + self.spread * scipy.special.ndtri(share)
 
 
 class LogNormal(Normal):
@@ -150,7 +150,7 @@ class Weibull(TailLaw):
 
     @property
     def log_mean_ratio(self) -> float:
-        return float(special.gammaln(1 + self.spread))
+        return float(scipy.special.gammaln(1 + self.spread))
 
     def log_density(self, y: Array, theta: Array) -> list[Array]:
         z, sigma = (np.log(y) - theta) / self.spread, self.spread
@@ -165,7 +165,9 @@ class Weibull(TailLaw):
         return np.where(z < -40, z, below), -hazard
 
     def variance(self, mu: Array) -> Array:
-        return mu * mu * np.expm1(special.gammaln(1 + 2 * self.spread) - 2 * self.log_mean_ratio)
+        return (
+            mu * mu * np.expm1(scipy.special.gammaln(1 + 2 * self.spread) - 2 * self.log_mean_ratio)
+        )
 
     def sample(self, random: np.random.Generator, theta: Array) -> Array:
         return np.exp(theta) * random.exponential(size=theta.shape) ** self.spread
@@ -195,7 +197,7 @@ class Gamma(TailLaw):
     def _tails(self, y: Array, theta: Array) -> tuple[Array, Array]:
         shape = self.spread**-2
         scaled = shape * y * np.exp(-theta)
-        return special.gammainc(shape, scaled), special.gammaincc(shape, scaled)
+        return scipy.special.gammainc(shape, scaled), scipy.special.gammaincc(shape, scaled)
 
     def variance(self, mu: Array) -> Array:
         return (mu * self.spread) ** 2
@@ -205,7 +207,7 @@ class Gamma(TailLaw):
         return np.exp(theta) * np.maximum(ratios, 1e-100)
 
     def quantile(self, share: Array, theta: Array) -> Array:
-        return np.exp(theta) * special.gammaincinv(self.spread**-2, share) * self.spread**2
+        return np.exp(theta) * scipy.special.gammaincinv(self.spread**-2, share) * self.spread**2
 
 
 class Poisson(TailLaw):
@@ -216,7 +218,7 @@ class Poisson(TailLaw):
         return [poisson_saturated(y) - y_log_ratio(y, mu) + y - mu, y - mu, -mu, -mu]
 
     def _tails(self, y: Array, theta: Array) -> tuple[Array, Array]:
-        return special.gammaincc(y, np.exp(theta)), special.gammainc(y, np.exp(theta))
+        return scipy.special.gammaincc(y, np.exp(theta)), scipy.special.gammainc(y, np.exp(theta))
 
     def variance(self, mu: Array) -> Array:
         return mu
@@ -240,8 +242,10 @@ class NegBin(TailLaw):
 
     def _tails(self, y: Array, theta: Array) -> tuple[Array, Array]:
         size, mu = self.spread, np.exp(theta)
-        above = special.betainc(y, size, mu / (mu + size))
-        return np.where(above < 0.9, 1 - above, special.betainc(size, y, size / (mu + size))), above
+        above = scipy.special.betainc(y, size, mu / (mu + size))
+        return np.where(
+            above < 0.9, 1 - above, scipy.special.betainc(size, y, size / (mu + size))
+        ), above
 
     def variance(self, mu: Array) -> Array:
         return mu + mu * mu / self.spread

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.utils.arrays import Array
 
@@ -34,9 +34,9 @@ class CountLaw:
         """P(Y > y)."""
         above = np.floor(np.maximum(y, 0)) + 1
         if self.theta is None:
-            tail = special.gammainc(above, self.mu)
+            tail = scipy.special.gammainc(above, self.mu)
         else:
-            tail = special.betainc(above, self.theta, self.mu / (self.mu + self.theta))
+            tail = scipy.special.betainc(above, self.theta, self.mu / (self.mu + self.theta))
         return np.where(y < 0, 1, tail)
 
     def isf(self, share: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 import scipy
-from scipy.special import gammaln, xlogy
 
 from geogam.errors import GeogamError
 from geogam.families.link_family import LinkFamily, y_log_ratio
@@ -23,7 +22,7 @@ def _normal_constant(weights: Array, scale: float) -> float:
 
 
 def poisson_saturated(y: Array) -> Array:
-    return xlogy(y, y) - y - gammaln(y + 1)
+    return scipy.special.xlogy(y, y) - y - scipy.special.gammaln(y + 1)
 
 
 @stored("gaussian")
@@ -373,6 +372,15 @@ class InverseGaussian(_Positive):
 
 def stirling_error(x: Array) -> Array:
     """log Γ(x) less Stirling's formula, free of cancellation for large x."""
-    small, large = np.minimum(x, 50), np.maximum(x, 50)
-    direct = gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
-    return np.where(x < 50, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)
+    x = np.asarray(x, dtype=float)
+    inverse = 1 / np.maximum(x, 15)
+    square = inverse * inverse
+    found = np.array(
+        inverse
+        * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680 - square / 1188))))
+    )
+    small = x[x < 15]
+    found[x < 15] = (
+        scipy.special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
+    )
+    return found

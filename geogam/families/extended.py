@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 import scipy
-from scipy import special
 
 from geogam.families.abilities import HasPearsonShape
 from geogam.families.exponential import PROPORTION_LINKS, Counts, poisson_saturated, stirling_error
@@ -161,7 +160,7 @@ class Beta(_WithTheta):
 
     def _log_density(self, y: Array, mu: Array) -> Array:
         a, b = mu * self._theta, (1 - mu) * self._theta
-        return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - special.betaln(a, b)
+        return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - scipy.special.betaln(a, b)
 
     def loss(self, y: Array, mu: Array) -> Array:
         return self._log_density(y, y) - self._log_density(y, mu)
@@ -172,7 +171,7 @@ class Beta(_WithTheta):
         for _ in range(20):
             first, second = self._loss_slopes(y, best, 2)
             step = np.clip(first / (second * best * (1 - best)), -2, 2)
-            best = special.expit(special.logit(best) - step)
+            best = scipy.special.expit(scipy.special.logit(best) - step)
             if np.abs(step).max() < 1e-7:
                 break
         return np.maximum(2 * (self._log_density(y, best) - self._log_density(y, mu)), 0)
@@ -186,11 +185,13 @@ class Beta(_WithTheta):
     def _loss_slopes(self, y: Array, mu: Array, order: int) -> list[Array]:
         theta = self._theta
         a, b = mu * theta, (1 - mu) * theta
-        slopes = [theta * (special.digamma(a) - special.digamma(b) - special.logit(y))]
+        slopes = [
+            theta * (scipy.special.digamma(a) - scipy.special.digamma(b) - scipy.special.logit(y))
+        ]
         if order > 1:
-            slopes.append(theta**2 * (special.zeta(2, a) + special.zeta(2, b)))
+            slopes.append(theta**2 * (scipy.special.zeta(2, a) + scipy.special.zeta(2, b)))
         if order > 2:
-            slopes.append(2 * theta**3 * (special.zeta(3, b) - special.zeta(3, a)))
+            slopes.append(2 * theta**3 * (scipy.special.zeta(3, b) - scipy.special.zeta(3, a)))
         return slopes
 
     def information(self, eta: Array, mu: Array) -> Array:
@@ -205,7 +206,7 @@ class Beta(_WithTheta):
         return np.clip(random.beta(mu * self._theta, (1 - mu) * self._theta), 1e-14, 1 - 1e-14)
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
-        share = special.betainc(mu * self._theta, (1 - mu) * self._theta, y)
+        share = scipy.special.betainc(mu * self._theta, (1 - mu) * self._theta, y)
         return share, share
 
     def check_response(self, y: Array, name: str) -> None:
@@ -268,11 +269,11 @@ class Tweedie(LinkFamily):
 
     @property
     def shape(self) -> float | None:
-        return float(special.logit((self._power - 1.01) / 0.98)) if self.estimated else None
+        return float(scipy.special.logit((self._power - 1.01) / 0.98)) if self.estimated else None
 
     def with_shape(self, shape: float) -> Self:
         family = copy.copy(self)
-        family.power = float(1.01 + 0.98 * special.expit(shape))
+        family.power = float(1.01 + 0.98 * scipy.special.expit(shape))
         return family
 
     @property
@@ -304,7 +305,7 @@ class Tweedie(LinkFamily):
 
     def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
         found, (amounts, index) = np.zeros(len(y)), np.unique(y[y > 0], return_inverse=True)
-        logs = [self._log_density_at_mean(amounts[at], scale) for at in chunks(len(amounts), 4096)]
+        logs = [self._log_density_at_mean(amounts[at], scale) for at in chunks(len(amounts), 500)]
         found[y > 0] = np.concatenate(logs)[index]
         return weights * found
 
@@ -319,10 +320,16 @@ class Tweedie(LinkFamily):
         reach = 10 * spread + 12
         count = int(np.max(np.minimum(2 * reach, rate + reach) / stride, initial=0)) + 2
         jumps = np.maximum(1, (rate - reach).astype(int)) + stride * np.arange(count)
-        deviance = jumps * np.log(jumps / rate) - jumps + rate
-        terms = -(1 + shape) * deviance - stirling_error(jumps) - stirling_error(shape * jumps)
+        # The rows mostly share their numbers of jumps, and then these parts are found once each.
+        is_tabled = jumps.max(initial=0) < jumps.size
+        numbers = np.arange(1, jumps.max() + 1) if is_tabled else jumps
+        parts = np.log(numbers), stirling_error(numbers) + stirling_error(shape * numbers)
+        logs, errors = (part[jumps - 1] for part in parts) if is_tabled else parts
+        ratios = logs - np.log(rate) if is_tabled else np.log(jumps / rate)
+        terms = -(1 + shape) * (jumps * (ratios - 1) + rate) - errors
+        top = terms.max(axis=1, initial=-np.inf)
         constant = np.log(np.sqrt(shape) * stride[:, 0] / (2 * np.pi * y))
-        return special.logsumexp(terms, axis=1) + constant
+        return np.log(np.exp(terms - top[:, None]).sum(axis=1)) + top + constant
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         power, spread = self._power, scale / weights
@@ -344,7 +351,7 @@ class Tweedie(LinkFamily):
         )
         jumps, rows = np.maximum(1, np.floor(rate - reach)), np.flatnonzero(y > 0)
         while len(rows):
-            below = special.gammainc(jumps[rows] * (2 - power) / (power - 1), reduced[rows])
+            below = scipy.special.gammainc(jumps[rows] * (2 - power) / (power - 1), reduced[rows])
             total[rows] += stride[rows] * scipy.stats.poisson.pmf(jumps[rows], rate[rows]) * below
             jumps[rows] += stride[rows]
             rows = rows[jumps[rows] < (rate + reach)[rows]]

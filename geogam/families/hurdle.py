@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.families import jets
@@ -41,7 +41,9 @@ _SOME_GROUP = _Presence(
 )
 _PRESENCE = {
     "logit": _Presence(
-        special.logit, special.expit, lambda eta: (-jets.softplus(-eta), -jets.softplus(eta))
+        lambda chance: scipy.special.logit(chance),
+        lambda eta: scipy.special.expit(eta),
+        lambda eta: (-jets.softplus(-eta), -jets.softplus(eta)),
     ),
     "cloglog": _SOME_GROUP,
     "loglog": _Presence(
@@ -119,6 +121,10 @@ class Hurdle(TwoPart, HasGammaAmounts):
         return ("log", second, "log")[: self.predictors]
 
     @property
+    def predictor_groups(self) -> list[int]:
+        return [0, int(not self._counts_groups), 0][: self.predictors]
+
+    @property
     def has_twin(self) -> bool:
         return not (self._amounts.discrete or self._counts_groups)
 
@@ -175,6 +181,6 @@ class Hurdle(TwoPart, HasGammaAmounts):
     def law(self, *parameters: Array) -> Frozen:
         mu, presence, *spread = parameters
         if self._counts_groups:
-            mu, presence = mu / special.exprel(-presence), -np.expm1(-presence)
+            mu, presence = mu / scipy.special.exprel(-presence), -np.expm1(-presence)
         law = self._law_of_amounts([mu, presence, *spread])
         return WithZeros(law, presence / law.sf(np.zeros(())))

@@ -13,7 +13,7 @@ from math import factorial, perm, prod
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.utils.arrays import Array
 
@@ -130,9 +130,9 @@ def expit(x: Jet) -> Jet:
 
 
 def _logistic(a: Array) -> Iterator[Array]:
-    share = special.expit(a)
+    share = scipy.special.expit(a)
     yield share
-    slope = share * special.expit(-a)
+    slope = share * scipy.special.expit(-a)
     yield from (slope, slope * (1 - 2 * share), slope * (1 - 6 * slope))
 
 
@@ -159,10 +159,10 @@ def log1mexp(x: Jet) -> Jet:
 
 def gammaln(x: Jet) -> Jet:
     def series(a: Array) -> Iterator[Array]:
-        yield special.gammaln(a)
-        yield special.digamma(a)
-        yield special.zeta(2, a)
-        yield -2 * special.zeta(3, a)
+        yield scipy.special.gammaln(a)
+        yield scipy.special.digamma(a)
+        yield scipy.special.zeta(2, a)
+        yield -2 * scipy.special.zeta(3, a)
 
     return x.through(series)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError, listing
 from geogam.families.abilities import HasClasses
@@ -116,7 +116,7 @@ class ScaledT(LinkFamily):
 
     def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
         nu, sigma = self._values
-        return weights * (np.log(special.poch(nu / 2, 0.5) / sigma) - np.log(np.pi * nu) / 2)
+        return weights * (np.log(scipy.special.poch(nu / 2, 0.5) / sigma) - np.log(np.pi * nu) / 2)
 
     def _loss_slopes(self, y: Array, mu: Array, order: int) -> list[Array]:
         nu, sigma = self._values
@@ -142,7 +142,7 @@ class ScaledT(LinkFamily):
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
         nu, sigma = self._values
-        share = special.stdtr(nu, (y - mu) / sigma)
+        share = scipy.special.stdtr(nu, (y - mu) / sigma)
         return share, share
 
 
@@ -231,7 +231,9 @@ class OrderedCategorical(LinkFamily, HasClasses):
             )
         family = copy.copy(self)
         family.classes = len(counts)
-        return family.with_shapes(np.log(np.diff(special.logit(counts.cumsum()[:-1] / len(y)))))
+        return family.with_shapes(
+            np.log(np.diff(scipy.special.logit(counts.cumsum()[:-1] / len(y))))
+        )
 
     @property
     def shapes(self) -> Array:
@@ -244,7 +246,7 @@ class OrderedCategorical(LinkFamily, HasClasses):
 
     @property
     def _edges(self) -> Array:
-        return np.r_[-np.inf, [-1, 0] if self.cuts is None else self.cuts, np.inf]
+        return np.concatenate([[-np.inf], [-1, 0] if self.cuts is None else self.cuts, [np.inf]])
 
     def _ends(self, y: Array, mu: Array) -> tuple[Array, Array]:
         """The interval that the logistic error lies in."""
@@ -259,7 +261,7 @@ class OrderedCategorical(LinkFamily, HasClasses):
 
     def _probabilities(self, mu: Array) -> Array:
         """The classes are along a last axis."""
-        return np.diff(special.expit(self._edges - mu[..., None]))
+        return np.diff(scipy.special.expit(self._edges - mu[..., None]))
 
     def parameters_at(self, eta: Array) -> dict[Hashable, Array]:
         shares = np.moveaxis(self._probabilities(eta[0]), -1, 0)
@@ -287,7 +289,7 @@ class OrderedCategorical(LinkFamily, HasClasses):
 
     def _expectation(self, mu: Array) -> Array:
         """The expected number of the class."""
-        return 1 + special.expit(mu[..., None] - self._edges[1:-1]).sum(axis=-1)
+        return 1 + scipy.special.expit(mu[..., None] - self._edges[1:-1]).sum(axis=-1)
 
     def variance(self, mu: Array) -> Array:
         shares = self._probabilities(mu)
@@ -298,13 +300,17 @@ class OrderedCategorical(LinkFamily, HasClasses):
     def loss(self, y: Array, mu: Array) -> Array:
         """F(b) − F(a) is F(b) F(−a) (1 − e^(a − b)), which loses no digits."""
         low, high = self._ends(y, mu)
-        return -special.log_expit(high) - special.log_expit(-low) - np.log(-np.expm1(low - high))
+        return (
+            -scipy.special.log_expit(high)
+            - scipy.special.log_expit(-low)
+            - np.log(-np.expm1(low - high))
+        )
 
     def saturated(self, y: Array, weights: Array, scale: float) -> float:
         return 0.0
 
     def _loss_slopes(self, y: Array, mu: Array, order: int) -> list[Array]:
-        shares = special.expit(self._ends(y, mu))
+        shares = scipy.special.expit(self._ends(y, mu))
         spread = shares * (1 - shares)
         return [
             1 - shares.sum(axis=0),
@@ -313,7 +319,7 @@ class OrderedCategorical(LinkFamily, HasClasses):
         ][:order]
 
     def information(self, eta: Array, mu: Array) -> Array:
-        below = special.expit(self._edges - mu[..., None])
+        below = scipy.special.expit(self._edges - mu[..., None])
         spread = below * (1 - below)
         return (np.diff(below) * (spread[..., 1:] + spread[..., :-1])).sum(axis=-1)
 
@@ -329,4 +335,4 @@ class OrderedCategorical(LinkFamily, HasClasses):
 
     def cdf(self, y: Array, mu: Array, weights: Array, scale: float) -> tuple[Array, Array]:
         low, high = self._ends(y, mu)
-        return special.expit(low), special.expit(high)
+        return scipy.special.expit(low), scipy.special.expit(high)

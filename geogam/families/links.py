@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.utils.arrays import Array
 
@@ -67,8 +67,16 @@ LINKS = {
         lambda eta, mu: (np.ones_like(mu), np.zeros_like(mu), np.zeros_like(mu)),
     ),
     "log": Link(np.log, lambda eta: np.exp(np.clip(eta, -100, 200)), lambda eta, mu: (mu, mu, mu)),
-    "logit": Link(special.logit, lambda eta: _probability(special.expit(eta)), _logit_slopes),
-    "probit": Link(special.ndtri, lambda eta: _probability(special.ndtr(eta)), _probit_slopes),
+    "logit": Link(
+        lambda mu: scipy.special.logit(mu),
+        lambda eta: _probability(scipy.special.expit(eta)),
+        _logit_slopes,
+    ),
+    "probit": Link(
+        lambda mu: scipy.special.ndtri(mu),
+        lambda eta: _probability(scipy.special.ndtr(eta)),
+        _probit_slopes,
+    ),
     "cloglog": Link(
         lambda mu: np.log(-np.log1p(-mu)),
         lambda eta: _probability(-np.expm1(-np.exp(np.minimum(eta, 10)))),

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 import scipy
-from scipy import special
 
 from geogam.families import jets
 from geogam.families.abilities import HasGammaAmounts, HasParameterLimits, HasSpread
@@ -34,7 +33,7 @@ def gamma_log_density(y: Array, log_mean: Jet, log_scale: Jet) -> Jet:
 def log_scale_information(scale: Array) -> Array:
     """A Gamma response's on its log scale: a²ψ′(a) − a for the shape a, which tends to ½."""
     shape = np.minimum(1 / scale, 1e6)
-    return shape**2 * special.zeta(2, shape) - shape
+    return shape**2 * scipy.special.zeta(2, shape) - shape
 
 
 @stored("gaussian location-scale")
@@ -265,15 +264,15 @@ class _ExtremeLaw:
     def mean(self) -> Array:
         return (
             self.location
-            + self.scale * np.expm1(special.gammaln(1 - self._nonzero)) / self._nonzero
+            + self.scale * np.expm1(scipy.special.gammaln(1 - self._nonzero)) / self._nonzero
         )
 
     def var(self) -> Array:
-        once, twice = (special.gammaln(1 - k * self._nonzero) for k in (1, 2))
+        once, twice = (scipy.special.gammaln(1 - k * self._nonzero) for k in (1, 2))
         return (self.scale * np.exp(once) / self._nonzero) ** 2 * np.expm1(twice - 2 * once)
 
     def cdf(self, y: Array) -> Array:
         return scipy.stats.genextreme.cdf(y, -self.shape, self.location, self.scale)
 
     def ppf(self, share: Array) -> Array:
-        return self.location - self.scale * special.boxcox(-np.log(share), -self.shape)
+        return self.location - self.scale * scipy.special.boxcox(-np.log(share), -self.shape)

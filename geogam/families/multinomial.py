@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
@@ -97,7 +97,7 @@ class Multinomial(Distribution, HasClasses):
 
     def parameters_at(self, eta: Array) -> dict[Hashable, Array]:
         log_odds = np.concatenate([np.zeros_like(eta[:1]), eta])
-        return dict(zip(self.classes, special.softmax(log_odds, axis=0)))
+        return dict(zip(self.classes, scipy.special.softmax(log_odds, axis=0)))
 
     def informative_count(self, y: Array) -> float:
         return float(np.bincount(y.astype(int)).min())

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 import shapely
-from scipy import special
 
 from geogam.errors import GeogamError
 from geogam.families.exponential import Poisson
@@ -103,7 +102,7 @@ class PointProcess(Poisson):
         return float(self.saturated_rows(y, weights, scale).sum())
 
     def saturated_rows(self, y: Array, weights: Array, scale: float) -> Array:
-        return weights * (special.xlogy(y, y) - y)
+        return weights * (scipy.special.xlogy(y, y) - y)
 
     def sample(self, random: np.random.Generator, mu: Array, weights: Array, scale: float) -> Array:
         return random.poisson(mu * weights) / weights

@@ -8,7 +8,6 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy
-from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.families import jets
@@ -36,12 +35,12 @@ _COLLAPSED = -16.0
 
 
 def _poisson(y: Array, log_mean: Jet) -> Jet:
-    return y * log_mean - jets.exp(log_mean) - special.gammaln(y + 1)
+    return y * log_mean - jets.exp(log_mean) - scipy.special.gammaln(y + 1)
 
 
 def _negative_binomial(y: Array, log_mean: Jet, log_theta: Jet) -> Jet:
     theta, log_ratio = jets.exp(log_theta), log_mean - log_theta
-    choices = jets.gammaln(theta + y) - jets.gammaln(theta) - special.gammaln(y + 1)
+    choices = jets.gammaln(theta + y) - jets.gammaln(theta) - scipy.special.gammaln(y + 1)
     return choices + y * log_ratio - (theta + y) * jets.softplus(log_ratio)
 
 
@@ -261,7 +260,7 @@ class ZeroInflated(TwoPart):
         super().__init__(family, ["Poisson", "negative binomial"], joint_mode)
 
     def _first_predictors(self, amount: float, positive: float) -> tuple[float, float]:
-        return np.log(amount), special.logit((1 - positive) / 2)
+        return np.log(amount), scipy.special.logit((1 - positive) / 2)
 
     def natural(self, *eta: Jet) -> Sequence[Jet]:
         return jets.exp(eta[0]), jets.expit(eta[1]), *map(jets.exp, eta[2:])
@@ -272,7 +271,7 @@ class ZeroInflated(TwoPart):
         return jets.where(y > 0, count, either) - jets.softplus(eta[1])
 
     def mean_at(self, eta: Array) -> Array:
-        return np.exp(eta[0]) * special.expit(-eta[1])
+        return np.exp(eta[0]) * scipy.special.expit(-eta[1])
 
     def law(self, *parameters: Array) -> Frozen:
         return WithZeros(self._law_of_amounts(parameters), 1 - parameters[1])

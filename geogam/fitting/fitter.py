@@ -74,6 +74,8 @@ class Solution:
     coordinates: Coordinates
     estimate: Estimate
     errors: Errors
+    eta: Array | None = None
+    """The observations' predictors, if the fit's own rows give them cheaply."""
 
 
 @dataclass
@@ -116,6 +118,9 @@ class Fitter:
             if is_summed:
                 deviance = shares.null_deviance(prepared.observations, solution.estimate.family)
                 solution.estimate.null_deviance = deviance
+            rows, data = search.likelihood.rows, prepared.observations
+            if isinstance(rows, RowsInMemory) and data.weights.all() and not is_summed:
+                solution.eta = rows.predictor(coordinates.to_raw(solution.estimate.coef))
             prepared.observations = _with_exposures(solution, prepared.observations)
             _remark_on_limits(solution, prepared.observations)
             note_resolution(

@@ -31,7 +31,9 @@ That is about one degree of freedom for every two vertices: features then span o
 CLEAR_GAIN = 2.0
 """A difference in the score, a negative log-likelihood, that tells two meshes apart."""
 _ALWAYS_SUPPORTED = 600
-"""Triangles. The first mesh cannot hold a patchy field's variance, however few rows show it."""
+"""Triangles, in all periods together. The first mesh cannot hold a patchy field's variance, however
+few rows show it.
+"""
 _MOST_WORK = 4e10
 _MOST_ROWS = 10_000
 _CLEAR_PATTERN = 4.0
@@ -105,7 +107,7 @@ def finer_meshes(
         return {}
     edf, sizes = term_edf(coordinates, mode), informed_sizes(coordinates, mode.at.gram)
     residuals = _Residuals(coordinates, mode.at.coef, mode.at.family, prepared.observations)
-    found, most = {}, _supported_triangles(prepared, search)
+    found = {}
     for default, users in prepared.default_meshes().items():
         own = [
             place
@@ -116,6 +118,10 @@ def finer_meshes(
             )
         ]
         is_sparse = all(sparse.issparse(coordinates.terms[place].range_space) for place in own)
+        periods = max(
+            (_period_count(prepared, coordinates.terms[place]) for place in own), default=1
+        )
+        most = _supported_triangles(prepared, search, periods)
         count = default.next_count(most, bool(search.family.unbounded_links[0]))
         if not (is_sparse and count):
             continue
@@ -126,7 +132,12 @@ def finer_meshes(
     return found
 
 
-def _supported_triangles(prepared: Prepared, search: Search) -> float:
+def _period_count(prepared: Prepared, term: Term) -> int:
+    key = term.basis.period_key
+    return 1 if key is None else len(np.unique(np.asarray(prepared.observations.frame.finest[key])))
+
+
+def _supported_triangles(prepared: Prepared, search: Search, periods: int) -> float:
     """A family's own dispersion competes with the finest detail of a surface, and Laplace's
     approximation favours the surface unless each vertex has several rows that tell of it. Zeros
     tell little. There is no such limit without a dispersion, nor for normal data, whose score is
@@ -140,7 +151,7 @@ def _supported_triangles(prepared: Prepared, search: Search) -> float:
     is_normal = search.likelihood.spread is not None and not family.unbounded_links[0]
     if is_normal or not family.has_dispersion:
         return np.inf
-    return max(family.informative_count(rows.y[rows.weights > 0]) / 5, _ALWAYS_SUPPORTED)
+    return max(family.informative_count(rows.y[rows.weights > 0]) / 5, _ALWAYS_SUPPORTED / periods)
 
 
 def note_resolution(

@@ -20,10 +20,14 @@ from geogam.formula.functions import (
     LITERALS,
     MAKES_FACTORS,
     MAX_COLUMNS,
-    STATEFUL,
+    NAMES,
     TAKES_LABELS,
     TAKES_TIMES,
+    VALUE_NAMES,
     Labels,
+    built_in,
+    is_coding,
+    is_stateful,
 )
 from geogam.formula.membership import members_of
 from geogam.formula.operators import (
@@ -123,7 +127,7 @@ def require_plain(text: str, memory: Memory) -> None:
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             culprit = parsed.names[node.func.id]
             column, _, method = culprit.rpartition(".")
-            allowed = culprit in (*FUNCTIONS, *STATEFUL, "Q", *memory.function_names) or (
+            allowed = culprit in (*NAMES, "Q", *memory.function_names) or (
                 column in memory.inputs and method in _COLUMN_METHODS
             )
         if not allowed:
@@ -272,8 +276,8 @@ class Evaluator:
                 if key in self.scope and (not rest or hasattr(self.scope[key], rest.split(".")[0])):
                     value = self._attribute(self.scope[key], rest) if rest else self.scope[key]
                     return value if self._is_option else self._keep(name, value)
-        if name not in memory.inputs and (name in LITERALS or name in FUNCTIONS):
-            return LITERALS[name] if name in LITERALS else FUNCTIONS[name]
+        if name not in memory.inputs and (name in LITERALS or name in VALUE_NAMES):
+            return LITERALS[name] if name in LITERALS else built_in(name)
         raise GeogamError(self._not_found(name))
 
     def _input(self, name: str, column: pd.Series) -> pd.Series | Array:
@@ -334,26 +338,26 @@ class Evaluator:
             return found
         if name == "Q":
             return self._look_up
-        if name in FUNCTIONS or name in STATEFUL:
-            return FUNCTIONS.get(name) or STATEFUL[name]
+        if found := built_in(name):
+            return found
         if self._is_option and name in _OPTION_FUNCTIONS:
             return _OPTION_FUNCTIONS[name]
         column, _, method = name.rpartition(".")
         if column and (column in self.table or column in (self.scope or ())):
             return self._attribute(self._look_up(column), method)
-        hint = suggestion(name, [*FUNCTIONS, *STATEFUL, "bps", "matern", "offset"])
+        hint = suggestion(name, [*NAMES, "bps", "matern", "offset"])
         raise GeogamError(f"There is no function {name!r}.{hint or ' Define it before fitting.'}")
 
     def _call(self, node: ast.Call) -> Value:
         key = f"{self._text}@{node.col_offset}:{node.end_col_offset}"
         learned = self.memory.learned
         function = self._function(node.func)
-        stateful = _is_among(function, STATEFUL.values())
+        stateful = is_stateful(function)
         if key in learned and not stateful and function is not surv:
             return learned[key]
         arguments = [self._value(argument) for argument in node.args]
         options = {self._names[str(item.arg)]: self._value(item.value) for item in node.keywords}
-        if stateful or _is_among(function, FUNCTIONS.values()):
+        if stateful or is_coding(function) or _is_among(function, FUNCTIONS.values()):
             options = {_full_name(name, function): value for name, value in options.items()}
             arguments, options = self._as_needed(function, node, arguments, options)
             if stateful:
@@ -380,10 +384,11 @@ class Evaluator:
         options: dict[str, Value],
     ) -> tuple[list[Value], dict[str, Value]]:
         """The arguments and options in the types that a built-in function works with."""
-        if not _is_among(function, TAKES_TIMES):
+        names_levels = is_coding(function, of_labels=True)
+        if not (names_levels or _is_among(function, TAKES_TIMES)):
             arguments = list(map(self._untimed, arguments))
             options = {name: self._untimed(value) for name, value in options.items()}
-        if not _is_among(function, TAKES_LABELS):
+        if not (names_levels or _is_among(function, TAKES_LABELS)):
             arguments = list(map(as_quantity, arguments))
         if _is_among(function, MAKES_FACTORS) and self.scope is not None:
             for place, given in enumerate(node.args):

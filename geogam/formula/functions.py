@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Hashable, Iterable, Set, ValuesView
 from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import ContrastsRegistry
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from geogam.errors import GeogamError, listing
 from geogam.formula.operators import Value, is_temporal
@@ -20,6 +19,7 @@ from geogam.tables.columns import as_labels, as_numbers, places_among, spelled_n
 from geogam.tables.libraries import EXACT_FLOATS, is_arrow, whole_numbers
 from geogam.tables.times import as_times
 from geogam.utils.arrays import Array
+from geogam.utils.lazy import formulaic
 
 MAX_COLUMNS = 3000
 """Of one parametric term."""
@@ -176,8 +176,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "ceiling": np.ceil,
     "pmin": np.minimum,
     "pmax": np.maximum,
-    "qlogis": special.logit,
-    "plogis": special.expit,
+    "qlogis": lambda p: scipy.special.logit(p),
+    "plogis": lambda x: scipy.special.expit(x),
     **{name: _summary(name) for name in ("mean", "median", "min", "max")},
     "sum": np.nansum,
     "sd": lambda x: np.nanstd(x, ddof=1),
@@ -196,15 +196,10 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "Surv": surv,
     "relevel": _relevel,
     "C": lambda values, contrasts=None, levels=None: _factor(values, levels),
-    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
-    **{
-        f"contr.{name}": getattr(ContrastsRegistry, name)
-        for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")
-    },
 }
 
 _FACTORS = "factor as.factor ordered as.ordered interaction strata relevel C"
-_KEEP_LABELS = f"{_FACTORS} I c Surv where ifelse as.Date Treatment Sum contr.treatment contr.SAS"
+_KEEP_LABELS = f"{_FACTORS} I c Surv where ifelse as.Date"
 _KEEP_TIMES = f"{_KEEP_LABELS} mean median min max abs pmin pmax clip"
 MAKES_FACTORS = [FUNCTIONS[name] for name in _FACTORS.split()]
 TAKES_LABELS = [FUNCTIONS[name] for name in _KEEP_LABELS.split()]
@@ -212,7 +207,43 @@ TAKES_LABELS = [FUNCTIONS[name] for name in _KEEP_LABELS.split()]
 TAKES_TIMES = [FUNCTIONS[name] for name in _KEEP_TIMES.split()]
 """The functions that are given times and durations as they are. The others get days."""
 
-STATEFUL: dict[str, Callable[..., Value]] = {
-    name: TRANSFORMS[name] for name in ("poly", "scale", "center", "standardize", "bs", "cr", "cc")
-}
+_STATEFUL = ("poly", "scale", "center", "standardize", "bs", "cr", "cc")
 """formulaic's transforms that learn from the data and must repeat themselves at prediction."""
+_CODINGS_OF_LABELS = ("Treatment", "Sum", "contr.treatment", "contr.SAS")
+_CODINGS = (
+    *_CODINGS_OF_LABELS,
+    "Helmert",
+    "Diff",
+    "Poly",
+    "contr.sum",
+    "contr.helmert",
+    "contr.diff",
+    "contr.poly",
+)
+VALUE_NAMES = (*FUNCTIONS, *_CODINGS)
+"""The functions that may also stand as values, as in `C(g, contr.sum)`."""
+NAMES = (*VALUE_NAMES, *_STATEFUL)
+
+
+def built_in(name: str) -> Callable[..., Value] | None:
+    """formulaic is imported only for a name of its own."""
+    if name in FUNCTIONS or name not in NAMES:
+        return FUNCTIONS.get(name)
+    if name.startswith("contr."):
+        return getattr(
+            formulaic.transforms.contrasts.ContrastsRegistry, name.removeprefix("contr.")
+        )
+    return formulaic.transforms.TRANSFORMS[name]
+
+
+def _is_formulaics(function: object, names: tuple[str, ...]) -> bool:
+    return "formulaic" in sys.modules and any(function is built_in(name) for name in names)
+
+
+def is_stateful(function: object) -> bool:
+    return _is_formulaics(function, _STATEFUL)
+
+
+def is_coding(function: object, of_labels: bool = False) -> bool:
+    """Whether it makes contrasts; with `of_labels`, ones whose arguments name levels."""
+    return _is_formulaics(function, _CODINGS_OF_LABELS if of_labels else _CODINGS)

@@ -6,7 +6,6 @@ import datetime
 import numbers
 from collections.abc import Collection, Mapping
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -17,6 +16,7 @@ from geogam.tables.libraries import is_arrow
 from geogam.tables.sources import is_table
 from geogam.tables.times import as_times, in_zone
 from geogam.utils.arrays import Array
+from geogam.utils.lazy import nw
 
 _SINGLE_VALUES = (
     *(str, bytes, numbers.Number, np.generic),

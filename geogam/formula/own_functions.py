@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from geogam.formula.functions import FUNCTIONS, STATEFUL
+from geogam.formula.functions import NAMES, built_in
 from geogam.formula.syntax import Call, as_call
 from geogam.utils.notes import note, warn
 
@@ -56,15 +56,15 @@ def is_term(call: Call, built_in: Collection[str], scope: Mapping[str, object] |
 
 def own_function(name: str, scope: Mapping[str, object] | None) -> Callable[..., object] | None:
     """What a function's name means in the user's code; None leaves it to the built-in one."""
-    own, built_in = _callable_named(name, scope), FUNCTIONS.get(name) or STATEFUL.get(name)
-    if own is None or built_in is None:
+    own = _callable_named(name, scope)
+    if own is None or name not in NAMES:
         return own
     if name in _FIRST_FUNCTIONS:  # so that `from math import log` does no harm
         is_written_by_user = isinstance(own, types.FunctionType) and (
             "site-packages" not in own.__code__.co_filename
         )
         return own if is_written_by_user else None
-    if own is built_in:
+    if own is built_in(name):
         return None
     note(f"{name}() was taken for your own function, not for geogam's of that name.")
     return own

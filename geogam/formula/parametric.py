@@ -8,10 +8,8 @@ from functools import cached_property
 from math import prod
 from typing import TypeAlias
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import TreatmentContrasts
 
 from geogam.errors import GeogamError
 from geogam.formula.evaluate import Evaluator, Memory
@@ -22,6 +20,7 @@ from geogam.storage.registry import stored
 from geogam.tables.columns import places_among
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
+from geogam.utils.lazy import formulaic
 
 MAX_COLUMNS_IN_ALL = 8000
 
@@ -45,7 +44,7 @@ def _for_levels(coding: object, levels: pd.Index) -> object:
     """A coding whose baseline is spelled as the level is: a date for '2020-01-31'."""
     coding = coding() if isinstance(coding, type) else coding
     if (
-        isinstance(coding, TreatmentContrasts)
+        isinstance(coding, formulaic.transforms.contrasts.TreatmentContrasts)
         and (at := places_among([coding.base], levels)[0]) >= 0
     ):
         return replace(coding, base=levels[at])
@@ -147,8 +146,54 @@ class Parametric:
     def matrix(self, frame: Frame) -> Array:
         if not self.terms:
             return np.ones((frame.size, int(self.intercept)))
+        factors = [
+            own
+            for own in map(frame.__getitem__, self._stand_ins)
+            if isinstance(own, pd.Categorical)
+        ]
+        if self._codings is None or any(own.codes.min(initial=0) < 0 for own in factors):
+            return self._by_formulaic(frame)
+        matrix = np.ones((frame.size, len(self.names)), order="F")
+        for columns, keys, coding in self._codings:
+            block = matrix[:, columns]
+            for column in map(frame.__getitem__, keys):
+                block *= (
+                    coding[column.codes] if isinstance(column, pd.Categorical) else column[:, None]
+                )
+        return matrix
+
+    def _by_formulaic(self, frame: Frame) -> Array:
         data, context = self._inputs(frame)
         return np.asarray(self._spec.get_model_matrix(data, context=context), dtype=float)
+
+    @cached_property
+    def _codings(self) -> list[tuple[slice, list[str], Array]] | None:
+        """Each term's columns, its variables, and its row for each level of its factor.
+
+        Looking those up is far quicker than formulaic. None unless every term is a product of
+        numbers and at most one modest factor.
+        """
+        example = self.example.columns
+        levels = {
+            k: len(own.categories) for k, own in example.items() if isinstance(own, pd.Categorical)
+        }
+        count = max(levels.values(), default=1)
+        has_crossed = any(sum(key in levels for key in term) > 1 for term in self.terms)
+        if has_crossed or count > 300 or any(own.ndim > 1 for own in example.values()):
+            return None
+        columns = {
+            key: pd.Categorical.from_codes(np.arange(count) % levels[key], dtype=own.dtype)
+            if key in levels
+            else np.ones(count)
+            for key, own in example.items()
+        }
+        table = self._by_formulaic(Frame(columns, count))
+        keys = {self._factor(key): key for key in example}
+        return [
+            (own, [keys[factor.expr] for factor in term.factors], table[:, own])
+            for term, own in self._spec.term_slices.items()
+            if str(term) != "1"
+        ]
 
 
 @stored("joint parametric terms")

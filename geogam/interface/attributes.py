@@ -19,6 +19,7 @@ from geogam.mesh.triangulation import Triangulation
 from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.parallel import numerics
+from geogam.utils.progress import working_on
 
 _MAX_VCOV = 20_000
 _Arguments = ParamSpec("_Arguments")
@@ -26,11 +27,11 @@ _Result = TypeVar("_Result")
 
 
 def numerical(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run a method with the threads and floating-point settings of a fit."""
+    """Run a method with the threads and floating-point settings of a fit, and show its progress."""
 
     @wraps(method)
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        with numerics():
+        with numerics(), working_on(method.__name__):
             return method(*arguments, **options)
 
     return run

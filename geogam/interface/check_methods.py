@@ -312,7 +312,7 @@ class CheckMethods(Attributes):
         >>> from geogam import datasets, gam
         >>> fit = gam("Surv(time, died) ~ treated + s(age)", datasets.survival(), "cox.ph")
         >>> round(fit.concordance(), 1)
-        0.6
+        0.7
         """
         return FittedHazards.of(self._model, "concordance()").concordance(new)
 

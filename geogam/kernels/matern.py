@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import scipy
-from scipy import special
 
 from geogam.utils.arrays import Array
 
@@ -32,5 +31,10 @@ def matern_correlation(scaled: Array, nu: float) -> Array:
 def _log_without_decay(logs: Array, nu: float) -> Array:
     """log correlation + r, from log r."""
     scaled = np.exp(np.minimum(logs, 15))
-    value = np.log(special.kve(nu, scaled)) + nu * logs - (nu - 1) * np.log(2) - special.gammaln(nu)
+    value = (
+        np.log(scipy.special.kve(nu, scaled))
+        + nu * logs
+        - (nu - 1) * np.log(2)
+        - scipy.special.gammaln(nu)
+    )
     return np.where(np.isfinite(value), value, scaled)

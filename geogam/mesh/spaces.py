@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -19,10 +19,12 @@ from geogam.mesh.triangulation import (
     flat_corners,
     linked_groups,
     pieces,
+    require_whole,
     shared_sides,
 )
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.parallel import in_threads
 
 MAX_DENSE_ENTRIES = 150_000_000
 _MULTIPLICITIES = ([1], [1, 1], [1, 2, 1])
@@ -81,8 +83,9 @@ class SplineSpace:
             np.copyto(result, self.weights[3 * triangles + third] @ values, where=inside[:, None])
         return result
 
-    def _roots(self, order: int) -> Iterator[Array]:
-        """`bernstein.derivative_roots` for the local functions, some triangles at a time.
+    def _from_roots(self, order: int, function: Callable[[Array], Array]) -> list[Array]:
+        """A function of the local functions' `bernstein.derivative_roots`, for some triangles at a
+        time.
 
         Where the plane is the ground stretched k times, a derivative of order m on the ground is
         kᵐ times the plane's, and an area 1/k² times. So the root gets the factor kᵐ⁻¹.
@@ -90,13 +93,18 @@ class SplineSpace:
         count = len(self.mesh.triangles)
         stretch = chart_of(self.mesh).stretch(self.corners.mean(axis=1))
         each = len(self.corners) // count
-        for part in chunks(count, 2000):
+
+        def work(part: slice) -> Array:
             cells = slice(each * part.start, each * part.stop)
             roots = bernstein.derivative_roots(self.degree, self.corners[cells], order)
             roots *= stretch[cells, None, None] ** (order - 1)
             if self.weights is not None:
                 roots = roots @ self.weights[cells].transpose(0, 2, 1)
-            yield roots.reshape(order + 1, part.stop - part.start, -1, self.table.shape[1])
+            return function(
+                roots.reshape(order + 1, part.stop - part.start, -1, self.table.shape[1])
+            )
+
+        return list(in_threads(work, list(chunks(count, 500))))
 
     def energy_root(self, order: int) -> Matrix:
         """R, with equally many rows for each triangle, such that |R c|² is the energy of an order.
@@ -104,8 +112,11 @@ class SplineSpace:
         c holds the coefficients of the local functions.
         """
         weights = np.sqrt(_MULTIPLICITIES[order])[:, None, None, None]
-        stacks = (np.concatenate(weights * roots, axis=1) for roots in self._roots(order))
-        roots = np.concatenate([np.linalg.qr(stack, mode="r") for stack in stacks])
+
+        def triangular(own: Array) -> Array:
+            return np.asarray(np.linalg.qr(np.concatenate(weights * own, axis=1), mode="r"))
+
+        roots = np.concatenate(self._from_roots(order, triangular))
         count, rows, width = roots.shape
         columns = np.broadcast_to(self.triangle_table[:, None, :], roots.shape)
         return sparse.csr_array(
@@ -124,14 +135,16 @@ class SplineSpace:
         """The energy of an order as a quadratic form, with each triangle's share weighted."""
         multiples = np.array(_MULTIPLICITIES[order])[:, None, None, None]
         elements = np.concatenate(
-            [((multiples * roots).mT @ roots).sum(axis=0) for roots in self._roots(order)]
+            self._from_roots(order, lambda roots: ((multiples * roots).mT @ roots).sum(axis=0))
         )
         return self._assembled(elements if weights is None else elements * weights[:, None, None])
 
     def energy_terms(self, order: int) -> list[Matrix]:
         """∫ f_a f_b for each pair a <= b of the derivatives of an order, doubled where a < b."""
         pairs = list(combinations_with_replacement(range(order + 1), 2))
-        products = np.hstack([[r[a].mT @ r[b] for a, b in pairs] for r in self._roots(order)])
+        products = np.hstack(
+            self._from_roots(order, lambda r: np.array([r[a].mT @ r[b] for a, b in pairs]))
+        )
         return [
             self._assembled(own if a == b else own + own.mT) for (a, b), own in zip(pairs, products)
         ]
@@ -173,6 +186,16 @@ def _planes(values: Array, piece: Array) -> Array:
     return np.hstack([values[:, :1], constants[:, 1:], *unit])
 
 
+@stored("cubic space", unsaved=["degree", "corners", "table", "weights", "mix", "flat"])
+class CubicSpace(SplineSpace):
+    """The default space. A file keeps only its mesh, so its basis must never change."""
+
+    def after_loading(self) -> None:
+        require_whole(self.mesh)
+        with np.errstate(all="ignore"):
+            vars(self).update(vars(clough_tocher_space(self.mesh)))
+
+
 def clough_tocher_space(mesh: Triangulation) -> SplineSpace:
     """Reduced Hsieh-Clough-Tocher C1 cubics: a value and a gradient at each vertex.
 
@@ -203,10 +226,11 @@ def clough_tocher_space(mesh: Triangulation) -> SplineSpace:
         middles.append(below[1] + (spokes[i] - below[0] + spokes[j] - below[2]) / 2)
     inner = [(spokes[i] + middles[(i + 1) % 3] + middles[(i + 2) % 3]) / 3 for i in range(3)]
     centre = (inner[0] + inner[1] + inner[2]) / 3
-    weights, thirds = [], []
+    weights, thirds = np.empty((len(corners), 3, 9, 10)), []
     for third, (i, j) in enumerate(((1, 2), (2, 0), (0, 1))):
         net = [centre, inner[i], inner[j], spokes[i], middles[third], spokes[j], *rims[third]]
-        weights.append(np.stack(net, axis=2))
+        for part in chunks(len(corners), 500):  # which stays in the cache
+            np.stack([own[part] for own in net], axis=2, out=weights[part, third])
         thirds.append(np.stack([centroid, corners[:, i], corners[:, j]], axis=1))
 
     linear = np.zeros((len(length), 3, 3))
@@ -215,12 +239,12 @@ def clough_tocher_space(mesh: Triangulation) -> SplineSpace:
     linear[:, 1, 1] = linear[:, 2, 2] = length
     piece = np.empty(len(length), dtype=int)
     piece[node] = pieces(mesh)[:, None]
-    return SplineSpace(
+    return CubicSpace(
         mesh=mesh,
         degree=3,
         corners=np.stack(thirds, axis=1).reshape(-1, 3, 2),
         table=(3 * node[:, :, None] + np.arange(3)).reshape(-1, 9).repeat(3, axis=0),
-        weights=np.stack(weights, axis=1).reshape(-1, 9, 10),
+        weights=weights.reshape(-1, 9, 10),
         mix=None,
         flat=_planes(linear.reshape(-1, 3), piece.repeat(3)),
     )

@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from geogam.algebra.frontal import SparseFactor, SparseFactoriser
+from geogam.algebra.frontal import SparseFactor
 from geogam.algebra.pattern import Pattern
+from geogam.design.coordinates import Coordinates
 from geogam.engine.estimate import Estimate
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.utils.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
+from geogam.utils.parallel import large_algebra
 
 FORMED_UP_TO = 2000
 """Up to this many coefficients, the whole matrix is the quicker way."""
@@ -101,7 +103,8 @@ class FullCovariance(Covariance):
         return FullCovariance(factor * self.matrix + (0 if root is None else root @ root.T))
 
     def sampling(self, gram: Matrix) -> Covariance:
-        return FullCovariance(self.matrix @ (gram @ self.matrix))
+        with large_algebra(self.size):
+            return FullCovariance(self.matrix @ (gram @ self.matrix))
 
     def squared_traces(self, penalty: TotalPenalty, gram: Matrix) -> Array:
         shrinkage = penalty.times(self.matrix)
@@ -170,7 +173,7 @@ class FactoredCovariance(Covariance):
     def squared_traces(self, penalty: TotalPenalty, gram: Matrix) -> Array:
         """H⁻¹ S H⁻¹ is H⁻¹ − H⁻¹ G H⁻¹."""
         factor = self.factor
-        sampling = factor.sandwich((slice(0, self.size), gram))
+        sampling = factor.sandwich((slice(0, self.size), gram), is_central=False)
         traces = [
             factor.trace(part, factor.selected()) - factor.trace(part, sampling)
             for part in penalty.blocks
@@ -178,12 +181,17 @@ class FactoredCovariance(Covariance):
         return self.scale**2 * np.array(traces)
 
 
-def posterior_covariance(estimate: Estimate, penalty: TotalPenalty) -> Covariance:
+def posterior_covariance(
+    estimate: Estimate, coordinates: Coordinates, penalty: TotalPenalty
+) -> Covariance:
     """φ (X′WX + S)⁻¹. A sparse fit keeps only X′WX, on the whole pattern, and is factored anew."""
     if estimate.covariance is not None:
         return FullCovariance(estimate.covariance)
     assert sparse.issparse(estimate.gram)
-    factor = SparseFactoriser(Pattern(estimate.gram)).with_ridge(estimate.gram, penalty.blocks)
+    groups = coordinates.groups(estimate.family.predictor_groups)
+    factor = coordinates.factoriser_for(Pattern(estimate.gram), groups).with_ridge(
+        estimate.gram, penalty.blocks
+    )
     assert isinstance(factor, SparseFactor)
     if factor.size <= FORMED_UP_TO:
         return FullCovariance(estimate.scale * factor.inverse())

@@ -47,7 +47,11 @@ class Curvature:
 def exact_curvature(
     coordinates: Coordinates, estimate: Estimate, rows: Observations, settings: Settings
 ) -> Curvature:
-    """Central differences of the exact gradient, or the search's own where those cost too much."""
+    """Differences of the exact gradient, or the search's own where those cost too much.
+
+    They are central unless the model is sparse. For a linear model, the search's Hessian is exact
+    but for the parameters that had the average information.
+    """
     own, family = Curvature.of_search(estimate), estimate.family
     is_quadratic = family.is_linear
     is_exact = is_quadratic and all(term.size <= FEW_COLUMNS for term in coordinates.terms)
@@ -73,22 +77,31 @@ def exact_curvature(
 
     def after(move: Array) -> tuple[Array, Array] | None:
         """The gradient and coefficients alone, so that each factorisation is freed at once."""
-        moved = criterion.evaluate(point.x + move, point)
+        evaluate = criterion.evaluate if is_central else criterion.evaluate_beside
+        moved = evaluate(point.x + move, point)
         if not np.isfinite(moved.score):
             return None
-        return criterion.derivatives(moved)[0], moved.mode.at.coef
+        return criterion.gradient(moved), moved.mode.at.coef
 
     # Where the score is flat its curvature is below the differences' rounding error.
     curved = np.flatnonzero(np.diag(own.hessian) > _FLAT)
-    hessian = own.hessian.copy()
+    hessian, is_central = own.hessian.copy(), not likelihood.factoriser.is_sparse
     slopes = np.pad(own.coef_slopes, [(0, 0), (0, len(hessian) - own.coef_slopes.shape[1])])
-    for j in curved:
-        step = _STEP * np.eye(len(hessian))[j]
-        below, above = after(-step), after(step)
+    wanted, length = curved, _STEP if is_central else _STEP / 20
+    if is_quadratic and criterion.is_rough(point):
+        wanted = curved[criterion.approximated(point)[estimate.free][curved]]
+    centre = None if is_central else (criterion.gradient(point), point.mode.at.coef)
+    for j in wanted:
+        step = length * np.eye(len(hessian))[j]
+        below, above = centre or after(-step), after(step)
         if below is None or above is None:
             return own
-        gradient_slope, coef_slope = ((a - b) / (2 * _STEP) for a, b in zip(above, below))
+        gradient_slope, coef_slope = (
+            (a - b) / (length * (1 + is_central)) for a, b in zip(above, below)
+        )
         hessian[curved, j] = gradient_slope[curved]
+        others = np.setdiff1d(curved, wanted)
+        hessian[j, others] = gradient_slope[others]
         if j >= estimate.free.sum():
             slopes[:, j] = coef_slope
     return Curvature((hessian + hessian.T) / 2, slopes)

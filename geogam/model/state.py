@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -71,7 +70,7 @@ class FittedModel:
     """Reads every row again, if they were sampled. A file or a pickle does not keep it."""
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"source": None}
+        return {own.name: vars(self)[own.name] for own in fields(self)} | {"source": None}
 
     @classmethod
     def assemble(
@@ -83,7 +82,7 @@ class FittedModel:
         source: Stream | None = None,
     ) -> FittedModel:
         coordinates = solution.coordinates
-        return cls(
+        model = cls(
             prepared.recipe,
             settings,
             coordinates.layout,
@@ -100,6 +99,10 @@ class FittedModel:
             prepared.pattern,
             source,
         )
+        model.coordinates = coordinates
+        if solution.eta is not None:
+            model.eta = solution.eta
+        return model
 
     @property
     def errors(self) -> Errors:
@@ -155,11 +158,21 @@ class FittedModel:
     @cached_property
     def covariance(self) -> Covariance:
         """The Bayesian covariance of the coefficients."""
-        return posterior_covariance(self.estimate, self.penalty)
+        return posterior_covariance(self.estimate, self.coordinates, self.penalty)
 
     @cached_property
     def sampling_covariance(self) -> Covariance:
         return self.covariance.sampling(self.estimate.gram / self.estimate.scale)
+
+    @cached_property
+    def reference_df(self) -> Array:
+        """Each term's share of tr(2F − F²), where F = I − V S maps free to penalised fits."""
+        estimate, squares = self.estimate, np.zeros(self.coordinates.size)
+        traces = self.covariance.squared_traces(self.penalty, estimate.gram)
+        squares[[own.start for own, _ in self.penalty.blocks]] = traces / estimate.scale**2
+        return np.array(
+            [own.stop - own.start - squares[own].sum() for own in self.coordinates.columns]
+        )
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -195,7 +208,9 @@ class FittedModel:
 
     def with_rows(self, rows: Observations, index: pd.Index) -> FittedModel:
         """The same estimates, and what has been worked out from them, beside other rows."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other.source = None
         other.observations, other.index, other.sampled = rows, index, False
         other.positions, other.given_rows = np.arange(len(index)), len(index)
         for name in ("eta", "means"):

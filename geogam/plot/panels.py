@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from geogam.mesh.triangulation import Triangulation, torn
 from geogam.plot import canvas, curves
@@ -73,7 +73,7 @@ class NormalScores(Panel):
     values: Array
 
     def draw(self, ax: Axes) -> None:
-        scores = special.ndtri((np.arange(len(self.values)) + 0.5) / len(self.values))
+        scores = scipy.special.ndtri((np.arange(len(self.values)) + 0.5) / len(self.values))
         ax.plot(scores, np.sort(self.values), "o", color=canvas.INK, markersize=3)
         ax.axline((0, self.values.mean()), slope=self.values.std(), color="0.5", linewidth=0.6)
 

@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 import scipy
-from scipy import special
 
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, central_differences, chunks
@@ -22,13 +21,17 @@ NODES_AT_ONCE = 200_000
 SCALES: Mapping[str, tuple[Function, Function, Function]] = {
     "identity": (np.asarray, np.asarray, np.ones_like),
     "log": (np.log, np.exp, np.asarray),
-    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
+    "logit": (
+        lambda p: scipy.special.logit(p),
+        lambda x: scipy.special.expit(x),
+        lambda p: p * (1 - p),
+    ),
 }
 """Each with its inverse, and the inverse's slope at a value."""
 
 
 def normal_quantile(level: float) -> float:
-    return float(special.ndtri((1 + number_between("level", level, 0, 1)) / 2))
+    return float(scipy.special.ndtri((1 + number_between("level", level, 0, 1)) / 2))
 
 
 def interval_table(fit: Array, se: Array, multiple: float) -> dict[str, Array]:
@@ -46,7 +49,7 @@ def limits_on_scale(fit: Array, se: Array, level: float, scale: str) -> dict[str
 @cache
 def even_deviates(count: int) -> Array:
     """(count, draws) normal deviates that fill their space more evenly than random ones."""
-    return special.ndtri(scipy.stats.qmc.Sobol(count, seed=0).random(_DRAWS)).T
+    return scipy.special.ndtri(scipy.stats.qmc.Sobol(count, seed=0).random(_DRAWS)).T
 
 
 @cache

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.families.abilities import has_unordered_classes
@@ -385,12 +385,12 @@ def _prediction_limits(
     """Exact for Gaussian models; otherwise quantiles of seeded draws from the predictive law."""
     family, shares = model.estimate.family, [(1 - level) / 2, (1 + level) / 2]
     if family.is_linear:
-        reach = special.stdtrit(model.residual_df, shares[1]) * np.sqrt(
+        reach = scipy.special.stdtrit(model.residual_df, shares[1]) * np.sqrt(
             at.se[0] ** 2 + noise / weights
         )
         return at.eta[0] - reach, at.eta[0] + reach
     random, limits = np.random.default_rng(0), np.full((2, len(weights)), np.nan)
-    deviates = special.ndtri((np.arange(_NEW_RESPONSES) + 0.5) / _NEW_RESPONSES)
+    deviates = scipy.special.ndtri((np.arange(_NEW_RESPONSES) + 0.5) / _NEW_RESPONSES)
     for part in chunks(len(weights), 500) if len(weights) else []:
         law: Law
         if isinstance(family, LinkFamily):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.families.abilities import has_unordered_classes
 from geogam.families.base import Family
@@ -123,7 +123,7 @@ class Quantity:
         link, (low, high) = family.link_function, family.mean_range
         low = max(low, 0) if link.positive or family.link == "log" else low
         direction = np.sign(np.diff(link.forward(np.array([0.25, 0.75]))))
-        chance = special.ndtr(direction * (at.eta[0] - link.forward(values)) / at.se[0])
+        chance = scipy.special.ndtr(direction * (at.eta[0] - link.forward(values)) / at.se[0])
         return np.select([values <= low, values >= high], [1.0, 0.0], chance)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.design.blocks import Observations
 from geogam.families.base import Family
@@ -79,7 +79,7 @@ def _averaged_loss(family: Family, y: Array, weights: Array, at: Predictors) -> 
     values, vectors = np.linalg.eigh(curvature)
     spread = vectors / np.sqrt(values)[:, None] @ vectors.transpose(0, 2, 1)
     terms = np.sum(deviates**2, axis=0) / 2 - heights(peak + spread @ deviates)
-    return np.log(values).sum(axis=1) / 2 - special.logsumexp(terms, axis=1, b=node_weights)
+    return np.log(values).sum(axis=1) / 2 - scipy.special.logsumexp(terms, axis=1, b=node_weights)
 
 
 def probability_transforms(
@@ -90,7 +90,7 @@ def probability_transforms(
     if not family.has_likelihood:
         return found[0]
     if family.is_linear:
-        return special.ndtr((rows.y - at.eta[0]) / np.sqrt(scale / weights + at.se[0] ** 2))
+        return scipy.special.ndtr((rows.y - at.eta[0]) / np.sqrt(scale / weights + at.se[0] ** 2))
     information = weights * family.definite_weights_at(rows.y, at.eta) / scale
     sharpness = np.einsum("jkn,jkn->n", information, at.covariance)
     is_sharp = (sharpness > _SHARP) | (at.se[0] > 1) & family.unbounded_links[0]
@@ -118,7 +118,7 @@ def _nodes(count: int, is_fine: bool) -> tuple[Array, Array]:
             else quadrature(count)
         )
     if is_fine:
-        nodes = special.ndtri((np.arange(_FINE_NODES) + 0.5) / _FINE_NODES)
+        nodes = scipy.special.ndtri((np.arange(_FINE_NODES) + 0.5) / _FINE_NODES)
         return nodes[None], np.full(_FINE_NODES, 1 / _FINE_NODES)
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     return nodes[None], weights / weights.sum()

@@ -8,7 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from geogam.errors import GeogamError, listing
 from geogam.families.base import Family
@@ -249,7 +250,7 @@ def _evened(drawn: Array, linear: Array, by_log: bool) -> Array:
     Its standardised `linear` part is exactly normal. Each draw is moved along its regression on
     that part, as far as makes the part's values the normal scores of their ranks.
     """
-    scores = special.ndtri((np.argsort(np.argsort(linear)) + 0.5) / len(linear))
+    scores = scipy.special.ndtri((np.argsort(np.argsort(linear)) + 0.5) / len(linear))
     values = np.log(np.maximum(drawn, 1e-300)) if by_log else drawn
     valid = np.isfinite(values)
     values, centred = values[valid], linear[valid] - linear[valid].mean()

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
-from math import factorial
+from functools import cache
+from math import factorial, perm
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from geogam.errors import GeogamError
 from geogam.smooths.base import Smoother
@@ -51,22 +51,35 @@ class Curves:
         ends = np.r_[breaks[0] - 1, breaks[:-1], breaks[-1] + 1e-15, breaks[-1] + 1]
         return cls(low, span, ends, np.concatenate([before, taylor], axis=1)[::-1].copy())
 
-    @cached_property
-    def _polynomial(self) -> scipy.interpolate.PPoly:
-        return scipy.interpolate.PPoly(
-            self.coefficients, self.breaks, "periodic" if self.periodic else True
-        )
-
     def __call__(self, x: Array, order: int = 0) -> Array:
-        values = self._polynomial((x - self.low) / self.span, order)
+        values = self._at((x - self.low) / self.span, order)
         return values / self.span**order if order else values
+
+    def _at(self, u: Array, order: int) -> Array:
+        """Each point has the powers of its distance into its piece, as a row of a sparse matrix."""
+        breaks, (terms, pieces, size) = self.breaks, self.coefficients.shape
+        flat = np.ravel(u)
+        if self.periodic:
+            flat = breaks[0] + (flat - breaks[0]) % (breaks[-1] - breaks[0])
+        piece = np.searchsorted(breaks[1:-1], flat, side="right").astype(np.int32)
+        distance, count = flat - breaks[piece], max(terms - order, 1)
+        powers, columns = np.ones((len(flat), count)), np.empty((len(flat), count), np.int32)
+        for power in range(count):
+            if power:
+                np.multiply(powers[:, power - 1], distance, out=powers[:, power])
+            np.add(piece, power * pieces, out=columns[:, power])
+        factors = [perm(power, order) for power in range(terms)]
+        table = (self.coefficients[::-1].T * factors).T[-count:].reshape(-1, size)
+        starts = np.arange(0, powers.size + 1, count, dtype=np.int32)
+        rows = sparse.csr_array((powers.ravel(), columns.ravel(), starts), (len(flat), len(table)))
+        return (rows @ table).reshape(*np.shape(u), size)
 
     def roughness(self, order: int = 2) -> Array:
         """∫ f⁽ᵒʳᵈᵉʳ⁾(u)² du between the ends, as a quadratic form; exact by Gauss quadrature."""
         breaks = self.breaks if self.periodic else self.breaks[1:-1]
         nodes, weights = _gauss_rule(len(self.coefficients))
         half = np.diff(breaks)[:, None] / 2
-        values = self._polynomial((breaks[:-1, None] + half * (1 + nodes)).ravel(), order)
+        values = self._at((breaks[:-1, None] + half * (1 + nodes)).ravel(), order)
         return (values.T * (half * weights).ravel()) @ values
 
 

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import linalg
 
 from geogam.errors import GeogamError
 from geogam.kernels.matern import matern_correlation
@@ -242,7 +242,7 @@ class SphericalSpline(Radial):
             return polyharmonic(left, right, 2 if self.order == -1 else 1)
         haversine = np.minimum(scipy.spatial.distance.cdist(left, right, "sqeuclidean") / 4, 1)
         if self.order == 0:
-            return 1 - np.pi**2 / 6 + special.spence(haversine)
+            return 1 - np.pi**2 / 6 + scipy.special.spence(haversine)
         return (_wahba_integral(haversine, self.order) - 1 / (self.order + 1)) / factorial(
             self.order
         )

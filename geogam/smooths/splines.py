@@ -51,6 +51,24 @@ def clamped(interior: Array, degree: int) -> Array:
     return np.r_[np.zeros(degree + 1), interior, np.ones(degree + 1)]
 
 
+def _natural_cubics(knots: Array) -> tuple[list[Array], Array]:
+    """The natural cubic splines that are one at a knot and zero at the others.
+
+    Returns their derivatives of orders 0 to 3 just right of each knot, and their ∫f″². The second
+    derivatives δ at the inner knots solve Bδ = Dβ, for the values β (Green & Silverman 1994, §2.1).
+    """
+    gaps, values = np.diff(knots), np.eye(len(knots))
+    chords = np.diff(values, axis=0) / gaps[:, None]
+    kinks, beside = np.diff(chords, axis=0), np.diag(gaps[1:-1] / 6, 1)
+    bends = np.zeros(values.shape)
+    bends[1:-1] = np.linalg.solve(np.diag((gaps[:-1] + gaps[1:]) / 3) + beside + beside.T, kinks)
+    slopes = chords - gaps[:, None] * (2 * bends[:-1] + bends[1:]) / 6
+    slopes = np.vstack([slopes, chords[-1] + gaps[-1] * bends[-2] / 6])
+    thirds = np.vstack([np.diff(bends, axis=0) / gaps[:, None], np.zeros(len(knots))])
+    penalty = kinks.T @ bends[1:-1]
+    return [values, slopes, bends, thirds], (penalty + penalty.T) / 2
+
+
 @built_in("cr")
 class CubicRegression(Curve):
     """A natural cubic spline whose coefficients are its values at the knots."""
@@ -61,9 +79,9 @@ class CubicRegression(Curve):
     def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         knots = _knots_through(np.unique(x), k, knots, 3)
         unit = (knots - knots[0]) / np.ptp(knots)
-        spline = scipy.interpolate.CubicSpline(unit, np.eye(len(unit)), bc_type="natural")
-        curves = Curves.sample(spline, 3, unit, knots[0], np.ptp(knots))
-        return cls(curves, curves.roughness(), np.vander(unit, 2, increasing=True))
+        taylor, penalty = _natural_cubics(unit)
+        curves = Curves.sample(lambda _, order: taylor[order], 3, unit, knots[0], np.ptp(knots))
+        return cls(curves, penalty, np.vander(unit, 2, increasing=True))
 
 
 @built_in("cs")

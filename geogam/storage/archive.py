@@ -24,9 +24,13 @@ def write(value: object, path: PathLike) -> None:
     writer = Writer()
     root = writer.encode(value)
     document = {"version": FORMAT_VERSION, "objects": writer.objects, "root": root}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w", compresslevel=1) as archive:
         archive.writestr(_DOCUMENT, json.dumps(document), zipfile.ZIP_DEFLATED)
         for number, array in enumerate(writer.arrays):
+            # Whole numbers shrink to a quarter. Floats hardly do, and would only be slow.
+            archive.compression = (
+                zipfile.ZIP_DEFLATED if array.dtype.kind in "iub" else zipfile.ZIP_STORED
+            )
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 

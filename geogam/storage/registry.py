@@ -25,7 +25,7 @@ _NAMES: dict[type, str] = {}
 
 def stored(name: str, unsaved: Collection[str] = ()) -> Callable[[_Class], _Class]:
     """Read and write a dataclass as the record `name`, whose schema must cover all its fields but
-    the `unsaved` ones.
+    the `unsaved` ones. A method `after_loading` may work those out.
     """
 
     def mark(cls: _Class) -> _Class:
@@ -86,4 +86,6 @@ def put_together(name: str, values: Mapping[str, object], version: int) -> objec
         if not field.type.accepts(value, context):
             raise ValueError(f"the {key!r} of a {name!r} is not {field.type.description}")
         object.__setattr__(instance, field.attribute or key, value)
+    if name in SCHEMAS and hasattr(instance, "after_loading"):
+        instance.after_loading()
     return instance

@@ -41,7 +41,7 @@ from geogam.storage.types import (
     whole,
 )
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 USERS_RECORD = "registered "
 """Starts the name of a record of a user's own smooth. Before format 4 that was "smooth "."""
 EARLY_BASES = {
@@ -149,7 +149,7 @@ _SMOOTH = Type("a smooth", lambda value, context: context.record_name(value) in 
 _PENALTY_AND_NULL_SPACE: Schema = {"penalty": numbers("k", "k"), "flat": numbers("k", "*")}
 _CURVE: Schema = {"curves": record("curves"), **_PENALTY_AND_NULL_SPACE}
 _SURFACE: Schema = {
-    "space": record("spline space"),
+    "space": record("spline space", "cubic space"),
     "tension": Field(between(-1), 2, 0.0),
     "anisotropy": Field(FLAG, 2, False),
 }
@@ -499,6 +499,7 @@ SCHEMAS: dict[str, Schema] = {
         "given": Field(record("triangulation") | NONE, attribute="_given"),
     },
     "chart": {"lon": between(-180, 180), "lat": between(-90, 90), "meridian": between(-360, 360)},
+    "cubic space": {"mesh": record("triangulation", "mesh in degrees")},
     "spline space": {
         "mesh": record("triangulation", "mesh in degrees"),
         "degree": whole(1, 9),

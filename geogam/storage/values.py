@@ -27,6 +27,8 @@ Record = TypedDict("Record", {"class": str, "fields": dict[str, Json]})
 
 _KNOWN_BY_TEXT: dict[str, type] = {"decimal": Decimal, "uuid": UUID, "complex": complex}
 
+_WORTH_HALVING = 1000
+
 
 class Writer:
     def __init__(self) -> None:
@@ -76,6 +78,8 @@ def _container_parts(value: object) -> tuple[str, object] | None:
         return "objects", [list(value.ravel()), list(value.shape)]
     if sparse.issparse(value):
         rows = sparse.csr_array(value)
+        if rows.nnz > _WORTH_HALVING and (half := _upper_half(rows)) is not None:
+            return "symmetric", half
         return "sparse", [rows.data, rows.indices, rows.indptr, list(rows.shape)]
     if isinstance(value, dict):
         return "dict", [[key, item] for key, item in value.items()]
@@ -90,6 +94,24 @@ def _container_parts(value: object) -> tuple[str, object] | None:
     if isinstance(value, slice):
         return "slice", [value.start, value.stop]
     return None
+
+
+def _upper_half(matrix: sparse.csr_array) -> sparse.csr_array | None:
+    """If the matrix is exactly symmetric, with the zeros that it stores."""
+    turned = matrix.T.tocsr()
+    if not all(
+        np.array_equal(getattr(matrix, k), getattr(turned, k))
+        for k in ("indptr", "indices", "data")
+    ):
+        return None
+    return sparse.csr_array(sparse.triu(matrix, format="csr"))
+
+
+def _whole(half: sparse.csr_array) -> sparse.csr_array:
+    upper = half.tocoo()
+    below = upper.row != upper.col
+    places = np.r_[upper.row, upper.col[below]], np.r_[upper.col, upper.row[below]]
+    return sparse.csr_array((np.r_[upper.data, upper.data[below]], places), half.shape)
 
 
 def _pandas_parts(value: object) -> tuple[str, object] | None:
@@ -177,6 +199,8 @@ _REBUILD: dict[str, Callable[..., object]] = {
     "time of day": datetime.time.fromisoformat,
     "bytes": bytes.fromhex,
     **_KNOWN_BY_TEXT,
+    # Since format 9
+    "symmetric": _whole,
 }
 
 

@@ -7,14 +7,15 @@ identifiers above 2**53.
 from __future__ import annotations
 
 import numbers
+import sys
 from collections.abc import Container
 from typing import TYPE_CHECKING
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from geogam.utils.arrays import Array
+from geogam.utils.lazy import nw
 
 if TYPE_CHECKING:
     import pyarrow
@@ -36,6 +37,8 @@ def as_series(values: object) -> pd.Series:
         return _from_arrow(values)
     if isinstance(values, pd.Series):
         return _from_pandas(values)
+    if isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
+        return _from_pandas(pd.Series(values))
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return _from_narwhals(series)
@@ -53,7 +56,7 @@ def from_arrow_batch(batch: pyarrow.RecordBatch, labels: Container[str]) -> pd.D
 
 def is_arrow(values: object) -> bool:
     """Whether this is one of Arrow's own vectors."""
-    arrow = nw.dependencies.get_pyarrow()
+    arrow = sys.modules.get("pyarrow")
     return arrow is not None and isinstance(values, arrow.Array | arrow.ChunkedArray)
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import pickle
+import sys
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Generic, TypeVar
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -23,6 +23,7 @@ from geogam.tables.geojson import is_geojson_table
 from geogam.tables.parquet import ParquetFiles, is_parquet
 from geogam.tables.wanted import Wanted
 from geogam.utils.arrays import chunks
+from geogam.utils.lazy import nw
 from geogam.utils.paths import existing
 
 BLOCK_ROWS = 250_000
@@ -184,7 +185,7 @@ def open_source(
         data = read_geodataframe(path)
     elif is_geojson_table(data):
         data = from_geojson(data)
-    if nw.dependencies.is_dask_dataframe(data):
+    if "dask" in sys.modules and nw.dependencies.is_dask_dataframe(data):
         return DaskSource(data, wanted)
     source, geometries = FrameSource(*_in_memory(data, wanted), rows), active_geometry(data)
     if isinstance(geometries, pd.Series) and geometries.dtype.name == "geometry":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """A dense array or a SciPy sparse array."""
+_Result = TypeVar("_Result")
 
 
 def dense(matrix: Matrix) -> Array:
@@ -33,6 +34,21 @@ def central_differences(function: Callable[[Array], Array], at: Array, steps: Ar
     """A row-wise function's derivatives in each of K variables; all three arrays are (K, n)."""
     moves = np.eye(len(steps))[..., None] * steps
     return np.array([function(at + move) - function(at - move) for move in moves]) / (2 * steps)
+
+
+def remembering_the_last(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """A function of some arrays that is not worked out again while they stay the same."""
+    memory: list[tuple[tuple[Array, ...], _Result]] = []
+
+    def remembered(*arrays: Array) -> _Result:
+        for known, result in list(memory):
+            if all(map(np.array_equal, known, arrays)):
+                return result
+        result = function(*arrays)
+        memory[:] = [(arrays, result)]
+        return result
+
+    return remembered
 
 
 def evenly_thinned(values: Array, limit: int) -> Array:

@@ -17,6 +17,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller f
 from threadpoolctl import ThreadpoolController
 
 from geogam.errors import GeogamError
+from geogam.utils.progress import tick
+from geogam.utils.scratch import empty_pools
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -56,6 +58,11 @@ class _Blas:
         self.restore: Callable[[], object] = lambda: None
         self.allowed = 1
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether only one thread is allowed, as far as is known."""
+        return self.holders > 0 and self.allowed == 1
+
     @contextmanager
     def single(self) -> Iterator[int]:
         with self.lock:
@@ -71,6 +78,7 @@ class _Blas:
                 self.holders -= 1
                 if self.holders == 0:
                     self.restore()
+                    empty_pools()
 
 
 _blas = cache(_Blas)
@@ -90,7 +98,7 @@ def numerics() -> Iterator[None]:
 
 
 @contextmanager
-def large_algebra(size: int) -> Iterator[None]:
+def large_algebra(size: float) -> Iterator[None]:
     """Inside `numerics`, give BLAS its threads back for a matrix operation of this order."""
     blas = _blas()
     if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get():
@@ -104,8 +112,11 @@ def in_threads(
     function: Callable[[_Item], _Result], items: Sequence[_Item], worthwhile: bool = True
 ) -> Iterator[_Result]:
     """Map in order, on as many threads as are allowed, up to 8."""
-    if len(items) < 2 or not worthwhile or _IN_WORKER.get():
-        yield from map(function, items)
+    if len(items) < 2 or not worthwhile or _IN_WORKER.get() or _blas().is_alone:
+        for item in items:
+            yield function(item)
+            if not _IN_WORKER.get():
+                tick()
         return
     context = contextvars.copy_context()
     context.run(_IN_WORKER.set, True)
@@ -116,5 +127,7 @@ def in_threads(
             ahead.append(pool.submit(context.copy().run, function, item))
             if len(ahead) > 2 * min(allowed, 8):
                 yield ahead.popleft().result()
+                tick()
         while ahead:
             yield ahead.popleft().result()
+            tick()

@@ -101,13 +101,27 @@ def satellite():
         return found | {"check, s": timed(fit.check)[1], "file, MB": path.stat().st_size / 1e6}
 
 
-def thirty_years():
+def yearly_counts(years, seed=0):
+    """500 new sites a year, in a Matérn field (ν = 1, range 0.2, ρ = 0.7) made of 2,000 waves."""
     import numpy as np
+    import pandas as pd
 
-    from geogam import datasets, gam
+    random, tables = np.random.default_rng(seed), []
+    speeds = random.normal(size=(2, 2000)) / np.sqrt(random.chisquare(2, 2000)) / 0.2
+    phases, sizes = random.uniform(0, 2 * np.pi, 2000), random.normal(size=2000)
+    for year in range(1, years + 1):
+        sizes = 0.7 * sizes + np.sqrt(0.51) * random.normal(size=2000)
+        table = pd.DataFrame(random.random((500, 3)), columns=["east", "north", "x"])
+        field = np.cos(table.to_numpy()[:, :2] @ speeds + phases) @ sizes / np.sqrt(1000)
+        tables.append(table.assign(year=year, truth=table.x + field))
+    data = pd.concat(tables, ignore_index=True)
+    return data.assign(y=random.poisson(np.exp(data.truth)))
 
-    data = datasets.space_time(500, 30)
-    data["y"] = np.random.default_rng(0).poisson(np.exp(data.truth))
+
+def thirty_years():
+    from geogam import gam
+
+    data = yearly_counts(30)
     seconds = timed(
         lambda: gam("y ~ x + st(matern(east, north, n_triangles=1000), year)", data, "poisson")
     )[1]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geogam import gam
-from geogam.inference.hypotheses.significance import reference_df, smooth_table
+from geogam.inference.hypotheses.significance import smooth_table
 from tests.fixtures import sweep
 from tests.shared_data import FIXTURES
 from tests.studies.common import covers
@@ -49,7 +49,7 @@ def run(seed, design, family):
     formula = f"y ~ s(x) + {OTHER_TERMS[design]}"
     null = gam(formula, draw(seed, design, family, False), family)
     found = {
-        "Wald": smooth_table(null._model, reference_df(null._model)).p_value["s(x)"],
+        "Wald": smooth_table(null._model).p_value["s(x)"],
         **{
             m: null.scb("s(x)", method=m).attrs["p_value"]
             for m in ("sbl", "simulation", "asymptotic")

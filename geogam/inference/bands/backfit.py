@@ -19,13 +19,14 @@ from geogam.families.base import Family
 from geogam.families.link_family import LinkFamily
 from geogam.formula.variables import Frame
 from geogam.model.state import FittedModel
-from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.arrays import Array, Matrix, dense, evenly_thinned
 
 _MIN_DISTINCT = 12
 _TIE = 1e-3
 """Values closer than this share of the range count as one."""
 _EXACT_ROWS = 5000
 _BINS = 2048
+_ABSORBING_ROWS, _LEAST_SEEN = 60_000, 8
 _LOG_CONSTANT = np.log(np.sqrt(3) / (2 * np.pi))
 _BANDWIDTHS = (0.01, 0.3)
 """Beyond 0.3 the band's critical value would start to rise with the bandwidth."""
@@ -78,8 +79,16 @@ class WorkingRows:
         return cls(model, family, score, information)
 
     @cached_property
+    def sample(self) -> Array:
+        """The rows from which to find what the other terms absorb, an average over many."""
+        count = len(self.score)
+        if count <= _ABSORBING_ROWS:
+            return np.arange(count)
+        return np.sort(np.random.default_rng(0).choice(count, _ABSORBING_ROWS, replace=False))
+
+    @cached_property
     def design(self) -> ExplicitDesign:
-        return ExplicitDesign(self.model.layout, self.model.observations.frame)
+        return ExplicitDesign(self.model.layout, self.model.observations.frame.take(self.sample))
 
 
 @dataclass
@@ -148,9 +157,11 @@ class Backfit:
         model, family = self.model, self.working.family
         if family.discrete:
             # A fifth of the rows with under two events between them have no normal approximation.
-            events = model.observations.weights[self.rows] * family.variance(model.means[self.rows])
-            order = np.argsort(model.observations.frame[self.term.basis.keys[0]][self.rows])
-            if min(events[part].sum() for part in np.array_split(order, 5)) < 2:
+            rows = evenly_thinned(self.rows, _ABSORBING_ROWS)
+            events = model.observations.weights[rows] * family.variance(model.means[rows])
+            order = np.argsort(model.observations.frame[self.term.basis.keys[0]][rows])
+            fewest = min(events[part].sum() for part in np.array_split(order, 5))
+            if fewest * len(self.rows) / len(rows) < 2:
                 return "events are too rare for local fits"
         return None
 
@@ -169,10 +180,35 @@ class Backfit:
     @cached_property
     def _sums(self) -> tuple[Array, Matrix]:
         """W X times `by`, added up within each bin."""
+        is_sampled = np.zeros(len(self.working.score), dtype=bool)
+        is_sampled[self.working.sample] = True
+        seen, count = np.flatnonzero(is_sampled[self.rows]), len(self.u)
         values = self.by * self.working.information[self.rows]
-        shape = len(self.u), len(self.working.score)
-        members = sparse.csc_array((values, (self.groups, self.rows)), shape)
-        head, local = self.working.design.premultiplied(members, np.ones((1, shape[1])))
+        factors, rest = np.ones(count), np.zeros(0, dtype=int)
+        if not is_sampled.all():
+            # Each bin's sample is scaled up to the whole bin. One with few takes all its own rows.
+            is_thin = np.bincount(self.groups[seen], minlength=count) < _LEAST_SEEN
+            shares = np.bincount(self.groups[seen], values[seen] * self.by[seen], count)
+            factors = np.where(is_thin, 0, self.information / np.where(is_thin, 1, shares))
+            rest = np.flatnonzero(is_thin[self.groups])
+
+        def summed(
+            own: Array, weights: Array, places: Array, design: ExplicitDesign
+        ) -> tuple[Array, Matrix]:
+            shape = count, len(self.working.sample) if own is seen else len(own)
+            members = sparse.csc_array((weights, (self.groups[own], places)), shape)
+            return design.premultiplied(members, np.ones((1, shape[1])))
+
+        places = np.searchsorted(self.working.sample, self.rows[seen])
+        head, local = summed(
+            seen, values[seen] * factors[self.groups[seen]], places, self.working.design
+        )
+        if len(rest):
+            frame = self.model.observations.frame.take(self.rows[rest])
+            more = summed(
+                rest, values[rest], np.arange(len(rest)), ExplicitDesign(self.model.layout, frame)
+            )
+            head, local = head + more[0], None if local is None else local + more[1]
         is_full = local is not None and local.nnz > np.prod(local.shape) / 4
         return head, local.toarray() if is_full else local
 

@@ -12,11 +12,12 @@ smoothing parameters. `Errors.at` adds what a particular truth and the smoothing
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from geogam.inference.bands.backfit import Backfit
 from geogam.inference.uncertainty.confounding import shifts_from
@@ -66,6 +67,7 @@ class ErrorModel:
     bandwidth: float
     confounding: float = 0.0
     """The share of the variance that is there because the other terms are not known."""
+    _known: dict[bytes, tuple[Matrix, Array, Array, Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -102,11 +104,25 @@ class ErrorModel:
         fixed = [term for term in model.terms if term is not own and not term.basis.smooth.random]
         return shifts_from(model, fixed)
 
+    def _products(self, x: Array) -> tuple[Matrix, Array, Array, Array, Array]:
+        """The weights, A = L X, A V, and the term's basis as it is and as L smooths it."""
+        local, u = self.local, (x - self.local.low) / self.local.span
+        if (key := np.r_[u.round(12), self.bandwidth].tobytes()) in self._known:
+            return self._known[key]
+        weights = local.weights(x, self.bandwidth)
+        absorbed = local.absorbed(weights)
+        smoothed = weights @ (local.information[:, None] * local.rows_basis)
+        image = local.model.covariance.times(absorbed.T).T
+        found = weights, absorbed, image, local.basis(u), smoothed
+        if np.array_equal(x, self.grid):  # which is asked for again and again
+            self._known.clear()
+            self._known[key] = found
+        return found
+
     def at(self, x: Array) -> Errors:
         local, model = self.local, self.local.model
-        weights, own = local.weights(x, self.bandwidth), model.numbers(local.term)
-        absorbed, basis = local.absorbed(weights), local.basis((x - local.low) / local.span)
-        smoothed = weights @ (local.information[:, None] * local.rows_basis)
+        weights, absorbed, image, basis, smoothed = self._products(x)
+        own = model.numbers(local.term)
         noise = weights @ sparse.diags_array(np.sqrt(model.estimate.scale * local.information))
         # As far as other terms absorb the residuals, those cannot show the detail of f that L
         # smooths away, and the posterior error that counts is the spline's own.
@@ -116,9 +132,7 @@ class ErrorModel:
             absorbed @ self._shifts - smoothed @ self._shifts[own],
         ]
         bias = (smoothed - basis) @ model.estimate.coef[own]
-        errors = Errors(
-            noise, absorbed, model.covariance.times(absorbed.T).T, np.hstack(root), bias
-        )
+        errors = Errors(noise, absorbed, image, np.hstack(root), bias)
         excess = np.sign(bias) * np.sqrt(np.maximum(bias**2 - (_HARMLESS_BIAS * errors.se) ** 2, 0))
         return replace(errors, root=np.column_stack([errors.root, excess]), bias=bias / errors.se)
 
@@ -131,4 +145,4 @@ def tube_bound(root: Array, largest: float, df: float) -> float:
     """
     length = np.arccos(np.clip(row_dots(root[:-1], root[1:]), -1, 1)).sum()
     density = np.exp(-df / 2 * np.log1p(largest**2 / df))
-    return float(2 * special.stdtr(df, -largest) + length / np.pi * density)
+    return float(2 * scipy.special.stdtr(df, -largest) + length / np.pi * density)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.inference.bands import backfit
@@ -13,12 +14,14 @@ from geogam.inference.bands.backfit_errors import ErrorModel, tube_bound
 from geogam.inference.effects.contrasts import Contrast
 from geogam.inference.uncertainty.confounding import rests_on_few_groups, shifts_from_surfaces
 from geogam.inference.uncertainty.posteriors import Posteriors
-from geogam.model.covariances import Covariance
+from geogam.model.covariances import Covariance, FactoredCovariance
 from geogam.utils.arguments import number_between, one_of, seed_sequence, whole_number
 from geogam.utils.arrays import Array, chunks
 from geogam.utils.notes import warn
 
 _MOST_POINTS = 3000
+_ENOUGH_BEYOND = 200
+"""With so many draws beyond the estimate, a p-value is known to 7% (Besag & Clifford 1991)."""
 
 
 @dataclass
@@ -32,6 +35,8 @@ class BandOptions:
     null: float = 0.0
     covariance: str | None = None
     """None takes "integrated" for a simulated band that rests on few groups, or else "bayesian"."""
+    only_p_value: bool = False
+    """Then nothing is simulated that could not change it, and the limits are NaN."""
 
     def __post_init__(self) -> None:
         number_between("level", self.level, 0, 1)
@@ -110,17 +115,38 @@ def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions)
     fit, se = contrast.moments(covariance)
     taken_up = contrast.moved_by(shifts_from_surfaces(contrast.model, contrast.term))
     se = np.sqrt(se**2 + np.sum(taken_up**2, axis=1))
-    root = contrast.root(covariance, _MOST_POINTS, taken_up)
-    lengths = np.linalg.norm(root, axis=1)
-    floor = 1e-7 * lengths.max(initial=0)
-    largest = _largest_deviations(root[lengths > floor] / lengths[lengths > floor, None], options)
+    points = contrast.some_points(_MOST_POINTS)
+    floor = 1e-7 * se[points].max(initial=0)
+    points = points[se[points] > floor]
     observed = np.max(np.abs(fit - options.null)[se > floor] / se[se > floor], initial=0)
-    critical = float(np.quantile(largest, options.level))
+    if (
+        options.only_p_value
+        and 2 * len(points) * scipy.special.ndtr(-observed) * options.n_sim < 0.01
+    ):
+        largest = np.zeros(options.n_sim)  # by Bonferroni's bound, no draw would reach it
+    elif (
+        options.only_p_value
+        and isinstance(covariance, FactoredCovariance)
+        and contrast.term.size > 100
+    ):
+        random, found = np.random.default_rng(seed_sequence(options.seed)), list[float]()
+        for draws in contrast.draws(covariance, points, options.n_sim, random):
+            draws += taken_up[points] @ random.standard_normal((taken_up.shape[1], draws.shape[1]))
+            found += np.abs(draws / se[points, None]).max(axis=0).tolist()
+            if np.sum(np.array(found) >= observed) >= _ENOUGH_BEYOND:
+                break
+        largest = np.array(found)
+    else:
+        root = np.hstack([contrast.root(covariance, points), taken_up[points]])
+        largest = _largest_deviations(
+            root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), floor), options
+        )
+    critical = np.nan if options.only_p_value else float(np.quantile(largest, options.level))
     table = contrast.table(fit, se, critical)
     table.attrs = {
         "method": "simulation",
         "critical": critical,
-        "p_value": (1 + int((largest >= observed).sum())) / (1 + options.n_sim),
+        "p_value": (1 + int((largest >= observed).sum())) / (1 + len(largest)),
     }
     return table
 
@@ -165,11 +191,14 @@ def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tu
     """The critical value over the term's whole range, and the p-value of the `observed` largest."""
     model, root = errors.local.model, errors.at(errors.grid).standardised_root()
     df = model.residual_df if model.estimate.scale_estimated else 1e9
+    bound = tube_bound(root, observed, df)
+    if options.only_p_value and bound * options.n_sim < 0.5:
+        return np.nan, bound
     largest = _largest_deviations(root, options, df)
     beyond = int((largest >= observed).sum())
     p_value = (1 + beyond) / (1 + options.n_sim)
     if beyond < 10:
-        p_value = min(tube_bound(root, observed, df), 10 / options.n_sim)
+        p_value = min(bound, 10 / options.n_sim)
     return float(np.quantile(largest, options.level)), p_value
 
 
@@ -179,7 +208,7 @@ def band_tests(posteriors: Posteriors) -> pd.DataFrame:
     working = (
         backfit.WorkingRows.of(model) if backfit.has_local_fits(model.estimate.family) else None
     )
-    options, rows = BandOptions(), []
+    options, rows = BandOptions(only_p_value=True), []
     for term in model.terms:
         if not term.size:
             rows.append((np.nan, "", None))

@@ -124,6 +124,15 @@ def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
             f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients, counting at most "
             f"{_DIRECTIONS} for each smooth. Check it on fewer terms."
         )
+    if (
+        len(model.terms) == len(model.layout.kept) == 1
+        and model.terms[0].size > MOST_COEFFICIENTS
+        and not pairwise
+        and not model.parametric.terms
+        and model.terms[0].column_means is not None
+    ):
+        # A centred smooth has nothing in common with the intercept.
+        return pd.DataFrame(0.0, [model.terms[0].label], ["worst", "observed"])
     frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS)).finest
     frame = frame.take(evenly_thinned(np.arange(frame.size), 4 * MOST_ROWS))
     blocks = [model.parametric.matrix(frame)[:, model.layout.kept] @ model.layout.whitening]

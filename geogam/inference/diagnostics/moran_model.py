@@ -24,7 +24,7 @@ from geogam.inference.diagnostics.residuals import (
 from geogam.inference.uncertainty.refit import Refitter
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import seed_sequence
-from geogam.utils.arrays import Array, Matrix
+from geogam.utils.arrays import Array, Matrix, chunks
 from geogam.utils.progress import progress
 
 _EXACT_SITES = 700
@@ -47,11 +47,16 @@ def _row_moments(model: FittedModel, rows: Observations, eta: Array) -> tuple[Ar
     sums = np.zeros((2, size))
     products = np.zeros((2, *eta.shape))
     sample = family.sampler_at(rows.y, eta, drawable_weights(family, rows.weights), scale)
-    count = max(_DRAWS, min(400, 100_000 // size))
-    for _ in range(count):
-        drawn = replace(rows, y=sample(random))
-        own, score = _residuals_and_scores(model, drawn, eta, random)
-        sums, products = sums + [own, own**2], products + [own * score, score**2]
+    # Their errors average out over the rows.
+    count = int(np.clip(100_000 // size, min(_DRAWS, max(1_500_000 // size, 15)), 400))
+    for batch in chunks(count, max(20_000 // size, 1)):
+        copies = batch.stop - batch.start
+        y = np.concatenate([sample(random) for _ in range(copies)])
+        drawn = replace(rows, y=y, weights=np.tile(rows.weights, copies))
+        own, score = _residuals_and_scores(model, drawn, np.tile(eta, copies), random)
+        own, score = own.reshape(copies, size), score.reshape(-1, copies, size)
+        sums += [own.sum(axis=0), (own**2).sum(axis=0)]
+        products += [(own * score).sum(axis=1), (score**2).sum(axis=1)]
     (mean, square), (product, spread) = sums / count, products / count
     variance = np.maximum(square - mean**2, 0)
     if not isinstance(family, LinkFamily):
@@ -104,8 +109,9 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
 
     if size <= _EXACT_SITES:
         probes = np.eye(size)
-    else:
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
+    else:  # the error of the mean is about √(8 edf / (sites × probes)) standard deviations
+        count = int(np.clip(3200 * model.estimate.edf / size, _PROBES / 4, _PROBES))
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, count)) / np.sqrt(count)
     # A has a zero diagonal, so tr(AC) is minus the trace of A with what was absorbed.
     lost, linked = absorbed(probes), links @ probes
     total = variance.sum() - np.vdot(probes, lost) + mean @ mean
@@ -113,9 +119,8 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     # tr(BCBC), and the residuals' means' share, 2 m′BCBm.
     turned, pulled = linked - expected * probes, (links @ mean - expected * mean)[:, None]
     spread = variance[:, None] * probes - lost
-    squares = np.vdot(
-        links @ spread - expected * spread, variance[:, None] * turned - absorbed(turned)
-    )
+    again = lost @ turned if size <= _EXACT_SITES else absorbed(turned)
+    squares = np.vdot(links @ spread - expected * spread, variance[:, None] * turned - again)
     squares += 2 * np.vdot(pulled, variance[:, None] * pulled - absorbed(pulled))
     return float(expected), float(2 * squares / total**2)
 
@@ -135,7 +140,7 @@ def refitted_statistics(
     refitter = Refitter.of(model, "moran(n_sim=)")
     estimate, family, found = model.estimate, refitter.family, []
     rows = replace(model.observations, y=refitter.rows.y, weights=refitter.rows.weights)
-    with progress("Refitting", count, delay=2) as bar:
+    with progress("Refitting", count) as bar:
         for random in map(np.random.default_rng, seed_sequence(seed).spawn(count)):
             coef = estimate.coef + model.covariance.draw(random, 1)[:, 0]
             eta = refitter.predictor(model.coordinates, coef)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.inference.hypotheses.result import TestResult
@@ -69,7 +69,7 @@ def against_moments(
     result: MoranResult, expected: float, variance: float, alternative: str
 ) -> MoranResult:
     score = (result.statistic - expected) / np.sqrt(variance) if variance > 1e-14 else np.nan
-    p_value = _sided(special.ndtr(-score), special.ndtr(score), alternative)
+    p_value = _sided(scipy.special.ndtr(-score), scipy.special.ndtr(score), alternative)
     return replace(
         result, expected=expected, variance=variance, p_value=p_value, analytic_p_value=p_value
     )

@@ -142,7 +142,7 @@ class FittedPattern:
             return second_order.k_function(flat, of_all_marks, self._overlap, r)
 
         seen, drawn = list[Array](), list[Array]()
-        with progress("Simulating", count, delay=2) as bar:
+        with progress("Simulating", count) as bar:
             for own in self._intensities(count, random):
                 if not seen or own is not self.model.means:
                     seen.append(k(pattern.points, pattern.rows, own))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from geogam.design.blocks import Observations
 from geogam.errors import GeogamError
@@ -31,7 +31,7 @@ def quantile_residuals(
     used = rows.weights > 0
     below, upto = family.law_at(eta, np.where(used, rows.weights, 1), scale).cdf(rows.y)
     shares = below + random.random(len(rows.y)) * (upto - below)
-    return np.where(used, special.ndtri(np.clip(shares, 1e-300, 1 - 2**-53)), np.nan)
+    return np.where(used, scipy.special.ndtri(np.clip(shares, 1e-300, 1 - 2**-53)), np.nan)
 
 
 def plain_residuals(family: Family, rows: Observations, eta: Array, kind: str) -> Array:

@@ -153,19 +153,31 @@ class Contrast:
             moved[some] = self._rows(some) @ own
         return moved
 
-    def root(self, covariance: Covariance, limit: int, beside: Array) -> Array:
-        """A root of L V L′ + M M′ at no more than `limit` of the usable points, for M `beside`."""
-        rows, columns = np.flatnonzero(self.usable), self.columns
-        covariance = self._widened(covariance)
-        if len(rows) > limit:
-            rows = np.random.default_rng(0).choice(rows, limit, replace=False)
-        matrix = self._rows(rows)
-        if len(columns) <= len(rows):
-            root = covariance_root(covariance.block(columns, columns))
-            return np.hstack([matrix @ root, beside[rows]])
-        images = self._images(covariance, matrix)
-        root = covariance_root(np.hstack([matrix @ v for _, v in images]))
-        return np.hstack([root, beside[rows]])
+    def some_points(self, limit: int) -> Array:
+        """No more than `limit` of those that are usable."""
+        rows = np.flatnonzero(self.usable)
+        return (
+            rows
+            if len(rows) <= limit
+            else np.random.default_rng(0).choice(rows, limit, replace=False)
+        )
+
+    def root(self, covariance: Covariance, points: Array) -> Array:
+        """A root of L V L′."""
+        columns, covariance, matrix = self.columns, self._widened(covariance), self._rows(points)
+        if len(columns) <= len(points):
+            return matrix @ covariance_root(covariance.block(columns, columns))
+        square = np.hstack([matrix @ v for _, v in self._images(covariance, matrix)])
+        square[np.diag_indices(len(points))] *= 1 + 1e-10  # so that Cholesky's factor exists
+        return covariance_root(square)
+
+    def draws(
+        self, covariance: Covariance, points: Array, count: int, random: np.random.Generator
+    ) -> Iterator[Array]:
+        """Columns of draws from N(0, L V L′), a few at a time."""
+        covariance, matrix = self._widened(covariance), self._rows(points)
+        for part in covariance.batches(count):
+            yield matrix @ covariance.draw(random, part.stop - part.start)[self.columns]
 
     def moments(self, covariance: Covariance) -> tuple[Array, Array]:
         """The estimate and standard error at every point; NaN where it is not usable."""

@@ -15,7 +15,7 @@ from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.prediction.intervals import interval_table, normal_quantile
 from geogam.tables.table import Table
-from geogam.utils.arrays import Array, row_dots
+from geogam.utils.arrays import Array, evenly_thinned, row_dots
 
 
 def is_discrete(model: FittedModel, name: str) -> bool:
@@ -47,10 +47,14 @@ def _known_values(model: FittedModel, name: str) -> Column:
 
 
 def along(model: FittedModel, name: str, count: int) -> Frame:
-    """A column's levels, or at least `count` steps over its range: enough for any curve of it."""
+    """A column's levels or periods, or else at least `count` steps over its range: enough for any
+    curve of it.
+    """
     column = _known_values(model, name)
     if isinstance(column, pd.Categorical) or is_discrete(model, name):
         return groups_of(model, name)
+    if name in period_columns(model):
+        return Frame({name: (periods := evenly_thinned(np.unique(column), count))}, len(periods))
     curves = [t for t in model.terms if model.columns_behind(numeric_keys(model, t)) == [name]]
     size = max((term.size for term in curves), default=0)
     values = curve_points(column, size, count)

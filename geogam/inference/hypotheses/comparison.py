@@ -6,10 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError
-from geogam.inference.hypotheses.significance import reference_df
 from geogam.inference.uncertainty.smoothing_uncertainty import corrected_edf
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array
@@ -18,7 +17,7 @@ from geogam.utils.notes import warn
 
 def degrees_of_freedom(model: FittedModel) -> tuple[float, float]:
     """Those that the AIC charges for the coefficients, and those that deviance tests use."""
-    ceiling = reference_df(model).sum() + len(model.parametric_names)
+    ceiling = model.reference_df.sum() + len(model.parametric_names)
     corrected = corrected_edf(model, ceiling)
     return corrected, ceiling + corrected - model.estimate.edf
 
@@ -112,5 +111,5 @@ def _deviance_test(
             large.log_likelihood - small.log_likelihood
         )  # deviances with two shapes differ in kind
     if large.scale_estimated:
-        return df, drop / df, special.fdtrc(df, large.count - large_df, max(drop / df, 0))
-    return df, drop, special.chdtrc(df, max(drop, 0))
+        return df, drop / df, scipy.special.fdtrc(df, large.count - large_df, max(drop / df, 0))
+    return df, drop, scipy.special.chdtrc(df, max(drop, 0))

@@ -230,7 +230,7 @@ def ratio_test(
     seeds = seed_sequence(seed).spawn(n_sim)
     jobs = (delayed(experiment.replicate)(seeds[part]) for part in chunks(n_sim, 10))
     found: list[float] = []
-    with progress("Bootstrap", n_sim, delay=2) as bar:
+    with progress("Bootstrap", n_sim) as bar:
         for batch in Parallel(n_jobs, return_as="generator")(jobs):
             found += batch
             bar.update(len(batch))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+import scipy
+from scipy import linalg
 
 from geogam.design.terms import Term
 from geogam.inference.hypotheses.quadratic_forms import upper_tail
@@ -30,7 +32,11 @@ def parametric_table(model: FittedModel) -> pd.DataFrame:
     mapping, estimate = model.parametric_map[model.shown], model.estimate
     coef = mapping @ estimate.coef
     se = np.sqrt(np.einsum("ij,ij->i", bayesian_covariance(model).times(mapping.T).T, mapping))
-    below = partial(special.stdtr, model.residual_df) if estimate.scale_estimated else special.ndtr
+    below = (
+        partial(scipy.special.stdtr, model.residual_df)
+        if estimate.scale_estimated
+        else scipy.special.ndtr
+    )
     columns = {
         "estimate": coef,
         "se": se,
@@ -55,25 +61,15 @@ def term_table(model: FittedModel) -> pd.DataFrame:
                 statistic, 1, df, model.residual_df if estimate.scale_estimated else None
             )
         rows[label] = df, df, statistic / (max(df, 1) if estimate.scale_estimated else 1), p_value
-    smooths = smooth_table(model, reference_df(model))
+    smooths = smooth_table(model)
     parametric = pd.DataFrame(list(rows.values()), list(rows), smooths.columns, dtype=float)
     return pd.concat([parametric, smooths])
 
 
-def reference_df(model: FittedModel) -> Array:
-    """Each term's share of tr(2F - F²), where F = I - V S maps unpenalised to penalised fits."""
-    estimate, squares = model.estimate, np.zeros(model.coordinates.size)
-    traces = model.covariance.squared_traces(model.penalty, estimate.gram)
-    squares[[own.start for own, _ in model.penalty.blocks]] = traces / estimate.scale**2
-    return np.array(
-        [own.stop - own.start - squares[own].sum() for own in model.coordinates.columns]
-    )
-
-
-def smooth_table(model: FittedModel, ref_df: Array) -> pd.DataFrame:
+def smooth_table(model: FittedModel) -> pd.DataFrame:
     """`statistic` is chi-squared, or F where the scale is estimated."""
     rows = []
-    for term, edf, rank in zip(model.terms, model.estimate.term_edf, ref_df):
+    for term, edf, rank in zip(model.terms, model.estimate.term_edf, model.reference_df):
         if term.size == 0:
             statistic, rank, p_value = np.nan, 0, np.nan
         elif not (term.n_random_null or term.unpenalised.any()):
@@ -101,6 +97,17 @@ def _root(gram: Array) -> Array:
     return np.triu(upper[:rank])[:, np.argsort(pivots)] * scale
 
 
+def _orthonormal(block: Array) -> Array:
+    """The same span. Cholesky's factor is far quicker for long columns, unless they are nearly
+    dependent.
+    """
+    with suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(block.T @ block)
+        if np.linalg.cond(lower) < 1e6:
+            return block @ np.linalg.inv(lower).T
+    return linalg.qr(block, mode="economic", check_finite=False)[0]
+
+
 def leading_directions(model: FittedModel, term: Term, count: int) -> Array:
     """About `count` of a large term's least-shrunk directions, by subspace iteration.
 
@@ -110,7 +117,7 @@ def leading_directions(model: FittedModel, term: Term, count: int) -> Array:
     for _ in range(3):
         image = model.term_gram_times(term, block)
         block = model.covariance.times_within(model.numbers(term), image)
-        block = linalg.qr(block, mode="economic", check_finite=False)[0]
+        block = _orthonormal(block)
     values, vectors = linalg.eigh(block.T @ model.term_gram_times(term, block))
     kept = values > 1e-13 * values[-1]
     return block @ (vectors[:, kept] / np.sqrt(values[kept]))

@@ -59,7 +59,9 @@ def _global_ratio(model: FittedModel) -> float:
         flat = finish(*found)
     frame = model.observations.frame
     frame = frame.take(evenly_thinned(np.arange(frame.size), 20_000))
-    covariance = posterior_covariance(flat, TotalPenalty(coordinates.penalties, flat.rho))
+    covariance = posterior_covariance(
+        flat, coordinates, TotalPenalty(coordinates.penalties, flat.rho)
+    )
     wide, own = (
         moments(coordinates, frame, flat.coef, v)[1].mean() for v in (covariance, model.covariance)
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from geogam.errors import GeogamError
 from geogam.inference.uncertainty.smoothing_uncertainty import rho_covariance
@@ -99,7 +99,7 @@ def hyperparameters(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
 
 def _unbounded(values: Array, kinds: pd.Index) -> Array:
     """Each on the scale on which it is taken to be normal."""
-    scales = {"angle": np.asarray, "rho": np.arctanh, "share": special.logit}
+    scales = {"angle": np.asarray, "rho": np.arctanh, "share": scipy.special.logit}
     values = np.where(kinds == "share", values.clip(1e-12, 1 - 1e-9), values)
     return np.array([scales.get(kind, np.log)(value) for kind, value in zip(kinds, values)])
 
@@ -107,5 +107,5 @@ def _unbounded(values: Array, kinds: pd.Index) -> Array:
 def _bounded(values: Array, kinds: pd.Index) -> Array:
     """The reverse, for rows of them."""
     positive = np.maximum(np.exp(values), kinds == "ratio")
-    others = [values, np.tanh(values), special.expit(values)]
+    others = [values, np.tanh(values), scipy.special.expit(values)]
     return np.select([kinds == "angle", kinds == "rho", kinds == "share"], others, positive)
