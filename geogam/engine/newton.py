@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -89,7 +89,8 @@ class _LineSearch(Generic[P]):
         """
         in_logs = step.change * (step.signs == 0)
         self._update_stretch(in_logs, gradient)
-        moves = [step.move(self.stretch)] if (self.stretch > 1).any() else []
+        longer = replace(step, change=step.change * self.stretch).capped()
+        moves = [longer.move()] if (self.stretch > 1).any() else []
         moves += [step.move(1 / 2**k) for k in range(6)]
         moves += [downhill / 4**k for k in range(1, 7)]
         for move in moves:

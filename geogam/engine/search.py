@@ -255,7 +255,9 @@ class Search:
         noise = 2e-6 + 1e-12 * count
         if criterion.is_rough(first[0]):
             # A large penalty is known so closely that its gradient is a needlessly strict test.
-            negligible = 5e-11 * first[0].mode.factor.size ** 2 + 2e-9 * count
+            # Up to 2,000 coefficients another step is cheap, and the bound falls faster.
+            size = first[0].mode.factor.size
+            negligible = 5e-11 * size**2 * min(size / 2000, 1) + 2e-9 * count
             slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
         wary = criterion if isinstance(self.family, LinkFamily) else Wary(criterion, first[0].x)
         return minimise(

@@ -9,7 +9,7 @@ logs zigzag. Near the optimum such weights are therefore stepped by their relati
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -37,11 +37,15 @@ class Step:
     gain: float
     """Twice the fall in the score that is still to be had."""
 
-    def move(self, share: Array | float = 1.0) -> Array:
+    def move(self, share: float = 1.0) -> Array:
         """The change in x for some share of the step."""
         change = share * self.change
-        logs = np.log1p(self.signs * self.change * share)
-        return np.where(self.signs, self.signs * logs, change.clip(-LONGEST_STEP, LONGEST_STEP))
+        return np.where(self.signs, self.signs * np.log1p(self.signs * change), change)
+
+    def capped(self) -> Step:
+        """With no log changing by more than `LONGEST_STEP`."""
+        logs = self.change.clip(-LONGEST_STEP, LONGEST_STEP)
+        return replace(self, change=np.where(self.signs, self.change, logs))
 
 
 def newton_step(gradient: Array, hessian: Array, moving: Array) -> Step:
@@ -90,10 +94,10 @@ class RoughSteps:
         in_logs = newton_step(gradient, information + np.diag(floors), moving)
         if in_logs.gain > _NEAR:
             self.near.clear()
-            return in_logs
+            return in_logs.capped()
         self.near.append(here)
         hessian = self._corrected(information + np.diag(floors * (self.signs == 0)))
-        return self._within_bounds(gradient, hessian, moving)
+        return self._within_bounds(gradient, hessian, moving).capped()
 
     def _learn_signs(self, here: _Visit) -> None:
         """The information on a weight falls in the direction in which it is ceasing to matter."""

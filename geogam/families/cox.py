@@ -107,6 +107,10 @@ class CoxPH(HasRecords):
     # Given the baseline, a row's event is as if Poisson, with the mean exposure × exp(η). Residuals
     # and checks use that. The fit itself is in `geogam.engine.partial_likelihood`.
 
+    def variance(self, mu: Array) -> Array:
+        """For an exposure of one."""
+        return mu
+
     def loss(self, y: Array, mu: Array) -> Array:
         return y_log_ratio(y["event"], y["exposure"] * mu) - y["event"] + y["exposure"] * mu
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from geogam.formula.functions import NAMES, built_in
+from geogam.formula.functions import built_in
 from geogam.formula.syntax import Call, as_call
 from geogam.utils.notes import note, warn
 
@@ -57,7 +57,7 @@ def is_term(call: Call, built_in: Collection[str], scope: Mapping[str, object] |
 def own_function(name: str, scope: Mapping[str, object] | None) -> Callable[..., object] | None:
     """What a function's name means in the user's code; None leaves it to the built-in one."""
     own = _callable_named(name, scope)
-    if own is None or name not in NAMES:
+    if own is None or built_in(name) is None:
         return own
     if name in _FIRST_FUNCTIONS:  # so that `from math import log` does no harm
         is_written_by_user = isinstance(own, types.FunctionType) and (
