@@ -242,7 +242,8 @@ class RowsInMemory:
 
     def predictor(self, raw: Array) -> Array:
         """A row of weight zero, which no fit sees, is given another row's."""
-        parts = [self._block(place).predictor(raw) for place in range(len(self.blocks))]
+        places = range(len(self.blocks))
+        parts = list(in_threads(lambda place: self._block(place).predictor(raw), places))
         eta = parts[0][:, :1].repeat(len(self.y), axis=1)
         eta[:, np.concatenate(self.positions)] = np.hstack(parts)
         return eta

@@ -41,6 +41,13 @@ class Design:
         return self.design.explicit()
 
 
+def _run(marks: Array) -> Array | slice:
+    """The marked places; as a slice if they are together, so that indexing copies nothing."""
+    places = np.flatnonzero(marks)
+    is_run = len(places) and places[-1] - places[0] < len(places)
+    return slice(places[0], places[-1] + 1) if is_run else places
+
+
 class JointDesign(Design):
     """`design` has all the columns side by side, and `owners` gives each raw column's predictor."""
 
@@ -75,8 +82,7 @@ class JointDesign(Design):
         for k in range(self.count):
             by_slot = weights[self.slot_owners, k].reshape(slots, tiles, rows).transpose(1, 0, 2)
             weighted = local.local * by_slot
-            mine = self.slot_owners == k
-            own = self.dense_owners == k
+            mine, own = _run(self.slot_owners == k), _run(self.dense_owners == k)
             products[:, :, mine] = weighted @ local.local[:, mine].transpose(0, 2, 1)
             cross[:, :, own] = weighted @ local.tiled[:, :, own]
         return local.assembled(square, cross, products)
@@ -96,7 +102,7 @@ class JointDesign(Design):
             return (slots @ (spread * local.local)).transpose(1, 0, 2).reshape(self.count, -1)
 
         for k in range(self.count):
-            mine, own = self.slot_owners == k, self.dense_owners == k
+            mine, own = _run(self.slot_owners == k), _run(self.dense_owners == k)
             found[:, k] += by_predictor(among[:, :, mine] @ local.local[:, mine])
             mixed = by_predictor(across[:, :, own] @ local.tiled[:, :, own].transpose(0, 2, 1))
             found[:, k] += mixed

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from geogam.algebra.factor import Factoriser
 from geogam.algebra.parts import Part, pin
@@ -18,7 +19,7 @@ from geogam.engine import passes
 from geogam.engine.spread import HeldSpread, Pull
 from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.arrays import Array, Matrix, dense, remembering_the_last
 
 SPARSE_FROM = (350, 2.5)
 """The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""
@@ -204,9 +205,25 @@ class Likelihood:
         """T M T', wherever a row of the data needs it."""
         border = self.coordinates.border
         edge = matrix if len(border) == matrix.shape[0] else matrix[border]
-        return self.coordinates.covariance(
-            dense(edge).T, lambda rows, columns: dense(matrix[rows, columns]), self.survey.pattern
-        )
+
+        def lookup(rows: Array, columns: Array) -> Array:
+            if not sparse.issparse(matrix):
+                return matrix[rows, columns]
+            return matrix.data[self._places(matrix.indptr, matrix.indices, rows, columns)]
+
+        return self.coordinates.covariance(dense(edge).T, lookup, self.survey.pattern)
+
+    @cached_property
+    def _places(self) -> Callable[..., Array]:
+        """Where a sparse M keeps some entries. The same ones are wanted at every step."""
+
+        def places(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
+            numbers = np.arange(1, len(indices) + 1, dtype=indices.dtype)
+            found = dense(sparse.csr_array((numbers, indices, indptr))[rows, columns])
+            assert found.all(), "an entry is not on the pattern"
+            return found - 1
+
+        return remembering_the_last(places)
 
     def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         """`matrix` returns M when called, since it is not always needed."""

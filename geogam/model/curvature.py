@@ -20,6 +20,7 @@ from geogam.engine.search import CRITERIA
 from geogam.engine.spread import HeldSpread
 from geogam.fitting.settings import Settings
 from geogam.utils.arrays import Array
+from geogam.utils.parallel import in_threads
 
 MOST_ROWS = 30_000
 """With more, the weights hardly move over the smoothing parameters' range of uncertainty."""
@@ -91,9 +92,9 @@ def exact_curvature(
     if is_quadratic and criterion.is_rough(point):
         wanted = curved[criterion.approximated(point)[estimate.free][curved]]
     centre = None if is_central else (criterion.gradient(point), point.mode.at.coef)
-    for j in wanted:
-        step = length * np.eye(len(hessian))[j]
-        below, above = centre or after(-step), after(step)
+    steps = list(length * np.eye(len(hessian))[wanted])
+    sides = in_threads(lambda step: (centre or after(-step), after(step)), steps, not is_central)
+    for j, (below, above) in zip(wanted, list(sides)):
         if below is None or above is None:
             return own
         gradient_slope, coef_slope = (

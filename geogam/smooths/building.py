@@ -12,6 +12,7 @@ from geogam.errors import GeogamError
 from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import warn
+from geogam.utils.parallel import in_threads
 
 MAX_BASIS = 2000
 MAX_LEVELS = 15_000
@@ -31,6 +32,15 @@ def typical_rows(columns: Sequence[Array], limit: int = 4000) -> list[Array]:
     return [column[rows] for column in columns]
 
 
+def sorted_distinct(x: Array) -> Array:
+    """`np.unique`. The lower and upper halves of a long column are sorted on a thread each."""
+    if len(x) < 200_000:
+        return np.unique(x)
+    is_low = x < np.median(x[:: len(x) // 1000])
+    halves = in_threads(lambda own: np.unique(x.compress(own)), [is_low, ~is_low])
+    return np.concatenate(list(halves))
+
+
 def penalty_scale(basis: Array, penalty: Matrix) -> float:
     """‖X‖²_∞ / ‖S‖₁, by which mgcv multiplies a penalty."""
     return float(np.abs(basis).sum(axis=1).max() ** 2 / abs(penalty).sum(axis=0).max())
@@ -38,7 +48,7 @@ def penalty_scale(basis: Array, penalty: Matrix) -> float:
 
 def refuse_far_outlier(column: Array, name: str, limit: float) -> None:
     """Refuse a variable whose few extreme values are over `limit` times the others' range away."""
-    if limit == np.inf or len(values := np.unique(column)) < 20:
+    if limit == np.inf or len(values := sorted_distinct(column)) < 20:
         return
     few = min(3, len(values) // 20)
     low, high = values[few], values[-few - 1]

@@ -20,6 +20,13 @@ from geogam.utils.arrays import Array
 _gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
+def _pieces_of(u: Array, breaks: Array) -> Array:
+    """How many breaks are at or below each value. Counting a few is quicker than bisection."""
+    if len(breaks) > 40 or len(u) < 500:
+        return np.searchsorted(breaks, u, side="right").astype(np.int32)
+    return (u >= breaks[:, None]).sum(axis=0, dtype=np.uint8).astype(np.int32)
+
+
 @stored("curves")
 @dataclass(eq=False)
 class Curves:
@@ -61,7 +68,7 @@ class Curves:
         flat = np.ravel(u)
         if self.periodic:
             flat = breaks[0] + (flat - breaks[0]) % (breaks[-1] - breaks[0])
-        piece = np.searchsorted(breaks[1:-1], flat, side="right").astype(np.int32)
+        piece = _pieces_of(flat, breaks[1:-1])
         distance, count = flat - breaks[piece], max(terms - order, 1)
         powers, columns = np.ones((len(flat), count)), np.empty((len(flat), count), np.int32)
         for power in range(count):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from geogam.errors import GeogamError
 from geogam.smooths.base import built_in
-from geogam.smooths.building import MAX_BASIS, basis_size
+from geogam.smooths.building import MAX_BASIS, basis_size, sorted_distinct
 from geogam.smooths.piecewise import Curve, Curves, checked_knots, quantiles, shrunk
 from geogam.utils.arguments import number_between, whole_number
 from geogam.utils.arrays import Array
@@ -77,7 +77,7 @@ class CubicRegression(Curve):
 
     @classmethod
     def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
-        knots = _knots_through(np.unique(x), k, knots, 3)
+        knots = _knots_through(sorted_distinct(x), k, knots, 3)
         unit = (knots - knots[0]) / np.ptp(knots)
         taylor, penalty = _natural_cubics(unit)
         curves = Curves.sample(lambda _, order: taylor[order], 3, unit, knots[0], np.ptp(knots))
@@ -108,7 +108,7 @@ class CyclicCubic(Curve):
             low, high = checked_knots(knots, 2)
             wrapped = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
             x, knots = np.r_[low, high, wrapped], None
-        knots = _knots_through(np.unique(x), k, knots, 4)
+        knots = _knots_through(sorted_distinct(x), k, knots, 4)
         unit, values = (knots - knots[0]) / np.ptp(knots), np.eye(len(knots) - 1)
         spline = scipy.interpolate.CubicSpline(
             unit, np.vstack([values, values[:1]]), bc_type="periodic"
@@ -131,7 +131,7 @@ def _even_b_splines(
     x: Array, k: int | None, knots: ArrayLike | None, degree: int, order: int
 ) -> tuple[Curves, Array]:
     """`knots` is the two ends, or the whole sequence of k + degree + 1."""
-    distinct = np.unique(x)
+    distinct = sorted_distinct(x)
     low, high = distinct[[0, -1]]
     whole = knots is not None and np.size(knots) != 2
     if whole:
@@ -188,7 +188,7 @@ class CyclicPSpline(Curve):
     ) -> Self:
         first, second = _orders(m, (2, 2))
         degree, order = whole_number("m", first, 0, 6) + 1, whole_number("m", second, 0, 6)
-        distinct = np.unique(x)
+        distinct = sorted_distinct(x)
         knots = distinct[[0, -1]] if knots is None else checked_knots(knots, 2)
         if len(knots) > 2 and k not in (None, len(knots) - 1):
             raise GeogamError(f"k={k} needs {k + 1} knots, or just the two ends.")  # type: ignore[operator]
@@ -251,7 +251,7 @@ class QuantileB(Curve):
         knots: ArrayLike | None = None,
         p: int = 1,
     ) -> Self:
-        degree, distinct = whole_number("degree", degree, 1, 7), np.unique(x)
+        degree, distinct = whole_number("degree", degree, 1, 7), sorted_distinct(x)
         by_rate = int(number_between("c", c, 0, 100) * len(x) ** (1 / (2 * degree + 2)))
         count = min(by_rate, len(x) // (4 * whole_number("p", p, 1, 1000))) + 1
         count = basis_size(k, count + degree + 1, degree + 1, len(distinct)) - degree - 1
@@ -277,7 +277,7 @@ class TruncatedLines(Curve):
 
     @classmethod
     def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
-        distinct = np.unique(x)
+        distinct = sorted_distinct(x)
         basis_size(3, 3, 3, len(distinct))
         k = np.clip(len(distinct) // 4, 1, 35) if k is None else whole_number("k", k, 1, MAX_BASIS)
         unit, span = interior_knots(distinct, k, knots), np.ptp(distinct)

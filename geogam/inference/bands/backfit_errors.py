@@ -63,8 +63,11 @@ class Errors:
 @dataclass
 class ErrorModel:
     local: Backfit
-    covariance: Covariance
     bandwidth: float
+    spline_root: Array
+    """Of the covariance of the term's coefficients."""
+    shifts: Array
+    """`shifts_from` the other smooths that are not random effects."""
     confounding: float = 0.0
     """The share of the variance that is there because the other terms are not known."""
     _known: dict[bytes, tuple[Matrix, Array, Array, Array, Array]] = field(default_factory=dict)
@@ -78,7 +81,10 @@ class ErrorModel:
         The plug-in rule counts rows as independent evidence, and so can be far out where x has
         few distinct values or the other terms leave little information on it.
         """
-        model = cls(local, covariance, bandwidth)
+        fitted, own = local.model, local.model.numbers(local.term)
+        others = [t for t in fitted.terms if t is not local.term and not t.basis.smooth.random]
+        root = covariance_root(covariance.block(own, own))
+        model = cls(local, bandwidth, root, shifts_from(fitted, others))
         errors = model.at(model.grid)
         for _ in range(0 if fixed else 6):
             if np.abs(errors.bias).max() < 1 or model.bandwidth < 0.0125 or local.widened > 0.9:
@@ -92,17 +98,6 @@ class ErrorModel:
         """Points over the whole range, several to a bandwidth."""
         count = int(np.clip(6 / self.bandwidth, 100, 400))
         return self.local.low + self.local.span * np.linspace(0, 1, count)
-
-    @cached_property
-    def _spline_root(self) -> Array:
-        own = self.local.model.numbers(self.local.term)
-        return covariance_root(self.covariance.block(own, own))
-
-    @cached_property
-    def _shifts(self) -> Array:
-        model, own = self.local.model, self.local.term
-        fixed = [term for term in model.terms if term is not own and not term.basis.smooth.random]
-        return shifts_from(model, fixed)
 
     def _products(self, x: Array) -> tuple[Matrix, Array, Array, Array, Array]:
         """The weights, A = L X, A V, and the term's basis as it is and as L smooths it."""
@@ -127,9 +122,9 @@ class ErrorModel:
         # As far as other terms absorb the residuals, those cannot show the detail of f that L
         # smooths away, and the posterior error that counts is the spline's own.
         root = [
-            np.sqrt(1 - self.confounding) * smoothed @ self._spline_root,
-            np.sqrt(self.confounding) * basis @ self._spline_root,
-            absorbed @ self._shifts - smoothed @ self._shifts[own],
+            np.sqrt(1 - self.confounding) * smoothed @ self.spline_root,
+            np.sqrt(self.confounding) * basis @ self.spline_root,
+            absorbed @ self.shifts - smoothed @ self.shifts[own],
         ]
         bias = (smoothed - basis) @ model.estimate.coef[own]
         errors = Errors(noise, absorbed, image, np.hstack(root), bias)
