@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from geogam import Censored, GeogamError, GeogamWarning, NegBin, bam, compare, gam, load
+from geogam import Censored, GeogamError, GeogamWarning, NegBin, bam, compare, datasets, gam, load
 from geogam.families.records import records
 from geogam.fitting import streaming
 from tests import shared_data
@@ -269,3 +269,10 @@ def test_bounds_may_still_be_labels_and_other_families_are_refused(rows):
     assert len(gam("z ~ few", rows.assign(few=rows.g.astype(str).replace("4", ">3"))).coef) == 4
     with pytest.raises(GeogamError, match="cannot hold 'beta'. Use Gaussian"):
         Censored("beta")
+
+
+def test_with_nothing_smoothed_the_corrected_errors_are_the_plain_ones():
+    tracts = datasets.boston().data
+    tracts["most"] = tracts.value.where(tracts.value < 50, np.inf)
+    fit = gam("cbind(value, most) ~ s(rooms, fx=TRUE, k=4)", tracts, Censored("weibull"))
+    assert_allclose(fit.vcov("corrected"), fit.vcov(), rtol=1e-12)

@@ -15,7 +15,7 @@ from geogam.inference.uncertainty.refit import Refitter
 from geogam.inference.uncertainty.smoothing_uncertainty import correction_root
 from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.moments import moments
-from geogam.model.posterior import bayesian_covariance
+from geogam.model.posterior import bayesian_covariance, shapes_given_smoothing
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, evenly_thinned
 from geogam.utils.notes import collecting_notes
@@ -32,6 +32,8 @@ def covariance_of(model: FittedModel, kind: str) -> Covariance:
         return model.sampling_covariance
     if kind == "conservative":
         return bayesian_covariance(model).changed(factor=_global_ratio(model))
+    if kind == "corrected" and not model.estimate.free.any() and shapes_given_smoothing(model):
+        return bayesian_covariance(model)  # which allows for all that was estimated
     root = correction_root(model) if kind == "corrected" else _bootstrap_root(model)
     return model.covariance.changed(root=root)
 
