@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import time
 import traceback
 import warnings
 from functools import partial
@@ -23,9 +24,10 @@ class Cells:
 
     def __init__(self, model):
         self.model, self.tried, self.refused, self.faults = model, 0, 0, []
+        self.seconds = {}
 
     def attempt(self, name, work, refusal=None):
-        self.tried += 1
+        self.tried, start = self.tried + 1, time.process_time()
         try:
             result = work()
         except Exception as error:
@@ -36,6 +38,7 @@ class Cells:
                 where = f"{Path(last.filename).name}:{last.lineno}"
                 self.faults.append(f"{self.model} | {name} | {where} {error!r:.300}")
             return None
+        self.seconds[name] = time.process_time() - start
         if refusal:
             self.faults.append(f"{self.model} | {name} | works, but is listed as refused")
         return result
