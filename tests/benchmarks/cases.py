@@ -10,6 +10,7 @@ import shapely
 
 from geogam import GaussianLS, Matern, NegBin, bam, datasets, gam, triangulate
 from tests import shared_data
+from tests.benchmarks.notebook import yearly_counts
 from tests.studies import regions
 
 
@@ -220,6 +221,11 @@ def error_of_the_ratios(fit, data):
     return np.std(np.log(fit.fitted) - data.truth)
 
 
+def yearly_fields(data):
+    formula = "y ~ x + st(matern(east, north, boundary=B, n_triangles=100), year)"
+    return gam(formula, data, "poisson", scope={"B": shapely.box(0, 0, 1, 1)})
+
+
 def counts(n):
     return lambda: datasets.geoadditive(n)
 
@@ -235,14 +241,14 @@ def coefficients(n):
 MILLION = 1_000_000
 CASES = {
     "additive_small": Case(
-        "4 cubic smooths, n = 2,000", lambda: additive_data(2000), additive, "gam", 2, repeats=7
+        "4 cubic smooths, n = 2,000", lambda: additive_data(2000), additive, "gam", 6.5, repeats=21
     ),
     "additive_large": Case(
         "the same, n = 1e6",
         lambda: additive_data(MILLION),
         additive,
         "bam",
-        1.5,
+        3.2,
         megabytes=1500,
         repeats=3,
     ),
@@ -285,7 +291,7 @@ CASES = {
         lambda: shared_data.florida("")[0],
         florida,
         "bam, k = 300",
-        1.5,
+        6.5,
         shared=True,
     ),
     "correlated": Case(
@@ -320,6 +326,21 @@ CASES = {
         seconds=48 / 5,
         shared=True,
     ),
+    "years_same_error": Case(
+        "Poisson, 20 yearly fields of 500 sites",
+        lambda: yearly_counts(20),
+        yearly_fields,
+        "TMB",
+        5,
+        as_accurate=True,
+    ),
+    "years_same_mesh": Case(
+        "the same, with TMB on as many triangles",
+        lambda: yearly_counts(20),
+        yearly_fields,
+        "TMB",
+        0.5,
+    ),
     "fine_mesh": Case(
         "Poisson, 3,000 vertices, n = 50,000", counts(50_000), fine_mesh, seconds=60, megabytes=677
     ),
@@ -334,7 +355,7 @@ CASES = {
         lambda: shared_data.survey("satellite"),
         satellite,
         "GPBoost",
-        3,
+        8,
         megabytes=3000,
         shared=True,
         error=under_the_clouds,

@@ -76,6 +76,10 @@ def pcod_st():
     return fit_and_summary(f"density {YEARLY}", survey("pcod"), "tweedie")[1]
 
 
+def pcod_both():
+    return fit_and_summary(f"density {YEARLY} + bps(X, Y)", survey("pcod"), "tweedie")[1]
+
+
 def pcod_hurdle():
     return fit_and_summary([f"density {YEARLY}", YEARLY], survey("pcod"), "hurdle(gamma)")[1]
 
@@ -130,7 +134,17 @@ def thirty_years():
 
 CASES = {
     own.__name__: own
-    for own in (importing, boston, pcod_bps, pcod_st, pcod_hurdle, million, satellite, thirty_years)
+    for own in (
+        importing,
+        boston,
+        pcod_bps,
+        pcod_st,
+        pcod_both,
+        pcod_hurdle,
+        million,
+        satellite,
+        thirty_years,
+    )
 }
 
 
