@@ -5,12 +5,17 @@ its files also work between pages. docs/architecture.md has the command.
 import re
 from pathlib import Path
 
+from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
 
 import geogam
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ["functions", "terms", "families", "fit", "results", "meshes", "datasets", "sklearn"]
+
+PAGE_TABLE = re.compile(r"^\| ([A-Z][^|]+) \| \|\n\|---\|---\|\n((?:\|.*\n)+)", re.MULTILINE)
 
 project, release = "geogam", geogam.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
@@ -30,6 +35,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"
 
 html_theme, html_title = "furo", "geogam"
+html_math_renderer = "mathml"
 html_show_copyright = html_copy_source = False
 html_additional_pages = {"index": "redirect.html"}
 html_static_path, html_css_files = ["static"], ["tables.css"]
@@ -43,18 +49,27 @@ def _contents(caption: str | None, pages: list[str]) -> str:
 
 
 def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
-    """The side bar follows the README's table of pages, and the lessons' numbers."""
+    """The side bar follows the README's tables of pages, and the lessons' numbers."""
     lessons = [path.stem for path in (ROOT / "notebooks").glob("*.ipynb")]
     lessons.sort(key=lambda lesson: int(lesson.partition("-")[0]))
     if name == "README":
-        manual = re.findall(r"^\| \[[^]]+\]\((docs/\w+)\.md\)", source[0], re.MULTILINE)
+        source[0] += _contents(None, ["docs/gallery"])
+        for caption, rows in PAGE_TABLE.findall(source[0]):
+            source[0] += _contents(caption, re.findall(r"^\| \[[^]]+\]\((.+?)\.md\)", rows, re.M))
         course = ["notebooks/README", *(f"notebooks/{lesson}" for lesson in lessons)]
-        source[0] += _contents("Manual", [*manual, "Shipped data <data/README>"])
         source[0] += _contents("Course", course)
         source[0] += _contents("Reference", [f"docs/reference/{page}" for page in REFERENCE])
     if name == "notebooks/README":
         source[0] += _contents(None, [f"solutions/{lesson}" for lesson in lessons])
 
 
+def write_equation(writer: HTML5Translator, node: nodes.Element) -> None:
+    """As MathML, which a browser draws with no script and no network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    writer.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
 def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
     app.connect("source-read", add_contents)
