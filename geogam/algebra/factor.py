@@ -22,6 +22,9 @@ class Factor:
     is_dense = False
     """Whether V is held in full, so that `inverse` and products with it cost little."""
 
+    def set_aside(self) -> None:
+        """Say that it will probably not be used again. A very large one then frees its memory."""
+
     def solve(self, values: Array) -> Array:
         """V v, for a vector or for each column."""
         raise NotImplementedError

@@ -23,6 +23,8 @@ from geogam.utils.scratch import Pool
 
 _WORTH_THREADS = 1e6
 """A front's mean work. With less, threads mostly wait for each other to leave Python."""
+_WORTH_FREEING = 3e7
+"""Entries. A smaller factor is kept, which saves making it again after a failed step."""
 FEW_COLUMNS = 200
 """Up to this many columns of V are quicker to solve for than to find by differences."""
 
@@ -91,14 +93,35 @@ def _copy_back(source: Array, target: Array, moves: list[Move]) -> None:
 class SparseFactor(Factor):
     """Holds the panel [L₁₁⁻¹; −F₂₁F₁₁⁻¹] of each front F, so that solving needs only products."""
 
+    _held: Array | None
+    _give_back: Callable[[], object]
+
     def __init__(self, analysis: SparseFactoriser, values: Array) -> None:
         self.analysis, self.pattern, self.values = analysis, analysis.pattern, values
-        self.size, self._numbers = self.pattern.size, analysis.panels.take()
-        weakref.finalize(self, analysis.panels.give_back, self._numbers)
+        self.size = self.pattern.size
+        self._factor()
+
+    def set_aside(self) -> None:
+        if self.analysis.entries > _WORTH_FREEING and self._held is not None:
+            self._held = None
+            for name in ("_steps", "_selected"):
+                vars(self).pop(name, None)
+            self._give_back()
+
+    @property
+    def _numbers(self) -> Array:
+        """The panels, which are worked out again if they were set aside."""
+        return self._factor() if self._held is None else self._held
+
+    def _factor(self) -> Array:
+        analysis = self.analysis
+        numbers = analysis.panels.take()
+        self._held = numbers
+        self._give_back = weakref.finalize(self, analysis.panels.give_back, numbers)
         stack, pivots = analysis.stacks.take(), np.empty(self.size)
 
         def work(fronts: list[Front]) -> None:
-            addresses = self._numbers.ctypes.data, stack.ctypes.data
+            addresses = numbers.ctypes.data, stack.ctypes.data
             with np.errstate(all="ignore"):  # the unused triangles hold anything
                 for front in fronts:
                     pivots[front.own] = self._eliminate(front, stack, *addresses).diagonal()
@@ -109,6 +132,7 @@ class SparseFactor(Factor):
         self.logdet = -2 * float(np.log(pivots).sum())
         if not np.isfinite(self.logdet):
             raise np.linalg.LinAlgError("not positive definite")
+        return numbers
 
     def __getstate__(self) -> dict[str, object]:
         """The numbers go back to their pool with this factor, so a copy must have its own."""
@@ -189,14 +213,12 @@ class SparseFactor(Factor):
     @cached_property
     def _selected(self) -> Array:
         """Takahashi's recurrence. Each front's V₂₂ takes the place that its update had."""
-        analysis, values = self.analysis, np.zeros(self.pattern.count)
+        analysis, numbers, values = self.analysis, self._numbers, np.zeros(self.pattern.count)
         stack, mirror = analysis.stacks.take(), self.pattern.mirror
 
         def work(fronts: list[Front]) -> None:
             scratch = np.empty(max((front.width * front.height for front in fronts), default=0))
-            panels_at, stack_at, scratch_at = (
-                a.ctypes.data for a in (self._numbers, stack, scratch)
-            )
+            panels_at, stack_at, scratch_at = (a.ctypes.data for a in (numbers, stack, scratch))
             for front in reversed(fronts):
                 width, height = front.width, front.height
                 if width:

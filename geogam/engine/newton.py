@@ -98,6 +98,7 @@ class _LineSearch(Generic[P]):
             if trial.score < point.score + self.noise:
                 self.last_step = in_logs
                 return trial
+            del trial  # and its factor, before the next is made
             self.stretch[:] = 1
         return None
 

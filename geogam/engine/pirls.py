@@ -148,11 +148,13 @@ def _approach(
     last = np.inf
     for _ in range(20):
         if guide is None or left < 2:
+            if guide is not None:
+                guide.set_aside()
             guide = None  # so that its memory is used again
             (at, guide), left = _factored(likelihood, at, penalty), 1.5 * budget
         found = _conjugate_gradients(at, penalty, likelihood.pins, guide, floor, int(left))
         if found is None:
-            guide = None
+            left = 0
             continue
         (step, gain, count), scale = found, floor / (0.1 * TOLERANCE)
         if gain < floor:
@@ -194,13 +196,16 @@ def pirls(
     at = start if start.family is family else likelihood.expand(start.coef, family, None, start)
     if likelihood.factorisations_dominate:
         at = _approach(likelihood, at, penalty, guide)
-    factored_gram, last_decrement = None, None
+    factor, factored_gram, last_decrement = guide, None, None
     # A new X'WX costs more the more coefficients there are, and an extra pass the more rows.
     slowest_rate = 0.1 if len(at.coef) ** 3 > 1000 * likelihood.survey.count else 0.01
     for iteration in range(MAX_ITERATIONS + 1):
         if at.gram is not factored_gram:
+            if factor is not None:
+                factor.set_aside()
             at, factor = _factored(likelihood, at, penalty)
             factored_gram = at.gram
+        assert factor is not None
         step, decrement = _newton_decrement(likelihood, at, penalty, factor)
         rate = 1e-4 if last_decrement is None else decrement / max(last_decrement, 1e-300)
         at_rounding_level = decrement < 1e-5 and rate > 0.9
@@ -216,4 +221,5 @@ def pirls(
         # If the step failed with an old X'WX, stay here and try again with this point's own.
         at = trial or likelihood.expand(at.coef, family, "observed", at)
         last_decrement = decrement
+    assert factor is not None
     return Mode(at, penalty, factor, step, False)
