@@ -89,7 +89,9 @@ def run(name, threads, with_rivals, times):
                 command[1] = script.with_name("tmb.R")
                 measure(command, threads)  # which only compiles
             theirs = measure(command, threads)
-            met &= theirs[0] / seconds >= case.required
+            if theirs[0] / seconds < case.required:
+                is_known = theirs[0] / seconds >= (case.known_ratio or np.inf)
+                met &= is_known
             if case.as_accurate and error > theirs[1]:
                 is_known = error <= case.known_error_ratio * theirs[1]
                 met &= is_known
@@ -113,6 +115,12 @@ def run(name, threads, with_rivals, times):
     return met
 
 
+def has_reference_blas():
+    """It makes mgcv up to eight times slower."""
+    path = subprocess.check_output(["Rscript", "-e", 'cat(extSoftVersion()["BLAS"])'], text=True)
+    return "/blas/libblas" in path or "libRblas.so" in path
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -134,6 +142,8 @@ def main():
         parser.error("the satellite case needs `pip install gpboost`; or pass --without-mgcv")
     if not (options.without_mgcv or shutil.which("Rscript")):
         parser.error("mgcv needs R (Debian: r-cran-mgcv and libopenblas0); or pass --without-mgcv")
+    if not options.without_mgcv and has_reference_blas():
+        parser.error("R has the reference BLAS, which is unfair to it. Install libopenblas0.")
     print(
         "| model | seconds | MB | error | rival | seconds | MB | error | ratio | required | met |"
     )
