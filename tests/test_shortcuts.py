@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import interpolate
 
-from geogam import Gamma, Hurdle, datasets, gam
-from geogam.design.coordinates import _products
+from geogam import Gamma, Hurdle, bam, datasets, gam
+from geogam.design.raw_covariance import RawCovariance
 from geogam.engine import steps
 from geogam.engine.criteria import Criterion
 from geogam.fitting import resolution
-from geogam.model import curvature
+from geogam.model import covariances, curvature
 from geogam.smooths.splines import CubicRegression, CyclicCubic
 from geogam.utils import progress
 
@@ -44,15 +44,51 @@ def test_parametric_columns_are_formulaics(data, terms):
     assert_allclose(parametric.matrix(frame), parametric._by_formulaic(frame), atol=1e-14)
 
 
-@pytest.mark.parametrize("share", [0.05, 1])
-def test_chosen_entries_of_a_product(share):
-    random = np.random.default_rng(0)
-    left, right = random.normal(size=(2, 300, 100))
-    left *= random.random(left.shape) < share
-    rows, columns = np.nonzero(random.random((300, 300)) < 0.01 * (np.arange(300) > 70)[:, None])
-    assert_allclose(
-        _products(left, right, rows, columns), (left @ right.T)[rows, columns], atol=1e-12
-    )
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "bps(east, north, n_triangles=120) + st(bps(east, north, n_triangles=30), year)",
+        "bps(east, north, d=3, r=1, n_triangles=30) + bps(east, north, by=x, d=3, r=1, "
+        "n_triangles=30) + matern(east, north, n_triangles=60)",
+    ],
+)
+def test_a_covariance_on_the_raw_columns_is_the_whole_product(terms):
+    model = gam(f"y ~ s(x, k=4) + {terms}", datasets.space_time(70, 3))._model
+    coordinates, first = model.coordinates, model.layout.dense_width
+    pattern = model.layout.design(model.observations.frame)[0].pattern()
+    root = np.random.default_rng(0).normal(size=(coordinates.size, 5))
+    covariance, raw_root = root @ root.T, coordinates.to_raw(root)
+    restate, expected = RawCovariance(coordinates, pattern), raw_root @ raw_root.T
+    found = restate(covariance[:, coordinates.border], covariance[tuple(restate.pairs)])
+    assert_allclose(found.dense, expected[:first, :first], atol=1e-9)
+    assert_allclose(found.cross, expected[first:, :first], atol=1e-9)
+    assert_allclose(found.local.toarray(), expected[first:, first:] * pattern.toarray(), atol=1e-9)
+
+
+def test_a_hurdle_keeps_no_zeros_between_its_parts(monkeypatch):
+    data = datasets.space_time(150, 3).assign(y=lambda rows: np.exp(rows.y) * (rows.y > 0.3))
+    field = "~ x + matern(east, north, n_triangles=200)"
+    fit = gam([f"y {field}", field], data, Hurdle(Gamma()))
+    model, formed = fit._model, fit.predict(data[:40], se=True, covariance="corrected")
+    first, second = map(model.coordinates.of, model.terms)
+    own = np.isin(np.arange(model.coordinates.size), model.coordinates.border, invert=True)
+    assert model.estimate.gram[first][own[first]][:, second][:, own[second]].nnz == 0
+    monkeypatch.setattr(covariances, "FORMED_UP_TO", 0)
+    again = gam([f"y {field}", field], data, Hurdle(Gamma()))
+    assert_allclose(again.predict(data[:40], se=True, covariance="corrected"), formed, rtol=1e-6)
+    assert not again._model.covariance.is_formed
+
+
+def test_surfaces_that_share_draws_get_the_p_values_of_their_own_bands(monkeypatch):
+    monkeypatch.setattr(covariances, "FORMED_UP_TO", 0)
+    data = datasets.space_time(100, 3)
+    data["y"] = np.random.default_rng(0).normal(0.35 * np.sin(5 * data.east))
+    terms = (f"matern(east, north, {by}n_triangles=150, sp=c(1, 1))" for by in ("", "by=x, "))
+    fit = gam("y ~ " + " + ".join(terms), data)
+    shared = fit.summary().smooths.scb_p_value
+    alone = [fit.scb(label, method="simulation").attrs["p_value"] for label in shared.index]
+    assert shared.between(0.02, 0.95).all()
+    assert_allclose(shared, alone, atol=0.07)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "nb", "tweedie"])
@@ -96,6 +132,13 @@ def test_a_prediction_along_the_periods_is_drawn_at_the_periods():
     field = "st(bps(east, north, n_triangles=20), year)"
     (ax,) = gam([f"y ~ {field}", "~ 1"], data, Hurdle(Gamma())).plot_prediction("year").axes
     assert list(ax.lines[0].get_xdata()) == [1, 2, 3]
+
+
+def test_bam_shows_one_bar(data, monkeypatch):
+    bars = []
+    monkeypatch.setattr(progress.Bar, "close", lambda bar: bars.append(bar._done))
+    bam("normal ~ s(x)", data)
+    assert len(bars) == 1 and bars[0] > 0
 
 
 def test_long_calls_after_the_fit_show_progress(counts, capsys, monkeypatch):

@@ -34,7 +34,7 @@ THRESHOLDS = {
     "inference.hypotheses.random_effects._EXACT_SIZE": (5, DRAWN),
     "inference.bands.backfit._EXACT_ROWS": (0, DRAWN),
     "inference.bands.backfit._ABSORBING_ROWS": (800, DRAWN),
-    "inference.bands.simultaneous._MOST_POINTS": (800, DRAWN),
+    "inference.bands.simulated._MOST_POINTS": (800, DRAWN),
     "inference.diagnostics.moran_model._EXACT_SITES": (2000, DRAWN),
 }
 

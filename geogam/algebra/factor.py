@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from geogam.algebra.parts import Part, add_parts, inner, times
+from geogam.algebra.parts import Part, add_parts, inner, symmetric_times, times
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix, chunks
 from geogam.utils.parallel import large_algebra
@@ -28,6 +28,10 @@ class Factor:
     def solve(self, values: Array) -> Array:
         """V v, for a vector or for each column."""
         raise NotImplementedError
+
+    def rough_solve(self, vector: Array) -> Array:
+        """V v by the quickest way, which may lose some digits."""
+        return self.solve(vector)
 
     def root_times(self, values: Array) -> Array:
         """R z for a matrix R with R R' = V, which turns standard normal z into draws."""
@@ -134,6 +138,11 @@ class DenseFactor(Factor):
             half = blas.dtrsv(self.lower, values, lower=1)
             return blas.dtrsv(self.lower, half, lower=1, trans=1, overwrite_x=1)
         return lapack.dpotrs(self.lower, values, lower=1)[0] if values.size else values
+
+    def rough_solve(self, vector: Array) -> Array:
+        if "_inverse" in vars(self):  # one pass over a triangle, where a solve makes two
+            return symmetric_times(self._inverse, vector)
+        return self.solve(vector)
 
     def root_times(self, values: Array) -> Array:
         return lapack.dtrtrs(self.lower, values, lower=1, trans=1)[0]

@@ -176,9 +176,10 @@ class SparseFactor(Factor):
 
     def _by_columns(self, function: Callable[[Array], Array], values: Array) -> Array:
         """A few columns at a time, which fit in the cache and can be shared among threads."""
-        if values.ndim == 1 or values.shape[1] < 48:
+        count, plan = values[0].size, self.analysis.plan
+        if count < np.clip(2 * _WORTH_THREADS * len(plan.fronts) / plan.size, 48, 256):
             return function(values)
-        result, count = np.empty(values.shape), values.shape[1]
+        result = np.empty(values.shape)
 
         def fill(part: slice) -> None:
             result[:, part] = function(values[:, part])

@@ -109,6 +109,7 @@ class Plan:
     """
 
     def __init__(self, pattern: Pattern, groups: Array | None = None) -> None:
+        self.groups = groups
         numbers = pattern.matrix(np.arange(1, pattern.count + 1, dtype=pattern.indptr.dtype))
         if groups is not None:
             numbers = numbers.copy()

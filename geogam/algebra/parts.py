@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from geogam.utils.arrays import Array, Matrix
 
@@ -18,6 +19,13 @@ PIN = 1e40
 def times(matrix: Matrix, values: Array) -> Array:
     """A v, for a vector or for each column."""
     return (matrix * values.T).T if matrix.ndim == 1 else matrix @ values
+
+
+def symmetric_times(matrix: Matrix, vector: Array) -> Array:
+    """A v. Only one triangle of a dense A is read, which takes half the time."""
+    if sparse.issparse(matrix):
+        return matrix @ vector
+    return blas.dsymv(1.0, matrix.T if matrix.flags.c_contiguous else matrix, vector)
 
 
 def inner(matrix: Matrix, symmetric: Matrix) -> float:

@@ -139,6 +139,9 @@ class ExplicitDesign:
             order = np.argsort(np.concatenate([rows for rows, _ in self._parts]))
             self._local = sparse.vstack(locals_, format="csr")[order]
 
+    def __len__(self) -> int:
+        return self._frame.size
+
     def _build(self, part: tuple[Array, Cells]) -> tuple[Array, Matrix]:
         return self._layout.design(self._frame.take(part[0]), part[1])[0].explicit()
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -24,10 +23,6 @@ from geogam.design.terms import Term
 from geogam.smooths.forms import BENDING, CORRELATION, INDEPENDENT, LEVELS, TENSION, UNSCALED
 from geogam.utils.arrays import Array, Matrix, dense, remembering_the_last
 from geogam.utils.parallel import in_threads
-
-_STRIP = 48
-Lookup = Callable[[Array, Array], Array]
-"""The entries of a symmetric matrix at some rows and columns."""
 
 
 @dataclass
@@ -207,7 +202,7 @@ class Coordinates:
         return np.setdiff1d(np.arange(self.size), self.chosen)
 
     @cached_property
-    def _dense_pieces(self) -> list[tuple[_Piece, slice]]:
+    def dense_pieces(self) -> list[tuple[_Piece, slice]]:
         """Each with its place in `border`."""
         found, first = [], self.head
         for piece in self.pieces:
@@ -251,17 +246,17 @@ class Coordinates:
         edge[self.chosen[single], : self.head] = cross[single]
 
         def fill(number: int) -> None:
-            right, at = self._dense_pieces[number]
+            right, at = self.dense_pieces[number]
             edge[right.own, : self.head] = right.matrix.T @ cross[right.raw]
             edge[: self.head, at] = edge[right.own, : self.head].T
             first = 0 if len(single) else right.raw.start
             image = raw.local[right.raw, first:].T @ right.matrix
             edge[self.chosen[single], at] = image[single]
-            for left, below in self._dense_pieces[number:]:
+            for left, below in self.dense_pieces[number:]:
                 block = left.matrix.T @ image[left.raw.start - first : left.raw.stop - first]
                 edge[right.own, below], edge[left.own, at] = block.T, block
 
-        list(in_threads(fill, range(len(self._dense_pieces)), len(self.border) > 1000))
+        list(in_threads(fill, range(len(self.dense_pieces)), len(self.border) > 1000))
         return edge
 
     def gram(self, raw: RawSquare) -> Array:
@@ -274,16 +269,21 @@ class Coordinates:
         gram[rows, columns], gram[self.border], gram[:, self.border] = values, edge.T, edge
         return gram
 
-    def pattern(self, local: Matrix) -> Pattern:
+    def pattern(self, local: Matrix, groups: Array | None) -> Pattern:
         """The entries of H, given those of the local raw columns' Gram matrix.
 
         Every cell counts, with data or without, so that the variance of a prediction anywhere
-        needs only these entries of H⁻¹.
+        needs only these entries of H⁻¹. Between `groups`, both H and H⁻¹ are zero.
         """
 
+        def meeting(matrix: Matrix) -> tuple[Array, Array]:
+            rows, columns, _ = self._among_chosen(matrix)
+            kept = slice(None) if groups is None else groups[rows] == groups[columns]
+            return rows[kept], columns[kept]
+
         def entries() -> Iterator[tuple[Array, Array]]:
-            yield self._among_chosen(local)[:2]
-            yield self._among_chosen(self.layout.overlaps())[:2]
+            yield meeting(local)
+            yield meeting(self.layout.overlaps())
             for own, penalty in self.penalties:
                 rows, columns, _ = entries_of(penalty.at(np.zeros(penalty.count)).matrix)
                 yield rows + own.start, columns + own.start
@@ -314,7 +314,8 @@ class Coordinates:
                 (np.arange(len(indices)), indices, indptr), (len(indptr) - 1,) * 2
             )
             *at, numbers = self._among_chosen(numbered)
-            return pattern.places(*at), numbers
+            there = pattern.places(*at)  # which lacks the zeros between groups
+            return there[there >= 0], numbers[there >= 0]
 
         def gram(raw: RawSquare) -> Matrix:
             values, local = np.zeros(pattern.count), raw.local.tocsr()
@@ -332,63 +333,6 @@ class Coordinates:
             [head @ self.dense**2, *(local[p.raw] @ p.matrix**2 for p in self.pieces)]
         )
 
-    def covariance(self, edge: Array, lookup: Lookup, pattern: Matrix) -> RawSquare:
-        """T V T', with its local part only at the entries of `pattern`.
-
-        `edge` holds the border's columns of the symmetric V, and `lookup` gives other entries.
-        """
-        cross = self.to_raw(edge[:, : self.head])[len(self.dense) :] @ self.dense.T
-        square = self.dense @ edge[: self.head, : self.head] @ self.dense.T
-        if pattern is None:
-            return RawSquare(square, cross, None)
-        rows, columns, _ = entries_of(pattern)
-        left, right = self.chosen[rows], self.chosen[columns]
-        # Each pair of pieces adds to one of the entries (i, j) and (j, i); mirroring does the rest.
-        half = np.zeros(len(rows))
-        both = np.flatnonzero((left >= 0) & (right >= left))
-        half[both] = lookup(left[both], right[both]) / (1 + (left[both] == right[both]))
-        for piece, at in self._dense_pieces:
-            span = np.arange(pattern.indptr[piece.raw.start], pattern.indptr[piece.raw.stop])
-            span = span[right[span] >= 0]
-            own = rows[span] - piece.raw.start
-            half[span] += _products(piece.matrix, edge[:, at], own, right[span])
-
-        def between(pair: tuple[tuple[_Piece, slice], ...]) -> tuple[Array, Array]:
-            (one, at), (other, _) = pair
-            first, last = pattern.indptr[[one.raw.start, one.raw.stop]]
-            within = columns[first:last] - other.raw.start
-            span = first + np.flatnonzero((within >= 0) & (within < len(other.matrix)))
-            image = other.matrix @ edge[other.own, at] / (1 + (one is other))
-            own = rows[span] - one.raw.start
-            return span, _products(one.matrix, image, own, columns[span] - other.raw.start)
-
-        pairs = list(combinations_with_replacement(self._dense_pieces, 2))
-        for span, values in in_threads(between, pairs, len(self.border) > 1000):
-            half[span] += values
-        entries = Pattern(pattern)
-        return RawSquare(square, cross, entries.matrix(half + half[entries.mirror]))
-
 
 def _cut(own: slice, count: int) -> tuple[slice, slice]:
     return slice(own.start, own.start + count), slice(own.start + count, own.stop)
-
-
-def _products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
-    """(left right')[rows, columns], for `rows` in ascending order."""
-    if len(left) * len(right) < 25 * len(rows):  # a full product beats gathering this many rows
-        return (left @ right.T)[rows, columns]
-    if 4 * (most := np.count_nonzero(left, axis=1).max()) < left.shape[1]:  # as over periods
-        places = np.argsort(left == 0, axis=1, kind="stable")[:, :most]
-        pairs = zip(places.T, np.take_along_axis(left, places, 1).T)
-        return sum(
-            (values[rows] * right[columns, at[rows]] for at, values in pairs), np.zeros(len(rows))
-        )
-    found, places = np.empty(len(rows)), np.zeros(len(right), dtype=int)
-    edges = np.searchsorted(rows, np.arange(0, len(left) + _STRIP, _STRIP))
-    for first, part in zip(range(0, len(left), _STRIP), map(slice, edges, edges[1:])):
-        # Neighbouring functions meet much the same others, so a small full product covers them.
-        met = np.flatnonzero(np.bincount(columns[part]))
-        places[met] = np.arange(len(met))
-        product = left[first : first + _STRIP] @ right[met].T
-        found[part] = product[rows[part] - first, places[columns[part]]]
-    return found

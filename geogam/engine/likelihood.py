@@ -15,11 +15,12 @@ from geogam.design.blocks import Rows
 from geogam.design.coordinates import Coordinates
 from geogam.design.limits import MAX_FACTOR_ENTRIES, can_be_sparse, require_solvable
 from geogam.design.matrix import RawSquare
+from geogam.design.raw_covariance import RawCovariance
 from geogam.engine import passes
 from geogam.engine.spread import HeldSpread, Pull
 from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.utils.arrays import Array, Matrix, dense, remembering_the_last
+from geogam.utils.arrays import Array, Matrix, dense
 
 SPARSE_FROM = (350, 2.5)
 """The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""
@@ -148,8 +149,9 @@ class Likelihood:
         coordinates, size = self.coordinates, self.coordinates.size
         border = len(coordinates.border)
         if size > SPARSE_FROM[0] and can_be_sparse(size, border):
-            pattern = coordinates.pattern(self.survey.pattern)
-            analysis = coordinates.factoriser_for(pattern, coordinates.groups(self.survey.groups))
+            groups = coordinates.groups(self.survey.groups)
+            pattern = coordinates.pattern(self.survey.pattern, groups)
+            analysis = coordinates.factoriser_for(pattern, groups)
             saves_work = size**3 / 3 > SPARSE_FROM[1] * analysis.work
             if analysis.entries < MAX_FACTOR_ENTRIES and saves_work:
                 return analysis
@@ -205,25 +207,25 @@ class Likelihood:
         """T M T', wherever a row of the data needs it."""
         border = self.coordinates.border
         edge = matrix if len(border) == matrix.shape[0] else matrix[border]
-
-        def lookup(rows: Array, columns: Array) -> Array:
-            if not sparse.issparse(matrix):
-                return matrix[rows, columns]
-            return matrix.data[self._places(matrix.indptr, matrix.indices, rows, columns)]
-
-        return self.coordinates.covariance(dense(edge).T, lookup, self.survey.pattern)
+        if sparse.issparse(matrix):
+            at_pairs = np.where(self._places < 0, 0.0, matrix.data[self._places])
+        else:
+            at_pairs = matrix[tuple(self._raw_covariance.pairs)]
+        return self._raw_covariance(dense(edge).T, at_pairs)
 
     @cached_property
-    def _places(self) -> Callable[..., Array]:
-        """Where a sparse M keeps some entries. The same ones are wanted at every step."""
+    def _raw_covariance(self) -> RawCovariance:
+        return RawCovariance(self.coordinates, self.survey.pattern)
 
-        def places(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
-            numbers = np.arange(1, len(indices) + 1, dtype=indices.dtype)
-            found = dense(sparse.csr_array((numbers, indices, indptr))[rows, columns])
-            assert found.all(), "an entry is not on the pattern"
-            return found - 1
-
-        return remembering_the_last(places)
+    @cached_property
+    def _places(self) -> Array:
+        """Where a sparse M keeps the entries that the rows need; -1 for those between groups."""
+        assert self.factoriser.pattern is not None
+        pairs, groups = self._raw_covariance.pairs, self.coordinates.groups(self.survey.groups)
+        places = self.factoriser.pattern.places(*pairs)
+        is_between = False if groups is None else np.not_equal(*groups[pairs])
+        assert np.all((places >= 0) | is_between), "an entry is not on the pattern"
+        return places
 
     def sensitivities(self, at: Expansion, matrix: Callable[[], Matrix]) -> Sensitivities:
         """`matrix` returns M when called, since it is not always needed."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from geogam.algebra.factor import Factor
-from geogam.algebra.parts import Part
+from geogam.algebra.parts import Part, symmetric_times
 from geogam.engine.likelihood import Expansion, Likelihood
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
@@ -121,12 +121,12 @@ def _conjugate_gradients(
     residual = -at.gradient - penalty.times(at.coef)
     step, gain, direction, last = np.zeros(len(residual)), 0.0, np.zeros(len(residual)), 1.0
     for count in range(1, most + 1):
-        solved = guide.solve(residual)
+        solved = guide.rough_solve(residual)
         size = float(residual @ solved)
         if size < floor or size < gain * min(0.01, 1e-3 * gain):
             return step, gain, count
         direction, last = solved + size / last * direction, size
-        image = at.gram @ direction + penalty.times(direction)
+        image = symmetric_times(at.gram, direction) + penalty.times(direction)
         for own, diagonal in pins:
             image[own] += diagonal * direction[own]
         if not (bend := float(direction @ image)) > 0:
@@ -144,8 +144,8 @@ def _approach(
     An old factor guides the steps until its solves have taken as long as making a new one.
     """
     budget = likelihood.factoriser.solves_in_one_factorisation(len(at.coef))
-    left, floor = 1.5 * budget, 0.1 * TOLERANCE * _scale(likelihood, at, penalty)
-    last = np.inf
+    scale = _scale(likelihood, at, penalty)
+    left, floor, last = 1.5 * budget, 0.1 * TOLERANCE * scale, np.inf
     for _ in range(20):
         if guide is None or left < 2:
             if guide is not None:
@@ -156,7 +156,7 @@ def _approach(
         if found is None:
             left = 0
             continue
-        (step, gain, count), scale = found, floor / (0.1 * TOLERANCE)
+        step, gain, count = found
         if gain < floor:
             break
         # X′WX is renewed only after a long step, or where the old one has made slow progress.
@@ -196,16 +196,17 @@ def pirls(
     at = start if start.family is family else likelihood.expand(start.coef, family, None, start)
     if likelihood.factorisations_dominate:
         at = _approach(likelihood, at, penalty, guide)
-    factor, factored_gram, last_decrement = guide, None, None
+    if guide is not None:
+        guide.set_aside()
+    at, factor = _factored(likelihood, at, penalty)
+    factored_gram, last_decrement = at.gram, None
     # A new X'WX costs more the more coefficients there are, and an extra pass the more rows.
     slowest_rate = 0.1 if len(at.coef) ** 3 > 1000 * likelihood.survey.count else 0.01
     for iteration in range(MAX_ITERATIONS + 1):
         if at.gram is not factored_gram:
-            if factor is not None:
-                factor.set_aside()
+            factor.set_aside()
             at, factor = _factored(likelihood, at, penalty)
             factored_gram = at.gram
-        assert factor is not None
         step, decrement = _newton_decrement(likelihood, at, penalty, factor)
         rate = 1e-4 if last_decrement is None else decrement / max(last_decrement, 1e-300)
         at_rounding_level = decrement < 1e-5 and rate > 0.9
@@ -221,5 +222,4 @@ def pirls(
         # If the step failed with an old X'WX, stay here and try again with this point's own.
         at = trial or likelihood.expand(at.coef, family, "observed", at)
         last_decrement = decrement
-    assert factor is not None
     return Mode(at, penalty, factor, step, False)

@@ -41,7 +41,7 @@ from geogam.specs.spec import SmoothSpec
 from geogam.utils.arrays import Array
 from geogam.utils.notes import about, collecting_notes
 from geogam.utils.parallel import numerics
-from geogam.utils.progress import progress
+from geogam.utils.progress import tick, working_on
 
 
 def _run_roughly(search: Search) -> Outcome[Point]:
@@ -86,7 +86,6 @@ class Fitter:
     settings: Settings
     open_rows: Callable[[Layout], Rows] | None = None
     find_r_factor: Callable[[], Array] | None = None
-    report: Callable[[], object] | None = None
 
     @cached_property
     def r_factor(self) -> Array:
@@ -104,11 +103,10 @@ class Fitter:
         prepared, errors = self.prepared, self.prepared.errors
         is_correlated = isinstance(errors, Correlation)
         errors.check(prepared.observations, self.settings.family)
-        with progress("Fitting") as bar, numerics():
-            report = self.report or bar.update
-            self._tune(report)
+        with working_on("Fitting"), numerics():
+            self._tune()
             # Correlated errors carry the fine detail themselves.
-            search = self._begin(report) if is_correlated else self._on_best_meshes(report)
+            search = self._begin() if is_correlated else self._on_best_meshes()
             outcome, coordinates = search.run(), search.likelihood.coordinates
             if is_summed := prepared.observations.frame.as_areas is not None:
                 search, outcome, prepared.observations = shares.settle_shares(
@@ -128,13 +126,13 @@ class Fitter:
             )
         return solution
 
-    def _on_best_meshes(self, report: Callable[[], object]) -> Search:
+    def _on_best_meshes(self) -> Search:
         """Refine the default meshes for as long as they limit the fit and finer ones score better.
 
         Each is searched only closely enough to decide that. The last is kept even if it scores no
         better, as it is nearer to the surface that the penalty describes; but not if its fit fails.
         """
-        prepared, search = self.prepared, self._begin(report)
+        prepared, search = self.prepared, self._begin()
         if not prepared.default_meshes():
             return search
         outcome = _run_roughly(search)
@@ -143,7 +141,7 @@ class Fitter:
             del search, outcome  # a large model's rows should not be held twice
             prepared.swap_meshes(finer)
             with suppress(GeogamError):
-                search = self._begin(report, start)
+                search = self._begin(start)
                 outcome = _run_roughly(search)
                 if outcome.converged and outcome.point.score < score - CLEAR_GAIN:
                     continue
@@ -151,10 +149,10 @@ class Fitter:
                     break
                 del search, outcome
             prepared.swap_meshes({new: old for old, new in finer.items()})
-            return self._begin(report, start)
+            return self._begin(start)
         return search
 
-    def _begin(self, report: Callable[[], object], start: _Start | None = None) -> Search:
+    def _begin(self, start: _Start | None = None) -> Search:
         prepared, settings, bases = self.prepared, self.settings, self.prepared.bases()
         kept, whitening = whiten(prepared.parametric, self.r_factor)
         layout = Layout(prepared.parametric, kept, whitening, [basis for basis, *_ in bases])
@@ -215,29 +213,27 @@ class Fitter:
                 "constant in each stratum, drop the strata or let it multiply another term."
             )
         family, rho = (start.family, start.rho_for(coordinates)) if start else (family, None)
-        search = Search.begin(likelihood, family, settings.method, settings.gamma, rho, report)
+        search = Search.begin(likelihood, family, settings.method, settings.gamma, rho, tick)
         if start:
             search.hold_at(start.held)
         return search
 
-    def _tune(self, report: Callable[[], object]) -> None:
+    def _tune(self) -> None:
         """Let each smooth settle the options that need whole fits to compare."""
         frame = self.prepared.observations.frame
         for spec in self.prepared.specs:
             for leaf in spec.smooth.leaves:
                 columns = [frame.finest[key] for key in leaf.keys]
                 with about(spec.label):
-                    trial = partial(self._try_options, report, leaf)
+                    trial = partial(self._try_options, leaf)
                     chosen = leaf.kind.tune(columns, dict(leaf.options), trial)
                 leaf.options = chosen or leaf.options
 
-    def _try_options(
-        self, report: Callable[[], object], leaf: SmoothSpec, options: dict[str, Value]
-    ) -> Trial:
+    def _try_options(self, leaf: SmoothSpec, options: dict[str, Value]) -> Trial:
         """Fit the whole model with these options for one smooth."""
         leaf.options = options
         with collecting_notes():
-            search = self._begin(report)
+            search = self._begin()
             point = search.run().point
         count = search.likelihood.survey.count
         gcv = 2 * count * point.mode.at.loss / (count - total_edf(point.mode)) ** 2

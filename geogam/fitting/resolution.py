@@ -118,9 +118,7 @@ def finer_meshes(
             )
         ]
         is_sparse = all(sparse.issparse(coordinates.terms[place].range_space) for place in own)
-        periods = max(
-            (_period_count(prepared, coordinates.terms[place]) for place in own), default=1
-        )
+        periods = max((_period_count(coordinates.terms[place]) for place in own), default=1)
         most = _supported_triangles(prepared, search, periods)
         count = default.next_count(most, bool(search.family.unbounded_links[0]))
         if not (is_sparse and count):
@@ -132,9 +130,9 @@ def finer_meshes(
     return found
 
 
-def _period_count(prepared: Prepared, term: Term) -> int:
-    key = term.basis.period_key
-    return 1 if key is None else len(np.unique(np.asarray(prepared.observations.frame.finest[key])))
+def _period_count(term: Term) -> int:
+    periods = term.basis.smooth.time_axis()
+    return 1 if periods is None else periods.size
 
 
 def _supported_triangles(prepared: Prepared, search: Search, periods: int) -> float:

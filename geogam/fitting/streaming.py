@@ -210,7 +210,7 @@ def fit_streaming(
         raise GeogamError(
             "bam() reads weights= and offset= block by block, so give them as column names."
         )
-    with progress("Reading blocks") as bar:
+    with progress("Fitting") as bar:
         sample = source.fold(_Sample.of, _Sample.joined, bar.update)
         if sample is None:
             raise GeogamError("The data have no rows. Check the table or the file.")
@@ -246,7 +246,7 @@ def fit_streaming(
             assert found is not None
             return found
 
-        solution = Fitter(prepared, settings, stream.opened, lambda: census()[1], bar.update).fit()
+        solution = Fitter(prepared, settings, stream.opened, lambda: census()[1]).fit()
         counts = census()[0]
         outside = counts[1] + counts[2] - solution.estimate.count
         if sampled and counts[0]:

@@ -26,6 +26,8 @@ class Covariance:
     """A symmetric matrix V, known by its products and its entries."""
 
     size: int
+    is_formed = False
+    """Whether it is held in full, so that any block of it costs little."""
 
     def times(self, values: Array) -> Array:
         """V v, for a vector or for each column."""
@@ -76,6 +78,7 @@ class Covariance:
 @dataclass(eq=False)
 class FullCovariance(Covariance):
     matrix: Array
+    is_formed = True
 
     def __post_init__(self) -> None:
         self.size = len(self.matrix)
@@ -135,8 +138,9 @@ class FactoredCovariance(Covariance):
         if self.filling is not None:
             raise GeogamError("A model this large has no frequentist draws. Use 'bayesian'.")
         normal = random.standard_normal((count, self.size + self.root.shape[1])).T
-        draws = np.sqrt(self.scale) * self.factor.root_times(normal[: self.size])
-        return draws + self.root @ normal[self.size :]
+        draws = self.factor.root_times(normal[: self.size])
+        draws *= np.sqrt(self.scale)
+        return draws + self.root @ normal[self.size :] if self.root.size else draws
 
     @cached_property
     def _selected(self) -> Array:
@@ -149,8 +153,12 @@ class FactoredCovariance(Covariance):
         effect's level at a place where it was never seen, are solved for.
         """
         places = self.factor.pattern.places(rows, columns)
-        values = self.scale * self._selected[places] + row_dots(self.root[rows], self.root[columns])
-        missing = np.flatnonzero(places < 0)
+        is_missing = places < 0
+        values = np.where(is_missing, 0.0, self.scale * self._selected[places])
+        values += row_dots(self.root[rows], self.root[columns])
+        if (groups := self.factor.analysis.plan.groups) is not None:
+            is_missing &= groups[rows] == groups[columns]  # between them, H⁻¹ is zero
+        missing = np.flatnonzero(is_missing)
         pairs = np.array([rows[missing], columns[missing]])
         # Solving for the busier coefficient of each pair takes the fewest columns.
         busy = np.bincount(pairs.ravel(), minlength=self.size)[pairs]

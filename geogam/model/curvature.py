@@ -27,6 +27,7 @@ MOST_ROWS = 30_000
 _MOST_WORK = 5e9
 _STEP = 0.02
 _FLAT = 2e-5
+_FLAT_ONE_SIDED = 1e-3
 
 
 @dataclass
@@ -84,13 +85,14 @@ def exact_curvature(
             return None
         return criterion.gradient(moved), moved.mode.at.coef
 
-    # Where the score is flat its curvature is below the differences' rounding error.
-    curved = np.flatnonzero(np.diag(own.hessian) > _FLAT)
+    # Where the score is flat its curvature is below the differences' error.
     hessian, is_central = own.hessian.copy(), not likelihood.factoriser.is_sparse
+    curved = np.flatnonzero(np.diag(hessian) > (_FLAT if is_central else _FLAT_ONE_SIDED))
     slopes = np.pad(own.coef_slopes, [(0, 0), (0, len(hessian) - own.coef_slopes.shape[1])])
     wanted, length = curved, _STEP if is_central else _STEP / 20
     if is_quadratic and criterion.is_rough(point):
         wanted = curved[criterion.approximated(point)[estimate.free][curved]]
+    others = np.setdiff1d(curved, wanted)
     centre = None if is_central else (criterion.gradient(point), point.mode.at.coef)
     steps = list(length * np.eye(len(hessian))[wanted])
     sides = in_threads(lambda step: (centre or after(-step), after(step)), steps, not is_central)
@@ -101,7 +103,6 @@ def exact_curvature(
             (a - b) / (length * (1 + is_central)) for a, b in zip(above, below)
         )
         hessian[curved, j] = gradient_slope[curved]
-        others = np.setdiff1d(curved, wanted)
         hessian[j, others] = gradient_slope[others]
         if j >= estimate.free.sum():
             slopes[:, j] = coef_slope

@@ -8,6 +8,7 @@ import numpy as np
 
 from geogam.design.blocks import partition
 from geogam.design.coordinates import Coordinates
+from geogam.design.raw_covariance import RawCovariance
 from geogam.formula.variables import Frame
 from geogam.model.covariances import Covariance
 from geogam.utils.arrays import Array
@@ -37,9 +38,8 @@ def moments(
         design = coordinates.layout.design(frame.take(rows), cells)[0]
         values[..., rows] = design.times(raw)
         if covariance is not None and edge is not None:
-            inner = coordinates.covariance(
-                edge, lambda i, j: covariance.entries(at[i], at[j]), design.pattern()
-            )
+            restate = RawCovariance(coordinates, design.pattern())
+            inner = restate(edge, covariance.entries(*at[restate.pairs]))
             variances[..., rows] = design.leverages(inner)
 
     if frame.size:

@@ -195,9 +195,8 @@ class Backfit:
         def summed(
             own: Array, weights: Array, places: Array, design: ExplicitDesign
         ) -> tuple[Array, Matrix]:
-            shape = count, len(self.working.sample) if own is seen else len(own)
-            members = sparse.csc_array((weights, (self.groups[own], places)), shape)
-            return design.premultiplied(members, np.ones((1, shape[1])))
+            members = sparse.csc_array((weights, (self.groups[own], places)), (count, len(design)))
+            return design.premultiplied(members, np.ones((1, len(design))))
 
         places = np.searchsorted(self.working.sample, self.rows[seen])
         head, local = summed(

@@ -7,13 +7,14 @@ residuals r. As an estimate of L f, its error has the covariance
 
 the noise that the fit has not absorbed, and the spline's posterior error, which carries any
 confounding with other terms. That is right on average over the other terms' priors, given their
-smoothing parameters. `Errors.at` adds what a particular truth and the smoothing by L leave over.
+smoothing parameters. `ErrorModel` adds what a particular truth and the smoothing by L leave over.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -60,6 +61,20 @@ class Errors:
         return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
+class _Products(NamedTuple):
+    """The dear parts of `Errors` at some points."""
+
+    weights: Matrix
+    absorbed: Array
+    """A = L X."""
+    image: Array
+    """A V."""
+    basis: Array
+    """The term's."""
+    smoothed: Array
+    """That basis as L smooths it."""
+
+
 @dataclass
 class ErrorModel:
     local: Backfit
@@ -70,7 +85,6 @@ class ErrorModel:
     """`shifts_from` the other smooths that are not random effects."""
     confounding: float = 0.0
     """The share of the variance that is there because the other terms are not known."""
-    _known: dict[bytes, tuple[Matrix, Array, Array, Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -85,13 +99,14 @@ class ErrorModel:
         others = [t for t in fitted.terms if t is not local.term and not t.basis.smooth.random]
         root = covariance_root(covariance.block(own, own))
         model = cls(local, bandwidth, root, shifts_from(fitted, others))
-        errors = model.at(model.grid)
         for _ in range(0 if fixed else 6):
-            if np.abs(errors.bias).max() < 1 or model.bandwidth < 0.0125 or local.widened > 0.9:
+            bias = np.abs(model.on_grid.bias).max()
+            if bias < 1 or model.bandwidth < 0.0125 or local.widened > 0.9:
                 break
             model = replace(model, bandwidth=0.8 * model.bandwidth)
-            errors = model.at(model.grid)
-        return replace(model, confounding=max(1 - np.mean(errors.local_variance / errors.se**2), 0))
+        errors = model.on_grid
+        model.confounding = max(1 - np.mean(errors.local_variance / errors.se**2), 0)
+        return model
 
     @property
     def grid(self) -> Array:
@@ -99,24 +114,33 @@ class ErrorModel:
         count = int(np.clip(6 / self.bandwidth, 100, 400))
         return self.local.low + self.local.span * np.linspace(0, 1, count)
 
-    def _products(self, x: Array) -> tuple[Matrix, Array, Array, Array, Array]:
-        """The weights, A = L X, A V, and the term's basis as it is and as L smooths it."""
-        local, u = self.local, (x - self.local.low) / self.local.span
-        if (key := np.r_[u.round(12), self.bandwidth].tobytes()) in self._known:
-            return self._known[key]
+    def _products(self, x: Array) -> _Products:
+        local = self.local
         weights = local.weights(x, self.bandwidth)
         absorbed = local.absorbed(weights)
-        smoothed = weights @ (local.information[:, None] * local.rows_basis)
-        image = local.model.covariance.times(absorbed.T).T
-        found = weights, absorbed, image, local.basis(u), smoothed
-        if np.array_equal(x, self.grid):  # which is asked for again and again
-            self._known.clear()
-            self._known[key] = found
-        return found
+        return _Products(
+            weights=weights,
+            absorbed=absorbed,
+            image=local.model.covariance.times(absorbed.T).T,
+            basis=local.basis((x - local.low) / local.span),
+            smoothed=weights @ (local.information[:, None] * local.rows_basis),
+        )
+
+    @cached_property
+    def _grid_products(self) -> _Products:
+        return self._products(self.grid)
+
+    @property
+    def on_grid(self) -> Errors:
+        return self._errors(self._grid_products)
 
     def at(self, x: Array) -> Errors:
+        is_grid = len(x) == len(self.grid) and np.abs(x - self.grid).max() < 1e-12 * self.local.span
+        return self.on_grid if is_grid else self._errors(self._products(x))
+
+    def _errors(self, products: _Products) -> Errors:
         local, model = self.local, self.local.model
-        weights, absorbed, image, basis, smoothed = self._products(x)
+        weights, absorbed, image, basis, smoothed = products
         own = model.numbers(local.term)
         noise = weights @ sparse.diags_array(np.sqrt(model.estimate.scale * local.information))
         # As far as other terms absorb the residuals, those cannot show the detail of f that L

@@ -6,22 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from geogam.errors import GeogamError
 from geogam.inference.bands import backfit
 from geogam.inference.bands.backfit_errors import ErrorModel, tube_bound
+from geogam.inference.bands.simulated import LARGE_TERM, Deviations, largest_deviations, p_values
 from geogam.inference.effects.contrasts import Contrast
-from geogam.inference.uncertainty.confounding import rests_on_few_groups, shifts_from_surfaces
+from geogam.inference.uncertainty.confounding import rests_on_few_groups
 from geogam.inference.uncertainty.posteriors import Posteriors
-from geogam.model.covariances import Covariance, FactoredCovariance
-from geogam.utils.arguments import number_between, one_of, seed_sequence, whole_number
-from geogam.utils.arrays import Array, chunks
+from geogam.model.covariances import Covariance
+from geogam.utils.arguments import number_between, one_of, whole_number
+from geogam.utils.arrays import chunks
 from geogam.utils.notes import warn
-
-_MOST_POINTS = 3000
-_ENOUGH_BEYOND = 200
-"""With so many draws beyond the estimate, a p-value is known to 7% (Besag & Clifford 1991)."""
 
 
 @dataclass
@@ -36,7 +32,7 @@ class BandOptions:
     covariance: str | None = None
     """None takes "integrated" for a simulated band that rests on few groups, or else "bayesian"."""
     only_p_value: bool = False
-    """Then nothing is simulated that could not change it, and the limits are NaN."""
+    """Then a backfitted band may leave its limits as NaN."""
 
     def __post_init__(self) -> None:
         number_between("level", self.level, 0, 1)
@@ -44,13 +40,30 @@ class BandOptions:
         self.n_sim = whole_number("n_sim", self.n_sim, 100, 10_000_000)
 
 
-def band(
+def band(contrast: Contrast, posteriors: Posteriors, options: BandOptions) -> pd.DataFrame:
+    """`attrs` holds the `method`, `critical` multiple, `p_value` and any `bandwidth` and `note`."""
+    covariance, local, note = _choose_method(contrast, posteriors, options)
+    if local is not None:
+        return _backfitted(contrast, local, covariance, options)
+    deviations = Deviations.of(contrast, covariance, options.null)
+    largest = deviations.largest(options.n_sim, options.seed)
+    critical = float(np.quantile(largest, options.level))
+    table = contrast.table(deviations.fit, deviations.se, critical)
+    table.attrs = {
+        "method": "simulation",
+        "critical": critical,
+        "p_value": deviations.p_value(largest),
+    } | ({"note": note} if note else {})
+    return table
+
+
+def _choose_method(
     contrast: Contrast,
     posteriors: Posteriors,
     options: BandOptions,
     working: backfit.WorkingRows | None = None,
-) -> pd.DataFrame:
-    """`attrs` holds the `method`, `critical` multiple, `p_value` and any `bandwidth` and `note`."""
+) -> tuple[Covariance, backfit.Backfit | None, str | None]:
+    """The covariance; the local fits, or None for simulation; and any remark on that choice."""
     model, term = contrast.model, contrast.term
     if not contrast.usable.any():
         raise GeogamError(f"{term.label}: none of the points is complete and inside the domain.")
@@ -70,16 +83,15 @@ def band(
         options.covariance or ("integrated" if is_grouped else "bayesian")
     )
     if options.method == "simulation" or reason or is_grouped:
-        return _simulated(contrast, covariance, options)
+        return covariance, None, None
     local = backfit.Backfit(model, term, working or backfit.WorkingRows.of(model))
     shortage = local.shortage()
     if shortage is None:
-        return _backfitted(contrast, local, covariance, options)
-    table = _simulated(contrast, covariance, options)
-    table.attrs["note"] = f"{shortage}, so the band is by simulation"
+        return covariance, local, None
+    note = f"{shortage}, so the band is by simulation"
     if insists:
-        warn(f"{term.label}: {table.attrs['note']}.")
-    return table
+        warn(f"{term.label}: {note}.")
+    return covariance, None, note
 
 
 def regions(
@@ -99,56 +111,6 @@ def regions(
     )
     sign = (table["lower"] > value).astype(float) - (table["upper"] < value)
     return table.assign(sign=sign.where(table["fit"].notna().to_numpy()).to_numpy())
-
-
-def _largest_deviations(root: Array, options: BandOptions, df: float | None = None) -> Array:
-    """Draws of max |R z|, over an estimate of the scale if that has `df` degrees of freedom."""
-    random, root = np.random.default_rng(seed_sequence(options.seed)), root.astype(np.float32)
-    sizes = ((part.stop - part.start, root.shape[1]) for part in chunks(options.n_sim, 1000))
-    draws = (random.standard_normal(size, np.float32) @ root.T for size in sizes)
-    largest = np.concatenate([np.abs(draw).max(axis=1, initial=0) for draw in draws])
-    return largest if df is None else largest / np.sqrt(random.chisquare(df, len(largest)) / df)
-
-
-def _simulated(contrast: Contrast, covariance: Covariance, options: BandOptions) -> pd.DataFrame:
-    """Scale the standard errors by a quantile of the largest standardised posterior deviation."""
-    fit, se = contrast.moments(covariance)
-    taken_up = contrast.moved_by(shifts_from_surfaces(contrast.model, contrast.term))
-    se = np.sqrt(se**2 + np.sum(taken_up**2, axis=1))
-    points = contrast.some_points(_MOST_POINTS)
-    floor = 1e-7 * se[points].max(initial=0)
-    points = points[se[points] > floor]
-    observed = np.max(np.abs(fit - options.null)[se > floor] / se[se > floor], initial=0)
-    if (
-        options.only_p_value
-        and 2 * len(points) * scipy.special.ndtr(-observed) * options.n_sim < 0.01
-    ):
-        largest = np.zeros(options.n_sim)  # by Bonferroni's bound, no draw would reach it
-    elif (
-        options.only_p_value
-        and isinstance(covariance, FactoredCovariance)
-        and contrast.term.size > 100
-    ):
-        random, found = np.random.default_rng(seed_sequence(options.seed)), list[float]()
-        for draws in contrast.draws(covariance, points, options.n_sim, random):
-            draws += taken_up[points] @ random.standard_normal((taken_up.shape[1], draws.shape[1]))
-            found += np.abs(draws / se[points, None]).max(axis=0).tolist()
-            if np.sum(np.array(found) >= observed) >= _ENOUGH_BEYOND:
-                break
-        largest = np.array(found)
-    else:
-        root = np.hstack([contrast.root(covariance, points), taken_up[points]])
-        largest = _largest_deviations(
-            root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), floor), options
-        )
-    critical = np.nan if options.only_p_value else float(np.quantile(largest, options.level))
-    table = contrast.table(fit, se, critical)
-    table.attrs = {
-        "method": "simulation",
-        "critical": critical,
-        "p_value": (1 + int((largest >= observed).sum())) / (1 + len(largest)),
-    }
-    return table
 
 
 def _backfitted(
@@ -189,12 +151,12 @@ def _backfitted(
 
 def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tuple[float, float]:
     """The critical value over the term's whole range, and the p-value of the `observed` largest."""
-    model, root = errors.local.model, errors.at(errors.grid).standardised_root()
+    model, root = errors.local.model, errors.on_grid.standardised_root()
     df = model.residual_df if model.estimate.scale_estimated else 1e9
     bound = tube_bound(root, observed, df)
     if options.only_p_value and bound * options.n_sim < 0.5:
         return np.nan, bound
-    largest = _largest_deviations(root, options, df)
+    largest = largest_deviations(root, options.n_sim, options.seed, df)
     beyond = int((largest >= observed).sum())
     p_value = (1 + beyond) / (1 + options.n_sim)
     if beyond < 10:
@@ -208,14 +170,23 @@ def band_tests(posteriors: Posteriors) -> pd.DataFrame:
     working = (
         backfit.WorkingRows.of(model) if backfit.has_local_fits(model.estimate.family) else None
     )
-    options, rows = BandOptions(only_p_value=True), []
+    rows: dict[str, tuple[float, str, str | None]] = {}
+    simulated: dict[Deviations, int] = {}
     for term in model.terms:
+        rows[term.label] = np.nan, "", None
         if not term.size:
-            rows.append((np.nan, "", None))
             continue
-        own = replace(options, n_sim=2000) if term.size > 100 else options
-        found = band(Contrast.read(model, term.label, None), posteriors, own, working).attrs
-        rows.append((found["p_value"], found["method"], found.get("note")))
-    return pd.DataFrame(
-        rows, [term.label for term in model.terms], ["scb_p_value", "scb_method", "note"]
-    )
+        contrast = Contrast.read(model, term.label, None)
+        options = BandOptions(only_p_value=True)
+        options = replace(options, n_sim=2000) if term.size > LARGE_TERM else options
+        covariance, local, note = _choose_method(contrast, posteriors, options, working)
+        if local is None:
+            simulated[Deviations.of(contrast, covariance)] = options.n_sim
+            rows[term.label] = np.nan, "simulation", note
+        else:
+            found = _backfitted(contrast, local, covariance, options).attrs
+            rows[term.label] = found["p_value"], found["method"], found.get("note")
+    table = pd.DataFrame(list(rows.values()), list(rows), ["scb_p_value", "scb_method", "note"])
+    for deviations, p_value in p_values(simulated, BandOptions.seed).items():
+        table.loc[deviations.contrast.term.label, "scb_p_value"] = p_value
+    return table

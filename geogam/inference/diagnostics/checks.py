@@ -115,6 +115,13 @@ def _columns_to_compare(model: FittedModel, term: Term, frame: Frame) -> tuple[A
     return columns, np.eye(directions.shape[1])[0]
 
 
+def _is_one_large_centred_smooth(model: FittedModel) -> bool:
+    """Beside only an intercept, with which it has nothing in common."""
+    if len(model.terms) != 1 or len(model.layout.kept) != 1 or model.parametric.terms:
+        return False
+    return model.terms[0].size > MOST_COEFFICIENTS and model.terms[0].column_means is not None
+
+
 def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
     """The share of each smooth that the other terms, or each one, could reproduce: at worst, and
     as fitted.
@@ -124,14 +131,7 @@ def concurvity(model: FittedModel, pairwise: bool = False) -> pd.DataFrame:
             f"Concurvity is limited to {MOST_COEFFICIENTS:,} coefficients, counting at most "
             f"{_DIRECTIONS} for each smooth. Check it on fewer terms."
         )
-    if (
-        len(model.terms) == len(model.layout.kept) == 1
-        and model.terms[0].size > MOST_COEFFICIENTS
-        and not pairwise
-        and not model.parametric.terms
-        and model.terms[0].column_means is not None
-    ):
-        # A centred smooth has nothing in common with the intercept.
+    if not pairwise and _is_one_large_centred_smooth(model):
         return pd.DataFrame(0.0, [model.terms[0].label], ["worst", "observed"])
     frame = model.observations.frame.take(some_rows(model, 4 * MOST_ROWS)).finest
     frame = frame.take(evenly_thinned(np.arange(frame.size), 4 * MOST_ROWS))

@@ -36,7 +36,7 @@ from geogam.utils.arrays import (
 
 
 @dataclass
-class _Rows:
+class Rows:
     """L = `uncentred` − `shares` `means`, held in parts so that a sparse term stays sparse."""
 
     uncentred: Matrix
@@ -44,7 +44,10 @@ class _Rows:
     means: Array
 
     def __matmul__(self, values: Array) -> Array:
-        return self.uncentred @ values - self.shares @ (self.means @ values)
+        product = self.uncentred @ values
+        if len(self.means):
+            product -= self.shares @ (self.means @ values)
+        return product
 
     def in_full(self, part: slice) -> Array:
         return dense(self.uncentred[part]) - self.shares[part] @ self.means
@@ -101,7 +104,8 @@ class Contrast:
         usable = usable_rows(model, [term, *filter(None, [other])], frame, remedy)
         return cls(model, term, frame, index, usable, deriv, other, about_mean, forecast)
 
-    def _widened(self, covariance: Covariance) -> Covariance:
+    def widened(self, covariance: Covariance) -> Covariance:
+        """That of `model`'s coefficients, which include any periods that were not fitted."""
         return self.forecast.covariance(covariance) if self.forecast else covariance
 
     @property
@@ -129,14 +133,14 @@ class Contrast:
         sums = [self._uncentred(data.take(rows[at])).sum(axis=0) for at in chunks(len(rows), 2000)]
         return np.sum(sums, axis=0)[None] / len(rows)
 
-    def _rows(self, points: Array) -> _Rows:
+    def rows(self, points: Array) -> Rows:
         """L at some of the points."""
         frame, terms = self.frame.take(points), filter(None, [self.term, self.other])
         shares = np.hstack([term.centring_shares(frame) for term in terms])
         shares = np.ones((frame.size, 1)) if self.about_mean else shares
-        return _Rows(self._uncentred(frame), shares, self._means)
+        return Rows(self._uncentred(frame), shares, self._means)
 
-    def _images(self, covariance: Covariance, rows: _Rows) -> Iterator[tuple[slice, Array]]:
+    def _images(self, covariance: Covariance, rows: Rows) -> Iterator[tuple[slice, Array]]:
         """V L′, for some of the rows at a time."""
         shared = np.zeros(rows.means.T.shape)
         if len(rows.means):
@@ -150,7 +154,7 @@ class Contrast:
         moved, own = np.zeros((self.frame.size, changes.shape[1])), changes[self.columns]
         rows = np.flatnonzero(self.usable)
         for some in (rows[part] for part in chunks(len(rows), 5000)) if changes.size else []:
-            moved[some] = self._rows(some) @ own
+            moved[some] = self.rows(some) @ own
         return moved
 
     def some_points(self, limit: int) -> Array:
@@ -164,24 +168,16 @@ class Contrast:
 
     def root(self, covariance: Covariance, points: Array) -> Array:
         """A root of L V L′."""
-        columns, covariance, matrix = self.columns, self._widened(covariance), self._rows(points)
+        columns, covariance, matrix = self.columns, self.widened(covariance), self.rows(points)
         if len(columns) <= len(points):
             return matrix @ covariance_root(covariance.block(columns, columns))
         square = np.hstack([matrix @ v for _, v in self._images(covariance, matrix)])
         square[np.diag_indices(len(points))] *= 1 + 1e-10  # so that Cholesky's factor exists
         return covariance_root(square)
 
-    def draws(
-        self, covariance: Covariance, points: Array, count: int, random: np.random.Generator
-    ) -> Iterator[Array]:
-        """Columns of draws from N(0, L V L′), a few at a time."""
-        covariance, matrix = self._widened(covariance), self._rows(points)
-        for part in covariance.batches(count):
-            yield matrix @ covariance.draw(random, part.stop - part.start)[self.columns]
-
     def moments(self, covariance: Covariance) -> tuple[Array, Array]:
         """The estimate and standard error at every point; NaN where it is not usable."""
-        model, rows, covariance = self.model, np.flatnonzero(self.usable), self._widened(covariance)
+        model, rows, covariance = self.model, np.flatnonzero(self.usable), self.widened(covariance)
         fit, variance = np.full((2, self.frame.size), np.nan)
         if not (self.deriv or self.other):
             fit[rows], variance[rows] = model.term_moments(
@@ -192,7 +188,7 @@ class Contrast:
             )
             return fit, np.sqrt(variance)
         for some in (rows[part] for part in chunks(len(rows), 5000)) if len(rows) else []:
-            matrix, coef = self._rows(some), model.estimate.coef[self.columns]
+            matrix, coef = self.rows(some), model.estimate.coef[self.columns]
             fit[some] = matrix @ coef
             for part, image in self._images(covariance, matrix):
                 variance[some[part]] = row_dots(matrix.in_full(part), image.T)
@@ -218,7 +214,7 @@ class Contrast:
         fit, se = self.moments(covariance)
         if intercept:
             rest = self._average_of_the_rest
-            shared = self._widened(covariance).times(rest)
+            shared = self.widened(covariance).times(rest)
             se = np.sqrt(
                 np.maximum(se**2 + 2 * self.moved_by(shared[:, None])[:, 0] + rest @ shared, 0)
             )
