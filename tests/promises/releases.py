@@ -78,6 +78,9 @@ RELEASES = {
             "test_class_probabilities": _CUTS,
             "test_released_files_still_open_whole[version3/sphere": _CUTS,
             "test_mostly_zero_data_keep_a_coarse_mesh": "that mesh made the limits too narrow",
+            "test_the_readme_shows_the_real_summary": (
+                "its last digits depend on the search's path; tests/test_promises.py compares them"
+            ),
             "test_noise_far_smaller_than_the_signal": "it expects the sd of the joint mode",
         },
         private_files=("test_reference.py", "test_limits.py"),
