@@ -188,23 +188,29 @@ class SparseFactor(Factor):
         return result
 
     def solve(self, values: Array) -> Array:
-        def both_ways(some: Array) -> Array:
-            result = some[self.analysis.plan.order]
-            # Many columns at once are usually local functions, which most fronts never see.
-            many = some.size > 20 * self.size
-            for own, width, later, _, panel in self._steps:
-                if not many or result[own].any():
-                    product = panel.T.dot(result[own])
-                    result[own] = product[:width]
-                    result[later] += product[width:]
-            return self._backward(result)
+        return self._by_columns(
+            lambda some: self._backward(self._forward(some)), np.asarray(values, dtype=float)
+        )
 
-        return self._by_columns(both_ways, np.asarray(values, dtype=float))
+    def transposed_root_times(self, values: Array) -> Array:
+        """R′v for the R of `root_times`. This is the first half of a solve."""
+        return self._by_columns(self._forward, values)
 
     def root_times(self, values: Array) -> Array:
         return self._by_columns(
             lambda some: self._backward(np.array(some, float, order="C")), values
         )
+
+    def _forward(self, values: Array) -> Array:
+        result = values[self.analysis.plan.order]
+        # Many columns at once are usually local functions, which most fronts never see.
+        many = values.size > 20 * self.size
+        for own, width, later, _, panel in self._steps:
+            if not many or result[own].any():
+                product = panel.T.dot(result[own])
+                result[own] = product[:width]
+                result[later] += product[width:]
+        return result
 
     def _backward(self, result: Array) -> Array:
         for own, _, _, rows, panel in reversed(self._steps):

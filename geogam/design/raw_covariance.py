@@ -89,9 +89,10 @@ def _products(left: Array, rows: Array, columns: Array, pattern: Matrix) -> _Pro
     # Each entry takes a few of R's, as for a plane's three columns or those of one period.
     places = np.argsort(left == 0, axis=1, kind="stable")[:, :most]
     values = np.take_along_axis(left, places, 1)[rows]
-    flat = columns.astype(np.intp)[:, None] * width + places[rows]
+    kind = np.int32 if max(pattern.shape[1] * width, most * len(rows)) < 2**31 else np.int64
+    flat = columns.astype(kind)[:, None] * width + places.astype(kind)[rows]
     picking = sparse.csr_array(
-        (values.ravel(), flat.ravel(), most * np.arange(len(rows) + 1)),
+        (values.ravel(), flat.ravel(), most * np.arange(len(rows) + 1, dtype=kind)),
         (len(rows), pattern.shape[1] * width),
     )
     return lambda right: picking @ right.ravel()

@@ -23,6 +23,9 @@ from geogam.engine.total_penalty import TotalPenalty
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
 
+_SMALL_MOVE = 0.02
+"""In the log of a held spread."""
+
 
 @dataclass
 class Point:
@@ -115,7 +118,10 @@ class Criterion:
         start = near if isinstance(near, Expansion) else near.mode.at
         if self.free_shape and (spread := self.likelihood.spread):
             coef = spread.moved_to(start.coef, x[-spread.size :])
-            start = self.likelihood.expand(coef, self.family, "observed", start)
+            # After a small move, the old X′WX is good enough to steer by.
+            is_small = np.abs(x[-spread.size :] - spread.values(start.coef)).max() < _SMALL_MOVE
+            curvature = None if is_small and self.likelihood.factorisations_dominate else "observed"
+            start = self.likelihood.expand(coef, self.family, curvature, start)
         if isinstance(near, Expansion):
             return self.score(x, self._mode(x, start, before, None), None)
         if not np.isfinite(start.loss):  # the new spread has put a response outside its support

@@ -171,6 +171,18 @@ def _approach(
     return at if at.curvature else likelihood.expand(at.coef, at.family, "observed", at)
 
 
+def confirm_mode(
+    likelihood: Likelihood, at: Expansion, penalty: TotalPenalty, factor: Factor | None
+) -> Mode:
+    """From a point that is probably the minimum already. `factor` is H's there, if at hand."""
+    if factor is None:
+        at, factor = _factored(likelihood, at, penalty)
+    step, decrement = _newton_decrement(likelihood, at, penalty, factor)
+    if decrement < TOLERANCE:
+        return Mode(at, penalty, factor, step, True)
+    return pirls(likelihood, at.family, penalty, at, factor)
+
+
 def one_step(likelihood: Likelihood, family: Family, penalty: TotalPenalty, near: Mode) -> Mode:
     """The mode of a problem that differs from `near`'s by h, with an error of order h²."""
     at = near.at

@@ -33,6 +33,10 @@ class Covariance:
         """V v, for a vector or for each column."""
         raise NotImplementedError
 
+    def among(self, columns: Array) -> Array:
+        """C′VC."""
+        return columns.T @ self.times(columns)
+
     def entries(self, rows: Array, columns: Array) -> Array:
         raise NotImplementedError
 
@@ -133,6 +137,12 @@ class FactoredCovariance(Covariance):
             product = self.factor.solve(self.filling @ product)
         product *= self.scale
         return product + self.root @ (self.root.T @ values) if self.root.size else product
+
+    def among(self, columns: Array) -> Array:
+        if self.filling is not None or self.root.size:
+            return super().among(columns)
+        half = self.factor.transposed_root_times(columns)
+        return self.scale * (half.T @ half)
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
         if self.filling is not None:

@@ -6,19 +6,23 @@ information. That is enough to steer by, but can put corrected standard errors o
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from geogam.algebra.frontal import FEW_COLUMNS
+from geogam.algebra.frontal import FEW_COLUMNS, SparseFactor
 from geogam.design.blocks import Observations, RowsInMemory
 from geogam.design.coordinates import Coordinates
 from geogam.engine.estimate import Estimate
-from geogam.engine.likelihood import Survey
+from geogam.engine.likelihood import Likelihood, Survey
 from geogam.engine.partial_likelihood import likelihood_of
+from geogam.engine.pirls import confirm_mode
 from geogam.engine.search import CRITERIA
 from geogam.engine.spread import HeldSpread
+from geogam.engine.total_penalty import TotalPenalty
 from geogam.fitting.settings import Settings
+from geogam.model.covariances import Covariance, FactoredCovariance
 from geogam.utils.arrays import Array
 from geogam.utils.parallel import in_threads
 
@@ -46,8 +50,20 @@ class Curvature:
         return cls(estimate.hessian, slopes)
 
 
+def _factor_in(covariance: Covariance, likelihood: Likelihood) -> SparseFactor | None:
+    """The covariance's own factor, if it has one on this likelihood's pattern."""
+    if not isinstance(covariance, FactoredCovariance):
+        return None
+    return covariance.factor if covariance.factor.analysis is likelihood.factoriser else None
+
+
 def exact_curvature(
-    coordinates: Coordinates, estimate: Estimate, rows: Observations, settings: Settings
+    coordinates: Coordinates,
+    estimate: Estimate,
+    rows: Observations,
+    settings: Settings,
+    penalty: TotalPenalty,
+    covariance: Callable[[], Covariance],
 ) -> Curvature:
     """Differences of the exact gradient, or the search's own where those cost too much.
 
@@ -75,7 +91,9 @@ def exact_curvature(
         settings.gamma,
         family.known_scale,
     )
-    point = criterion.evaluate(criterion.start(), near)
+    factor = _factor_in(covariance(), likelihood) if family.is_canonical else None
+    mode = confirm_mode(criterion.likelihood, near, penalty, factor)
+    point = criterion.score(criterion.start(), mode, None)
 
     def after(move: Array) -> tuple[Array, Array] | None:
         """The gradient and coefficients alone, so that each factorisation is freed at once."""

@@ -178,7 +178,14 @@ class FittedModel:
     def curvature(self) -> Curvature:
         if self.sampled or self.correlation is not None:
             return Curvature.of_search(self.estimate)
-        return exact_curvature(self.coordinates, self.estimate, self.observations, self.settings)
+        return exact_curvature(
+            self.coordinates,
+            self.estimate,
+            self.observations,
+            self.settings,
+            self.penalty,
+            lambda: self.covariance,
+        )
 
     def require_all_rows(self, purpose: str, remedy: str = "Use gam().") -> None:
         """Refuse what needs every row at once, if only a sample was kept."""

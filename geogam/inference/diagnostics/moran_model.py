@@ -108,12 +108,15 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
         return plain - _centred(variance[:, None] * inner - fitted)
 
     if size <= _EXACT_SITES:
-        probes = np.eye(size)
+        raw = head.T if local is None else np.vstack([head.T, local.T.toarray()])
+        left_over = np.diag(variance) - model.covariance.among(model.coordinates.from_raw(raw))
+        probes, lost = np.eye(size), np.diag(variance) - _centred(_centred(left_over).T)
     else:  # the error of the mean is about √(8 edf / (sites × probes)) standard deviations
         count = int(np.clip(3200 * model.estimate.edf / size, _PROBES / 4, _PROBES))
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, count)) / np.sqrt(count)
+        lost = absorbed(probes)
     # A has a zero diagonal, so tr(AC) is minus the trace of A with what was absorbed.
-    lost, linked = absorbed(probes), links @ probes
+    linked = links @ probes
     total = variance.sum() - np.vdot(probes, lost) + mean @ mean
     expected = (mean @ (links @ mean) - np.vdot(linked, lost)) / total
     # tr(BCBC), and the residuals' means' share, 2 m′BCBm.

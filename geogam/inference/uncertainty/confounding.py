@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from geogam.utils.arrays import Array, covariance_root
 
 AMPLE_DF = 200
 """With so many degrees of freedom, a variance is as good as known."""
+_FROM_SURFACES: WeakKeyDictionary[FittedModel, Array] = WeakKeyDictionary()
+"""Every curve's tests and bands need the same ones."""
 
 
 def _estimated_parameters(model: FittedModel, terms: Collection[Term]) -> tuple[Array, Array]:
@@ -54,7 +57,9 @@ def shifts_from_surfaces(model: FittedModel, term: Term) -> Array:
     surfaces = [other for other in model.terms if other.n_random_null]
     if term.n_random_null or not surfaces:
         return np.zeros((model.coordinates.size, 0))
-    return shifts_from(model, surfaces)
+    if model not in _FROM_SURFACES:
+        _FROM_SURFACES[model] = shifts_from(model, surfaces)
+    return _FROM_SURFACES[model]
 
 
 def rests_on_few_groups(model: FittedModel, term: Term) -> bool:
