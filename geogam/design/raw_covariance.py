@@ -6,7 +6,7 @@ the rows alone, so that is worked out once, and serves every V of a search.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -64,21 +64,27 @@ class RawCovariance:
 
         def add_piece(number: int) -> None:
             span, products = self._products[number]
-            half[span] += products(self._right_factor(edge, number))
+            for factor in self._right_factors(edge, number):
+                half[span] += products(factor)
 
         list(in_threads(add_piece, range(len(self._products)), edge.shape[1] > 1000))
         return RawSquare(square, cross, self._pattern.matrix(half + half[self._pattern.mirror]))
 
-    def _right_factor(self, edge: Array, number: int) -> Array:
-        """R_k, in the columns of piece k."""
+    def _right_factors(self, edge: Array, number: int) -> Iterator[Array]:
+        """R_k in the columns of piece k, as its part from E and then its part from the pieces.
+
+        The two can be huge and all but cancel. Added before the product they would round otherwise,
+        and a saved model's standard errors would move in their seventh digit.
+        """
         chosen, pieces = self.coordinates.chosen, self.coordinates.dense_pieces[number:]
         own, at = pieces[0]
+        if len(self._singles):
+            yield edge[chosen, at] * (chosen >= 0)[:, None]
         factor = np.zeros((len(chosen), at.stop - at.start))
         for piece, _ in pieces:
             np.matmul(piece.matrix, edge[piece.own, at], out=factor[piece.raw])
         factor[own.raw] /= 2
-        factor[chosen >= 0] += edge[chosen[chosen >= 0], at]
-        return factor
+        yield factor
 
 
 def _products(left: Array, rows: Array, columns: Array, pattern: Matrix) -> _Products:
