@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from geogam.algebra.factor import Factoriser
 from geogam.design.identify import fixed_effects
@@ -190,7 +189,8 @@ class Restricted(Criterion):
         hessian = np.tril(hessian) + np.tril(hessian, -1).T
         if self.scale is None:
             hessian -= np.outer(hessian[scale], hessian[scale]) / self._scale_curvature(point)
-        chain = block_diag(self.pooling, np.eye(n_shapes + 1, n_shapes))
+        chain, free = np.zeros((size, len(point.x))), len(point.x) - n_shapes
+        chain[rho, :free], chain[shapes, free:] = self.pooling, np.eye(n_shapes)
         return gradient @ chain, chain.T @ hessian @ chain
 
     def gradient(self, point: Point) -> Array:

@@ -23,9 +23,10 @@ class TotalPenalty:
         self.first: list[Part] = []
         self.values: list[tuple[slice, slice, PenaltyValue]] = []
         """Each penalty's coefficients, parameters and value."""
+        is_same = [] if near is None else (near.rho == rho).tolist()
         for own, penalty in penalties:
             at = slice(len(self.first), len(self.first) + penalty.count)
-            unchanged = near is not None and np.array_equal(near.rho[at], rho[at])
+            unchanged = all(is_same[at])
             value = near.values[len(self.values)][2] if near and unchanged else penalty.at(rho[at])
             self.values.append((own, at, value))
             self.blocks.append((own, value.matrix))

@@ -35,10 +35,10 @@ class Inputs:
     @classmethod
     def sample(cls, columns: Mapping[str, pd.Series], positions: Array) -> Inputs:
         """Rows at even steps among the fitted `positions`, with every extreme and rare value."""
-        telling = [evenly_thinned(np.arange(len(positions)), MOST_ROWS)]
+        rows = evenly_thinned(np.arange(len(positions)), MOST_ROWS)
         if len(positions) > MOST_ROWS:
-            telling += [_telling(column.iloc[positions]) for column in columns.values()]
-        rows = np.unique(np.concatenate(telling))
+            telling = [_telling(column.iloc[positions]) for column in columns.values()]
+            rows = np.unique(np.concatenate([rows, *telling]))
         return replace(cls.of_rows(columns, positions[rows]), rows=rows)
 
     @classmethod
