@@ -66,7 +66,10 @@ def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
 def write_equation(writer: HTML5Translator, node: nodes.Element) -> None:
     """As MathML, which a browser draws with no script and no network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(convert(node.astext(), display=display))
+    # The converter sets no space round a tilde, nor between a logarithm and its argument.
+    latex = re.sub(r"\\sim\b", r"\\;\\sim\\;", node.astext())
+    latex = re.sub(r"\\log\b(?!\s*(\(|_|\\\{))", r"\\log\\,", latex)
+    writer.body.append(convert(latex, display=display))
     raise nodes.SkipNode
 
 
