@@ -13,7 +13,10 @@ from scipy import optimize, stats
 from geogam import Censored, GeogamError, GeogamWarning, NegBin, bam, compare, datasets, gam, load
 from geogam.families.records import records
 from geogam.fitting import streaming
+from geogam.inference.uncertainty.covariance_choices import covariance_of
+from geogam.inference.uncertainty.smoothing_uncertainty import correction_root
 from tests import shared_data
+from tests.contract.models import Model
 
 FROM_R = json.loads((shared_data.FIXTURES / "survival.json").read_text())
 AMOUNTS, COUNTS = "cbind(lower, upper)", "cbind(fewest, most)"
@@ -276,3 +279,17 @@ def test_with_nothing_smoothed_the_corrected_errors_are_the_plain_ones():
     tracts["most"] = tracts.value.where(tracts.value < 50, np.inf)
     fit = gam("cbind(value, most) ~ s(rooms, fx=TRUE, k=4)", tracts, Censored("weibull"))
     assert_allclose(fit.vcov("corrected"), fit.vcov(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["s(year, bs='rw', by=v)", "s(x, k=5)"])
+def test_the_corrected_covariance_adds_to_the_plain_one_and_counts_the_shape_once(term):
+    """The first term is shrunk away, so that rounding could make the difference negative."""
+    model = Model("censored", term)
+    fit = gam(model.formula, model.data, **model.options)
+    plain, corrected = (np.asarray(fit.vcov(kind)) for kind in ("bayesian", "corrected"))
+    assert np.linalg.eigvalsh(corrected - plain)[0] > -1e-12 * plain.max()
+    state = fit._model
+    every, root = np.arange(state.coordinates.size), correction_root(state)
+    whole = state.covariance.block(every, every) + root @ root.T
+    found = covariance_of(state, "corrected").block(every, every)
+    assert_allclose(np.diag(found), np.diag(whole), rtol=1e-3)

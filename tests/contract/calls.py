@@ -253,7 +253,7 @@ def average(case):
 
 @call
 def exceedance(case):
-    drawn = case.fit.draws(case.new, 400)[: len(case.new)]
+    drawn = case.fit.draws(case.new, 1000)[: len(case.new)]
     above = drawn.quantile(0.7, axis=1).to_numpy()
     found = case.fit.predict(case.new, "exceedance", above=above)
     assert_allclose(found, 0.3, atol=0.1)

@@ -33,13 +33,24 @@ def correction_root(model: FittedModel, given_shapes: bool = False) -> Array:
     """U such that U U' is J V_ρ J', plus the term from the posterior's own dependence on ρ where
     that is affordable.
     """
+    _, from_shapes, extra = first_order_roots(model.curvature, int(model.estimate.free.sum()))
+    return np.hstack([*([] if given_shapes else [from_shapes]), extra, *_second_order_roots(model)])
+
+
+def root_beyond_shapes(model: FittedModel) -> Array:
+    """`correction_root` less what the shapes add at the fitted smoothing parameters."""
+    curvature, free = model.curvature, int(model.estimate.free.sum())
+    # With the shapes last, a Cholesky factor's last columns are theirs given the others.
+    first_order = first_order_roots(curvature, curvature.coef_slopes.shape[1])[2]
+    return np.hstack([first_order[:, :free], *_second_order_roots(model)])
+
+
+def _second_order_roots(model: FittedModel) -> list[Array]:
     estimate, every = model.estimate, np.arange(model.coordinates.size)
-    _, from_shapes, extra = first_order_roots(model.curvature, int(estimate.free.sum()))
-    extra = extra if given_shapes else np.hstack([from_shapes, extra])
     moving = model.pooling.sum(axis=1) > 0
     parts = [part for part, moves in zip(model.penalty.first, moving) if moves]
     if not parts or model.coordinates.size**3 * len(parts) > _SECOND_ORDER_WORK:
-        return extra
+        return []
     # b = b̂ + L z with L L' = V. With H = R'R and L = R⁻¹, dL = -L Φ(L' S_j L), where Φ keeps the
     # upper triangle and half the diagonal.
     plain = _plain_coordinates(model)
@@ -53,7 +64,7 @@ def correction_root(model: FittedModel, given_shapes: bool = False) -> Array:
         halves.append(np.triu(turned) - np.diag(np.diag(turned)) / 2)
     spread = model.pooling[moving] @ covariance_root(rho_covariance(model, 0.1))
     mixtures = np.tensordot(spread.T, halves, 1)
-    return np.hstack([extra, *(np.sqrt(estimate.scale) * root @ mixture for mixture in mixtures)])
+    return [np.sqrt(estimate.scale) * root @ mixture for mixture in mixtures]
 
 
 def _plain_coordinates(model: FittedModel) -> Array:
