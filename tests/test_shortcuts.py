@@ -110,10 +110,8 @@ def test_relative_steps_follow_a_valley_that_is_straight_in_the_weights():
     for _ in range(5):
         weights = np.exp(x)
         gradient = (100 * (weights.sum() - 1) + np.array([0, 0.1])) * weights
-        x = (
-            x
-            + stepper.step(x, gradient, 100 * np.outer(weights, weights), gradient != np.inf).move()
-        )
+        information, room = 100 * np.outer(weights, weights), (x - np.inf, x + np.inf)
+        x = x + stepper.step(x, gradient, information, gradient != np.inf, room).move()
     assert_allclose(np.exp(x), [1, 0], atol=1e-5)
 
 

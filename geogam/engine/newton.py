@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from geogam.engine.steps import RoughSteps, Step, newton_step
+from geogam.engine.steps import RoughSteps, Step, step_in_box
 from geogam.utils.arrays import Array
 
 MAX_ITERATIONS = 100
@@ -171,10 +171,11 @@ def minimise(
             hessian, rough = difference_hessian(objective, point, gradient, slice(None)), None
         matters = (np.abs(gradient) > tolerance / 3) | (np.abs(np.diag(hessian)) > 3 * tolerance)
         moving = matters & ~at_bound
+        room = lower - point.x, upper - point.x
         if rough:
-            step = rough.step(point.x, gradient, hessian, moving)
+            step = rough.step(point.x, gradient, hessian, moving, room)
         else:
-            step = newton_step(gradient, hessian, moving)
+            step = step_in_box(gradient, hessian, moving, room)
         if step.gain < slack:
             return Outcome(point, gradient, hessian, True, "no further gain is possible", trace)
 

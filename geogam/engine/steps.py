@@ -11,13 +11,18 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 import scipy
 
 from geogam.utils.arrays import Array
 
+Room: TypeAlias = tuple[Array, Array]
+"""The least and the greatest change that each parameter's limits allow."""
+
 LONGEST_STEP = 4.0
+_NEAR_LIMIT = 0.2
 _NEAR = 4.0
 """The optimum is near once a step in the logs would gain less than half of this."""
 _FIRST_FALL = 1.3
@@ -61,6 +66,27 @@ def newton_step(gradient: Array, hessian: Array, moving: Array) -> Step:
     return Step(change, np.zeros(len(change)), float(np.abs(gradient * change).sum()))
 
 
+def _crosses_near_limit(change: Array, room: Room) -> Array:
+    allowed = change.clip(*room)
+    return (allowed != change) & (np.abs(allowed) < _NEAR_LIMIT)
+
+
+def step_in_box(gradient: Array, hessian: Array, moving: Array, room: Room) -> Step:
+    """`newton_step`, where a parameter that would cross a near limit on its change stops there.
+
+    The others are solved for again. Otherwise they would make up for a move that is not made, and
+    the search would zigzag along the limit.
+    """
+    step, fixed = newton_step(gradient, hessian, moving), np.zeros(len(gradient))
+    while True:
+        stopped = moving & _crosses_near_limit(step.change, room)
+        if not stopped.any():
+            return step
+        fixed[stopped], moving = step.change.clip(*room)[stopped], moving & ~stopped
+        change = fixed + newton_step(gradient + hessian @ fixed, hessian, moving).change
+        step = replace(step, change=change, gain=float(np.abs(gradient * change).sum()))
+
+
 @dataclass
 class _Visit:
     x: Array
@@ -86,18 +112,20 @@ class RoughSteps:
         self.last: _Visit | None = None
         self.near: deque[_Visit] = deque(maxlen=7)
 
-    def step(self, x: Array, gradient: Array, information: Array, moving: Array) -> Step:
+    def step(
+        self, x: Array, gradient: Array, information: Array, moving: Array, room: Room
+    ) -> Step:
         here = _Visit(x, gradient, information)
         self._learn_signs(here)
         # Where a weight is fading out the information vanishes, but the curvature is the gradient.
         floors = np.abs(gradient).clip(0, 1) / 4
-        in_logs = newton_step(gradient, information + np.diag(floors), moving)
+        in_logs = step_in_box(gradient, information + np.diag(floors), moving, room)
         if in_logs.gain > _NEAR:
             self.near.clear()
             return in_logs.capped()
         self.near.append(here)
         hessian = self._corrected(information + np.diag(floors * (self.signs == 0)))
-        return self._within_bounds(gradient, hessian, moving).capped()
+        return self._within_bounds(gradient, hessian, moving, room).capped()
 
     def _learn_signs(self, here: _Visit) -> None:
         """The information on a weight falls in the direction in which it is ceasing to matter."""
@@ -129,10 +157,11 @@ class RoughSteps:
             hessian[block] = found
         return hessian
 
-    def _within_bounds(self, gradient: Array, hessian: Array, moving: Array) -> Step:
+    def _within_bounds(self, gradient: Array, hessian: Array, moving: Array, room: Room) -> Step:
         """Weights that would fall too far stop short, and the others make up for just that.
 
-        One that is too small to be `moving` may yet have much to gain by growing again.
+        Other parameters stop as in `step_in_box`. A weight that is too small to be `moving` may yet
+        have much to gain by growing again.
         """
         signs, units = self.signs, np.where(self.signs, _WIDER, 1)
         most = -np.expm1(-self.falls) * moving
@@ -144,6 +173,9 @@ class RoughSteps:
             change = (
                 fixed + units * newton_step(slopes, hessian * np.outer(units, units), free).change
             )
+            if (stopped := free & (signs == 0) & _crosses_near_limit(change, room)).any():
+                change, free = np.where(stopped, change.clip(*room), change), free & ~stopped
+                continue
             shortfall = (signs * change + most) * free * np.abs(signs)
             if shortfall[worst := shortfall.argmin()] >= 0:
                 break
