@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -19,28 +20,21 @@ from geogam.fitting.settings import Settings
 from geogam.fitting.streaming import fit_streaming
 from geogam.fitting.supports import read_and_prepare
 from geogam.formula.scope import caller_scope
-from geogam.inference.hypotheses import comparison
-from geogam.inference.uncertainty.posteriors import Posteriors
 from geogam.interface.gam import GAM
 from geogam.interface.hints import Data, FamilyLike, Values
 from geogam.mesh.triangulation import Triangulation, require_whole
 from geogam.model import consistency
 from geogam.model.posterior import Posterior
 from geogam.model.state import FittedModel
-from geogam.prediction.cross_validation import (
-    CrossValidation,
-    assign_folds,
-    periods_as_folds,
-    run_folds,
-)
-from geogam.prediction.held_out_points import PointFolds, run_point_folds
-from geogam.prediction.places import places_of
 from geogam.rasters.grids import open_grid
 from geogam.storage import archive
 from geogam.tables.delimited import TextOptions
 from geogam.utils.arguments import one_of, whole_number
 from geogam.utils.notes import recording_notes
 from geogam.utils.parallel import numerics
+
+if TYPE_CHECKING:
+    from geogam.prediction.cross_validation import CrossValidation
 
 
 def gam(
@@ -205,6 +199,7 @@ def bam(
     >>> bam("y ~ s(x1)", "counts.csv", "poisson", block_size=1000).nobs
     2000
     """
+
     scope = caller_scope() if scope is None else scope
     if data is None:
         raise GeogamError("bam() needs data: a table, or the path of a CSV or Parquet file.")
@@ -282,6 +277,10 @@ def cross_validate(
     >>> curve.mspe < line.mspe
     True
     """
+    from geogam.inference.uncertainty.posteriors import Posteriors
+    from geogam.prediction.cross_validation import assign_folds, periods_as_folds, run_folds
+    from geogam.prediction.held_out_points import PointFolds, run_point_folds
+
     settings = Settings.checked(family, method, select, gamma, sp, scale)
     scope = caller_scope() if scope is None else scope
     call = Call(formula, scope, settings, weights, offset, _errors(correlation), knots)
@@ -337,6 +336,8 @@ def load(
     >>> load("rooms.geogam").formula
     'value ~ s(rooms)'
     """
+    from geogam.prediction.places import places_of
+
     value = archive.read(path)
     if not isinstance(value, Triangulation | FittedModel):
         raise GeogamError(f"{path} holds neither a fit nor a mesh.")
@@ -384,6 +385,8 @@ def compare(*fits: GAM, **named: GAM) -> pd.DataFrame:
     >>> table["aic"].idxmin()
     'curve'
     """
+    from geogam.inference.hypotheses import comparison
+
     every = {f"model {place + 1}": fit for place, fit in enumerate(fits)} | named
     if len(every) < 2 or not all(isinstance(fit, GAM) for fit in every.values()):
         raise GeogamError("compare() takes two or more fits, as in compare(small, large).")

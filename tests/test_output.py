@@ -127,8 +127,17 @@ def test_only_long_fits_show_progress(data, capsys, monkeypatch):
     assert "Fitting" in capsys.readouterr().err
 
 
+def test_importing_registers_every_saved_class():
+    script = (
+        "from geogam.storage import registry, schemas; "
+        "print(*sorted(set(schemas.SCHEMAS) - set(registry._RECORDS)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
 def test_importing_loads_no_plotting_or_optional_package():
     slow = {"matplotlib", "dask", "sklearn", "geopandas", "formulaic", "narwhals", "joblib", "tqdm"}
     slow |= {"scipy.special", "scipy.stats", "scipy.interpolate", "scipy.optimize"}
+    slow |= {f"geogam.{layer}" for layer in ("prediction", "inference", "summary", "views", "plot")}
     script = f"import sys, geogam; print(*sorted({slow} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""

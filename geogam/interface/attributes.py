@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, wraps
-from typing import ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,14 @@ import pandas as pd
 from geogam.correlated.base import Correlation
 from geogam.errors import GeogamError
 from geogam.families.base import Family
-from geogam.inference.hypotheses import comparison
-from geogam.inference.uncertainty.posteriors import Posteriors
-from geogam.inference.uncertainty.variance_components import hyperparameters
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
 from geogam.utils.parallel import numerics
 from geogam.utils.progress import working_on
+
+if TYPE_CHECKING:
+    from geogam.inference.uncertainty.posteriors import Posteriors
 
 _MAX_VCOV = 20_000
 _Arguments = ParamSpec("_Arguments")
@@ -40,7 +40,12 @@ def numerical(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 class Attributes:
     def __init__(self, model: FittedModel) -> None:
         self._model = model
-        self._posteriors = Posteriors(model)
+
+    @cached_property
+    def _posteriors(self) -> Posteriors:
+        from geogam.inference.uncertainty.posteriors import Posteriors
+
+        return Posteriors(self._model)
 
     def __getstate__(self) -> dict[str, object]:
         return {"_model": self._model}
@@ -218,6 +223,8 @@ class Attributes:
         >>> list(fit.hyperparameters.loc["bps(x,y)"].index)
         ['tension', 'angle', 'ratio']
         """
+        from geogam.inference.uncertainty.variance_components import hyperparameters
+
         return hyperparameters(self._model)
 
     @property
@@ -357,6 +364,8 @@ class Attributes:
         >>> fit.aic < gam("value ~ rooms", datasets.boston().data).aic
         True
         """
+        from geogam.inference.hypotheses import comparison
+
         return comparison.aic(self._model, comparison.degrees_of_freedom(self._model)[0])
 
     @property

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from geogam.errors import GeogamError
 from geogam.families.link_family import LinkFamily
-from geogam.inference.diagnostics import checks, dependence, moran, residuals
-from geogam.inference.diagnostics.correlogram import correlogram
-from geogam.inference.diagnostics.hazards import FittedHazards
-from geogam.inference.diagnostics.moran_statistic import MoranResult
-from geogam.inference.diagnostics.neighbourhoods import Scheme
-from geogam.inference.diagnostics.patterns import FittedPattern
-from geogam.inference.hypotheses import significance
-from geogam.inference.hypotheses.ratio_tests import ratio_test
-from geogam.inference.hypotheses.result import TestResult
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data
-from geogam.summary import Summary, summarise
 from geogam.utils.arguments import whole_number
+
+if TYPE_CHECKING:
+    from geogam.inference.diagnostics.moran_statistic import MoranResult
+    from geogam.inference.hypotheses.result import TestResult
+    from geogam.summary import Summary
 
 _FOR_PATTERNS = "Use k_function() or check()."
 
@@ -50,6 +46,8 @@ class CheckMethods(Attributes):
         >>> list(fit.summary().smooths)
         ['edf', 'ref_df', 'statistic', 'p_value', 'scb_p_value', 'scb_method']
         """
+        from geogam.summary import summarise
+
         return summarise(self._posteriors, self.aic, scb, moran)
 
     @numerical
@@ -68,6 +66,8 @@ class CheckMethods(Attributes):
         >>> gam("grain ~ factor(y) + s(x)", datasets.wheat().data).anova().index.tolist()
         ['factor(y)', 's(x)']
         """
+        from geogam.inference.hypotheses import significance
+
         return significance.term_table(self._model)
 
     @numerical
@@ -109,6 +109,8 @@ class CheckMethods(Attributes):
         >>> fit.test("s(rooms)", "linear", n_sim=19).p_value
         0.05
         """
+        from geogam.inference.hypotheses.ratio_tests import ratio_test
+
         return ratio_test(self._model, term, null, method, n_sim, seed, n_jobs)
 
     @numerical
@@ -169,6 +171,9 @@ class CheckMethods(Attributes):
         >>> bool(result.expected < 0)
         True
         """
+        from geogam.inference.diagnostics import moran
+        from geogam.inference.diagnostics.neighbourhoods import Scheme
+
         self._model.require_responses("Moran's I", _FOR_PATTERNS)
         if permutations and n_sim:
             raise GeogamError("n_sim= and permutations= are the same thing. Give only one.")
@@ -199,6 +204,8 @@ class CheckMethods(Attributes):
         >>> len(fit.correlogram(bins=5))
         5
         """
+        from geogam.inference.diagnostics.correlogram import correlogram
+
         self._model.require_responses("A correlogram", _FOR_PATTERNS)
         return correlogram(self._model, bins, coords)
 
@@ -228,6 +235,8 @@ class CheckMethods(Attributes):
         >>> list(fit.variogram())
         ['distance', 'semivariance', 'pairs', 'model']
         """
+        from geogam.inference.diagnostics import dependence
+
         self._model.require_responses("A variogram", _FOR_PATTERNS)
         kind = type or ("pearson" if isinstance(self.family, LinkFamily) else "quantile")
         return dependence.variogram(self._model, bins, kind, coords)
@@ -264,6 +273,9 @@ class CheckMethods(Attributes):
         >>> bool((table.k > table.upper).all())
         True
         """
+        from geogam.inference.diagnostics import residuals
+        from geogam.inference.diagnostics.patterns import FittedPattern
+
         count, random = whole_number("n_sim", n_sim, 1, 100_000), residuals.jitter_stream(seed)
         return FittedPattern.of(self._model, "k_function()").k_table(distances, count, random)
 
@@ -291,6 +303,8 @@ class CheckMethods(Attributes):
         >>> fit.proportional_hazards().index.tolist()
         ['treated', 's(age)', 'all']
         """
+        from geogam.inference.diagnostics.hazards import FittedHazards
+
         return FittedHazards.of(self._model, "proportional_hazards()").test(transform)
 
     @numerical
@@ -314,6 +328,8 @@ class CheckMethods(Attributes):
         >>> round(fit.concordance(), 1)
         0.7
         """
+        from geogam.inference.diagnostics.hazards import FittedHazards
+
         return FittedHazards.of(self._model, "concordance()").concordance(new)
 
     @numerical
@@ -338,6 +354,8 @@ class CheckMethods(Attributes):
         >>> gam("y ~ s(east)", data).ljung_box(by=data.year).method
         'chi-squared, 3 df'
         """
+        from geogam.inference.diagnostics import dependence
+
         self._model.require_responses("The Ljung-Box test", _FOR_PATTERNS)
         return dependence.ljung_box(self._model, lags, by)
 
@@ -358,6 +376,8 @@ class CheckMethods(Attributes):
         >>> bool(fit.basis_check().loc["s(x)", "k_index"] < 0.5)
         True
         """
+        from geogam.inference.diagnostics import checks
+
         return checks.basis_check(self._model)
 
     @numerical
@@ -381,4 +401,6 @@ class CheckMethods(Attributes):
         >>> bool(fit.concurvity()["worst"].min() > 0.7)
         True
         """
+        from geogam.inference.diagnostics import checks
+
         return checks.concurvity(self._model, pairwise)

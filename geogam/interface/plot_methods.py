@@ -8,12 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from geogam.errors import GeogamError
-from geogam.inference.diagnostics import checks
 from geogam.interface.attributes import numerical
 from geogam.interface.check_methods import CheckMethods
 from geogam.interface.hints import AxesLike, Data
-from geogam.prediction.new_rows import Request
-from geogam.prediction.predict import Prediction
 from geogam.utils.notes import collecting_notes, warn
 
 if TYPE_CHECKING:
@@ -153,6 +150,7 @@ class PlotMethods(CheckMethods):
         >>> figure = fit.plot_prediction("rooms", "crime", kind="perspective")
         """
         from geogam.plot.panels import draw_panels
+        from geogam.prediction.predict import Prediction
         from geogam.views.prediction import PredictionViews
 
         wanted = Prediction(type, self._posteriors.of("mode", covariance), True, level=level, q=q)
@@ -233,6 +231,7 @@ class PlotMethods(CheckMethods):
         2
         """
         from geogam.plot.atlas import draw_atlas
+        from geogam.prediction.new_rows import Request
         from geogam.views.maps.contents import ModelMaps
 
         maps = ModelMaps(
@@ -277,6 +276,7 @@ class PlotMethods(CheckMethods):
         >>> figure = fit.check()  # doctest: +ELLIPSIS
         Converged: ...
         """
+        from geogam.inference.diagnostics import checks
         from geogam.plot.panels import draw_panels
         from geogam.views.residuals import check_panels
 

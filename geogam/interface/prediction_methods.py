@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.inference.diagnostics import residuals
-from geogam.inference.diagnostics.hazards import FittedHazards
-from geogam.inference.diagnostics.patterns import FittedPattern
 from geogam.interface.attributes import Attributes, numerical
 from geogam.interface.hints import Data, Values
-from geogam.prediction.leave_one_out import leave_one_out
-from geogam.prediction.new_rows import Request
-from geogam.prediction.predict import Prediction, fitted_values
-from geogam.prediction.routes import drawn, predicted, totalled
-from geogam.rasters.results import Result
 from geogam.utils.arguments import one_of, seed_sequence, whole_number
+
+if TYPE_CHECKING:
+    from geogam.rasters.results import Result
 
 
 class PredictionMethods(Attributes):
@@ -112,6 +108,10 @@ class PredictionMethods(Attributes):
         0  19.4  0.5   18.5   20.2
         1  46.0  1.3   43.4   48.5
         """
+        from geogam.prediction.new_rows import Request
+        from geogam.prediction.predict import Prediction
+        from geogam.prediction.routes import predicted
+
         if (estimate, covariance) == ("mean", "frequentist"):
             raise GeogamError(
                 "A frequentist covariance has no posterior mean. Leave one of them out."
@@ -172,6 +172,9 @@ class PredictionMethods(Attributes):
         >>> fit.draws({"rooms": [5, 6, 7]}, 200).shape
         (3, 200)
         """
+        from geogam.prediction.new_rows import Request
+        from geogam.prediction.routes import drawn
+
         request = Request(offset, exclude, outside, new_levels)
         return drawn(self._posteriors.of(estimate, covariance), new, grid, n, type, seed, request)
 
@@ -225,6 +228,9 @@ class PredictionMethods(Attributes):
         >>> round(fit.total(data)["fit"].item(), -1), int(data.sids79.sum())
         (840.0, 836)
         """
+        from geogam.prediction.new_rows import Request
+        from geogam.prediction.routes import totalled
+
         request = Request(offset, exclude, outside, new_levels)
         posterior = self._posteriors.of(estimate, covariance)
         return totalled(posterior, new, grid, area, by, None, level, request)
@@ -270,6 +276,9 @@ class PredictionMethods(Attributes):
         >>> fit.average(data, ["lon", "lat"])["fit"].round().tolist()
         [-80.0, 35.0]
         """
+        from geogam.prediction.new_rows import Request
+        from geogam.prediction.routes import totalled
+
         if of is None:
             raise GeogamError("average() needs the column to average, as in of='lat'.")
         request = Request(offset, exclude, outside, new_levels)
@@ -302,6 +311,9 @@ class PredictionMethods(Attributes):
         >>> bool(curve.log_score.mean() < line.log_score.mean())
         True
         """
+        from geogam.inference.diagnostics import residuals
+        from geogam.prediction.leave_one_out import leave_one_out
+
         self._model.require_responses("loo()", "Use cross_validate().")
         averages = one_of("estimate", estimate, ("mode", "mean")) == "mean"
         return leave_one_out(self._model, averages, residuals.jitter_stream(seed))
@@ -331,6 +343,10 @@ class PredictionMethods(Attributes):
         >>> fit.simulate(3).shape
         (100, 3)
         """
+        from geogam.inference.diagnostics import residuals
+        from geogam.inference.diagnostics.hazards import FittedHazards
+        from geogam.inference.diagnostics.patterns import FittedPattern
+
         n_sim = whole_number("n_sim", n_sim, 1, max(1, 500_000_000 // self.nobs))
         random = np.random.default_rng(seed_sequence(seed))
         if self._model.pattern is not None:
@@ -361,6 +377,8 @@ class PredictionMethods(Attributes):
         >>> round(float(fit.fitted.mean()), 1)
         22.5
         """
+        from geogam.prediction.predict import fitted_values
+
         return self._model.by_row(fitted_values)
 
     @numerical
@@ -392,6 +410,9 @@ class PredictionMethods(Attributes):
         >>> round(fit.residuals("quantile").std())
         1
         """
+        from geogam.inference.diagnostics import residuals
+        from geogam.inference.diagnostics.hazards import FittedHazards
+
         if (
             one_of("type", type, [*residuals.KINDS, "martingale", "schoenfeld"])
             not in residuals.KINDS

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from geogam.errors import GeogamError
-from geogam.inference.bands import simultaneous
-from geogam.inference.effects import export
-from geogam.inference.effects.contrasts import Contrast, local_penalty
-from geogam.inference.effects.points import at_points
-from geogam.inference.uncertainty.variance_components import variance_components
 from geogam.interface.attributes import Attributes, numerical
-from geogam.rasters.results import Result
 from geogam.utils.arguments import one_of
+
+if TYPE_CHECKING:
+    from geogam.rasters.results import Result
 
 
 class TermMethods(Attributes):
@@ -68,6 +67,10 @@ class TermMethods(Attributes):
         >>> fit.effect("s(rooms)", at=[7], deriv=1)["fit"].round().tolist()
         [18.0]
         """
+        from geogam.inference.bands import simultaneous
+        from geogam.inference.effects.contrasts import Contrast
+        from geogam.inference.effects.points import at_points
+
         if null is not None and intercept:
             raise GeogamError("intercept=True is for pointwise intervals. Leave it out, or null=.")
         is_response = one_of("type", type, ("link", "response")) == "response"
@@ -134,6 +137,10 @@ class TermMethods(Attributes):
         >>> band.attrs["method"], round(band.attrs["critical"])
         ('sbl', 3)
         """
+        from geogam.inference.bands import simultaneous
+        from geogam.inference.effects.contrasts import Contrast
+        from geogam.inference.effects.points import at_points
+
         options = simultaneous.BandOptions(level, method, n_sim, seed, bandwidth, 0.0, covariance)
 
         def work(points: object) -> pd.DataFrame:
@@ -160,6 +167,8 @@ class TermMethods(Attributes):
         >>> list(gam("y ~ ad(x)", datasets.bump()).local_penalty("ad(x)"))
         ['x', 'log_lambda']
         """
+        from geogam.inference.effects.contrasts import local_penalty
+
         return local_penalty(self._model, term)
 
     @numerical
@@ -183,6 +192,8 @@ class TermMethods(Attributes):
         >>> fit.variance_components()["sd"].round(1).to_dict()
         {'s(town)': 0.3, 'residual': 0.2}
         """
+        from geogam.inference.uncertainty.variance_components import variance_components
+
         return variance_components(self._model, level)
 
     @numerical
@@ -211,6 +222,8 @@ class TermMethods(Attributes):
         >>> grid["fit"].to_numpy().reshape(grid.attrs["shape"]).ndim
         2
         """
+        from geogam.inference.effects import export
+
         return export.surface_grid(self._model, term, cells, self._covariance("bayesian"), level)[0]
 
     @numerical
@@ -238,6 +251,8 @@ class TermMethods(Attributes):
         >>> set(cells.geom_type)
         {'Polygon'}
         """
+        from geogam.inference.effects import export
+
         table, mesh = export.surface_grid(
             self._model, term, cells, self._covariance("bayesian"), level
         )
