@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from geogam.algebra.fronts import Front, Move, Plan
 from geogam.algebra.parts import Part, entries_of, times
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix, chunks, row_dots
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import in_threads, large_algebra
 from geogam.utils.scratch import Pool
 

@@ -9,7 +9,6 @@ transposed, and it is their upper triangles that count.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from geogam.algebra.dissection import dissect
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 _Index = tuple[slice | Array, slice]
 Move = tuple[_Index | Array, _Index]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from geogam.algebra.parts import Part, entries_of
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 
 class Pattern:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from geogam.design.joint import Design
 from geogam.design.layout import Layout
 from geogam.design.matrix import RawSquare, SparseDesign
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 
 class WholeDesign(SparseDesign):

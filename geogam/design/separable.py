@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +14,7 @@ from geogam.kernels.periods import Periods
 from geogam.smooths.forms import CORRELATION
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 FIRST_LOGIT = 0.7
 """Where the search starts: fields usually persist."""

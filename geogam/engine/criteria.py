@@ -10,7 +10,6 @@ affects only the speed of convergence.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from geogam.engine.priors import Prior
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 _SMALL_MOVE = 0.02
 """In the log of a held spread."""

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from geogam.engine.stencil import STEP, Stencil
 from geogam.families.abilities import HasScale
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 _SCAN = np.arange(-1.5, 1.0, 0.04)
 """Log scales to try, about the mean deviance, where the likelihood has several peaks."""

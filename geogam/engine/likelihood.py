@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,7 @@ from geogam.engine.spread import HeldSpread, Pull
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.caching import cached_property
 
 SPARSE_FROM = (350, 2.5)
 """The size, and the saving in arithmetic, above which the sparse factor pays for its overhead."""

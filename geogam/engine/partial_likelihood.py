@@ -20,7 +20,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -37,6 +36,7 @@ from geogam.families.base import Family
 from geogam.families.cox import CoxPH
 from geogam.families.risk_sets import Hazards, RiskSets
 from geogam.utils.arrays import Array, Matrix, dense, row_dots
+from geogam.utils.caching import cached_property
 
 _KNOTS = 32
 """They are shared among the strata by their events. Each gets at least 24, or if the strata are

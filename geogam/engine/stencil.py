@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from geogam.families.base import Family
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 STEP = 1e-3
 

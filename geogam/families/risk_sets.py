@@ -8,12 +8,12 @@ ties, and each tied row in turn under Efron's.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 
 class Runs:

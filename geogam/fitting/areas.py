@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -34,6 +33,7 @@ from geogam.tables import crs
 from geogam.tables.columns import as_numbers
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import note, warn
 
 _WEIGHTS = "(weights)"

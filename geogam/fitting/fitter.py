@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 from geogam.correlated.base import Correlation, Errors
 from geogam.design.blocks import ExplicitDesign, Observations, Rows, RowsInMemory
@@ -39,6 +39,7 @@ from geogam.formula.evaluate import Value
 from geogam.smooths.base import Trial
 from geogam.specs.spec import SmoothSpec
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import about, collecting_notes
 from geogam.utils.parallel import numerics
 from geogam.utils.progress import tick, working_on

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from geogam.storage.registry import stored
 from geogam.tables.columns import places_among
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array, chunks
+from geogam.utils.caching import cached_property
 
 
 def pairs_by_keys(rows: Table, cells: Table, keys: Sequence[str]) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -31,6 +30,7 @@ from geogam.tables import crs
 from geogam.tables.columns import kind_of
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import collecting_notes, note, warn
 
 _AREA = "(area)"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -21,6 +20,7 @@ from geogam.mesh.triangulation import Triangulation, chart_of
 from geogam.patterns.quadrature import CELLS_A_TRIANGLE
 from geogam.smooths.meshing import GROWTH, DefaultMesh
 from geogam.utils.arrays import Array, Matrix, evenly_thinned
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import note
 
 REFINE_ABOVE = 0.15

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from math import prod
 from typing import TypeAlias
 
@@ -20,6 +19,7 @@ from geogam.storage.registry import stored
 from geogam.tables.columns import places_among
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.lazy import formulaic
 
 MAX_COLUMNS_IN_ALL = 8000

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import wraps
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from geogam.families.base import Family
 from geogam.mesh.triangulation import Triangulation
 from geogam.model.covariances import Covariance
 from geogam.model.state import FittedModel
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import numerics
 from geogam.utils.progress import working_on
 

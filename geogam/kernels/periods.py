@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from geogam.kernels.steps import Calendar, Steps
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, one_of
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 KINDS = ("ar1", "iid", "rw")
 MAX_PERIODS = 200

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from geogam.tables.coordinates import as_coordinates
 from geogam.tables.shapes import holds_shapes, read_shapes
 from geogam.utils.arguments import whole_number
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 _MOST_ATTEMPTS = 6
 

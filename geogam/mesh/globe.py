@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from geogam.mesh.triangulation import Triangulation, sound_mesh, submesh
 from geogam.storage.registry import stored
 from geogam.tables.crs import wrapped
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 _MOST_DRAWN = 8000
 

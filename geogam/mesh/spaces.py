@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -24,6 +23,7 @@ from geogam.mesh.triangulation import (
 )
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import in_threads
 
 MAX_DENSE_ENTRIES = 150_000_000

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +22,7 @@ from geogam.storage.registry import stored
 from geogam.tables.coordinates import as_coordinates, holds_geometries, order_of_points
 from geogam.utils.arguments import Unchecked
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notebook import shown_once
 from geogam.utils.notes import warn
 

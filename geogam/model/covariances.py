@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +14,7 @@ from geogam.engine.estimate import Estimate
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.utils.arrays import Array, Matrix, chunks, covariance_root, dense, row_dots
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import large_algebra
 
 FORMED_UP_TO = 2000

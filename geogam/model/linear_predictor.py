@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +15,7 @@ from geogam.model.covariances import Covariance
 from geogam.model.moments import moments, partial_moments
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.caching import cached_property
 
 
 @dataclass

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -38,6 +37,7 @@ from geogam.patterns.pattern import PointPattern
 from geogam.storage.registry import stored
 from geogam.tables.rows import RowLabels
 from geogam.utils.arrays import Array, Matrix, dense, evenly_thinned
+from geogam.utils.caching import cached_property
 
 _Rowwise = TypeVar("_Rowwise", bound="pd.Series | pd.DataFrame")
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from geogam.rasters.places import Place
 from geogam.storage.registry import stored
 from geogam.tables import crs
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 _TRIES = 200
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -19,6 +18,7 @@ from geogam.plot import canvas
 from geogam.rasters.lattice import Lattice
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, evenly_thinned
+from geogam.utils.caching import cached_property
 
 SIGNS = colors.ListedColormap(["#2166ac", "#e8e8e8", "#b2182b"])
 _MOST_SITES, _MOST_ON_A_GRID = 3000, 200

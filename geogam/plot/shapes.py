@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from geogam.plot import canvas
 from geogam.plot.scales import Scale
 from geogam.rasters.lattice import edges_between
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 
 class Shapes:

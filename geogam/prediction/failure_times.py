@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from geogam.prediction.new_rows import NewRows
 from geogam.prediction.quantities import CutMoves
 from geogam.prediction.survival import chances_from_log_hazards
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 
 @dataclass

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import TypeVar
 
@@ -28,6 +27,7 @@ from geogam.tables.columns import as_numbers
 from geogam.tables.table import Table
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array, evenly_thinned
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import warn
 
 _Name = TypeVar("_Name", bound=Hashable)

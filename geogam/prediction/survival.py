@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,7 @@ from geogam.prediction.new_rows import NewRows, per_row
 from geogam.tables.columns import as_numbers, typed
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array, chunks, row_dots
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import warn
 
 _MOST_KNOTS = 200

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from geogam.prediction.quantities import (
 from geogam.tables.table import Table
 from geogam.utils.arguments import number_between
 from geogam.utils.arrays import Array, Matrix, chunks, row_dots
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import warn
 from geogam.utils.parallel import in_threads
 from geogam.utils.progress import progress

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from geogam.tables import crs
 from geogam.tables.coordinates import geometry_column
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 _CELLS_AT_ONCE = 4_000_000
 _MOST_KEPT = 50_000_000

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from geogam.rasters.lattice import Lattice
 from geogam.rasters.layers import Layer, Window
 from geogam.rasters.places import Place
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 if TYPE_CHECKING:
     from xarray import Variable

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -23,6 +22,7 @@ from geogam.smooths.surface import Surface
 from geogam.storage.registry import stored
 from geogam.utils.arguments import number_between, one_of, whole_number
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import note
 
 _SEARCH_STEPS = ((10, 2), (20, 3), (40, 4), (80, 6), (120, 6))

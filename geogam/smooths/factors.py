@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 from typing import Self
 
@@ -15,6 +14,7 @@ from geogam.errors import GeogamError
 from geogam.smooths.base import Smoother, built_in
 from geogam.smooths.building import MAX_LEVELS
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import warn
 
 

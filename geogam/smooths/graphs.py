@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -12,6 +11,7 @@ from scipy import sparse
 from geogam.algebra.frontal import SparseFactoriser
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 _MOST_AVERAGED = 200
 

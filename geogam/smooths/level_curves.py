@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from math import prod
 from typing import Self
 
@@ -19,6 +19,7 @@ from geogam.smooths.building import penalty_scale, typical_rows
 from geogam.smooths.factors import require_few
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 _INNER_BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "cp", "bs", "ds", "gp")
 _MOST_PENALTIES = 100

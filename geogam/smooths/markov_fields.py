@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
@@ -22,6 +21,7 @@ from geogam.smooths.graphs import Graph
 from geogam.smooths.regions import NamedPolygons, Regions
 from geogam.utils.arguments import one_of, whole_number
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 _MOST_REGIONS = 200_000
 _STIFFNESS = 1e6

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from geogam.errors import GeogamError, listing, suggestion
 from geogam.mesh.neighbours import contiguity
 from geogam.smooths.base import Options
 from geogam.utils.arrays import Matrix
+from geogam.utils.caching import cached_property
 
 _Lists = Mapping[Hashable, Collection[Hashable]]
 

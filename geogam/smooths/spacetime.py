@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from geogam.smooths.building import plain, typical_rows
 from geogam.smooths.forms import CORRELATION, LEVELS, Energy, PenaltyForm
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 MAX_DENSE_SIZE = 300
 """Of a smooth without local functions, whose penalty in each period is a full matrix."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from math import prod
 from typing import ClassVar, Self
 
@@ -22,6 +22,7 @@ from geogam.smooths.splines import CubicRegression, CyclicCubic
 from geogam.storage.registry import stored
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.caching import cached_property
 
 MAX_SIZE = 6000
 MAX_LOCAL_SIZE = 300_000

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from geogam.smooths.base import Logs, Smoother, built_in
 from geogam.smooths.building import MAX_LEVELS, plain
 from geogam.smooths.forms import BENDING, CORRELATION
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 
 @dataclass(eq=False)

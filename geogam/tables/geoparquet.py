@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +14,7 @@ import shapely
 from geogam.errors import GeogamError
 from geogam.tables.crs import conflict
 from geogam.tables.geofiles import import_geopandas
+from geogam.utils.caching import cached_property
 
 if TYPE_CHECKING:
     import pyarrow

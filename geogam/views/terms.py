@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from geogam.plot.maps import Map, Palette
 from geogam.plot.panels import Contours, Curves, NormalScores, Panel, Regions, Triangles
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array, evenly_thinned
+from geogam.utils.caching import cached_property
 from geogam.views.aspect import aspect_of
 from geogam.views.parametric import parametric_panel
 

@@ -3,7 +3,6 @@
 import contextlib
 import io
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from geogam import GAM, compare
+from geogam.utils.caching import cached_property
 from tests.contract.models import ROWS, Model, landscape, table
 
 CALLS = {}

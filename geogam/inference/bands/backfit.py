@@ -7,7 +7,6 @@ with the biweight kernel. The variable is scaled to [0, 1] throughout.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeGuard
 
 import numpy as np
@@ -20,6 +19,7 @@ from geogam.families.link_family import LinkFamily
 from geogam.formula.variables import Frame
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, Matrix, dense, evenly_thinned
+from geogam.utils.caching import cached_property
 
 _MIN_DISTINCT = 12
 _TIE = 1e-3

@@ -13,7 +13,6 @@ smoothing parameters. `ErrorModel` adds what a particular truth and the smoothin
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from geogam.inference.bands.backfit import Backfit
 from geogam.inference.uncertainty.confounding import shifts_from
 from geogam.model.covariances import Covariance
 from geogam.utils.arrays import Array, Matrix, covariance_root, row_dots
+from geogam.utils.caching import cached_property
 
 _HARMLESS_BIAS = 0.5
 """In standard errors. The plug-in bandwidth expects about this much."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -13,6 +12,7 @@ from geogam.inference.uncertainty.confounding import shifts_from_surfaces
 from geogam.model.covariances import Covariance
 from geogam.utils.arguments import seed_sequence
 from geogam.utils.arrays import Array, chunks
+from geogam.utils.caching import cached_property
 
 LARGE_TERM = 100
 """In coefficients."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from geogam.model.state import FittedModel
 from geogam.prediction.new_rows import NewRows, Request
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 
 @dataclass

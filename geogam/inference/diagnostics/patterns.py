@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from geogam.model.state import FittedModel
 from geogam.patterns import second_order
 from geogam.patterns.pattern import PointPattern
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.progress import progress
 
 _PIXELS = 256

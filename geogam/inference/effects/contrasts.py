@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -33,6 +32,7 @@ from geogam.utils.arrays import (
     evenly_thinned,
     row_dots,
 )
+from geogam.utils.caching import cached_property
 
 
 @dataclass

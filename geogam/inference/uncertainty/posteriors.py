@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from geogam.model.posterior import (
 from geogam.model.state import FittedModel
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import warn
 
 COVARIANCES = ("bayesian", "integrated", "corrected", "frequentist", "conservative", "kass-steffey")

@@ -6,7 +6,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -22,6 +21,7 @@ from geogam.plot.shapes import Polygons
 from geogam.prediction.new_rows import Request
 from geogam.tables.table import Table
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import note
 from geogam.views.maps.panels import Panels
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -28,6 +27,7 @@ from geogam.prediction.quantities import parameter_names
 from geogam.tables.table import Table
 from geogam.utils.arguments import one_of
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 from geogam.utils.notes import note, warn
 from geogam.views.maps.completion import Completion, has_log_link, offset_keys
 from geogam.views.maps.given import given_sheet
