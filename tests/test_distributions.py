@@ -260,3 +260,21 @@ def test_a_predictor_that_runs_to_infinity_is_named():
         assert not gam(["catch ~ x", "~ f"], data, Hurdle(Gamma())).converged
     with pytest.raises(GeogamError, match="takes one of"):
         ZeroInflated(Gamma())
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        GaussianLS().adapted(np.arange(3.0)),
+        GammaLS(),
+        *(
+            Hurdle(amounts, link)
+            for amounts in ("gamma", "lognormal")
+            for link in ("logit", "loglog", "poisson")
+        ),
+    ],
+    ids=repr,
+)
+def test_a_variance_in_closed_form_is_that_of_the_law(family):
+    eta = np.random.default_rng(0).normal(-0.5, 0.7, (family.predictors, 50))
+    assert_allclose(family.variance_at(eta), family._frozen(eta).var(), rtol=1e-9)

@@ -178,6 +178,17 @@ class Hurdle(TwoPart, HasGammaAmounts):
             return np.exp(eta[0] + eta[1])
         return np.exp(eta[0]) * _PRESENCE[self.presence_link].inverse(eta[1])
 
+    def variance_at(self, eta: Array) -> Array:
+        """For amounts it is p m² (1 − p + c²), if their mean is m and their sd is c m."""
+        if self._amounts.discrete:
+            return super().variance_at(eta)
+        spread, chance = np.exp(eta[2]), _PRESENCE[self.presence_link].inverse(eta[1])
+        variation = spread if self.amounts == "Gamma" else np.expm1(spread**2)
+        amount = np.exp(eta[0])
+        if self._counts_groups:
+            amount = amount / scipy.special.exprel(-np.exp(eta[1]))
+        return chance * amount**2 * (1 - chance + variation)
+
     def law(self, *parameters: Array) -> Frozen:
         mu, presence, *spread = parameters
         if self._counts_groups:

@@ -104,6 +104,9 @@ class GaussianLS(Distribution, HasParameterLimits, HasSpread):
     def mean_at(self, eta: Array) -> Array:
         return eta[0].copy()
 
+    def variance_at(self, eta: Array) -> Array:
+        return (self.floor + np.exp(eta[1])) ** 2
+
     def law(self, *parameters: Array) -> Frozen:
         return scipy.stats.norm(*parameters)
 
@@ -155,7 +158,7 @@ class GammaLS(Distribution, HasParameterLimits, HasGammaAmounts):
         self._refuse(y <= 0, y, name, "values above zero", "Hurdle(Gamma()) allows zeros.")
 
     def initial(self, y: Array) -> Sequence[float]:
-        return np.log(y.mean()), np.log(2 * np.log(y.mean() / scipy.stats.gmean(y)) + 1e-3)
+        return np.log(y.mean()), np.log(2 * (np.log(y.mean()) - np.log(y).mean()) + 1e-3)
 
     def _log_scale(self, eta: Jet) -> Jet:
         return jets.softplus(eta - np.log(self.min_scale)) + np.log(self.min_scale)
@@ -182,6 +185,9 @@ class GammaLS(Distribution, HasParameterLimits, HasGammaAmounts):
 
     def mean_at(self, eta: Array) -> Array:
         return np.exp(eta[0])
+
+    def variance_at(self, eta: Array) -> Array:
+        return np.exp(2 * eta[0]) * (self.min_scale + np.exp(eta[1]))
 
     def law(self, *parameters: Array) -> Frozen:
         mean, scale = parameters
