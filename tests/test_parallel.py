@@ -1,13 +1,18 @@
 """How many threads and processes are used."""
 
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController
 
 from geogam import GeogamError, gam
+from geogam.smooths.building import sorted_distinct
 from geogam.utils import parallel
+from geogam.utils.caching import cached_property
 
 
 @pytest.mark.parametrize(("variable", "expected"), [(None, 3), ("2", 2), ("1", 1)])
@@ -42,3 +47,39 @@ def test_n_jobs_is_joblibs(data, monkeypatch):
     assert len(found) == 1 and used == [3, 1, max(joblib.cpu_count() - 1, 1)]
     with pytest.raises(GeogamError, match="n_jobs=0"):
         fit.test(n_jobs=0)
+
+
+class Lazy:
+    def __init__(self, work):
+        self.work = work
+
+    @cached_property
+    def value(self):
+        return self.work()
+
+
+def test_two_objects_work_out_a_cached_property_at_the_same_time():
+    together = threading.Barrier(2, timeout=30)
+    with ThreadPoolExecutor(2) as pool:
+        assert set(pool.map(lambda _: Lazy(together.wait).value, range(2))) == {0, 1}
+
+
+def test_threads_that_share_an_object_work_out_its_property_once():
+    calls = []
+    shared = Lazy(lambda: calls.append(time.sleep(0.05)) or object())
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(lambda _: shared.value, range(4)))) == len(calls) == 1
+
+
+def test_a_property_that_failed_is_tried_again():
+    divisors = [2, 0]
+    lazy = Lazy(lambda: 1 / divisors.pop())
+    with pytest.raises(ZeroDivisionError):
+        _ = lazy.value
+    assert lazy.value == lazy.value == 0.5
+
+
+@pytest.mark.parametrize("levels", [1, 2, 5000, 10**15])
+def test_a_long_column_sorted_in_halves_has_numpys_distinct_values(levels):
+    x = np.random.default_rng(0).integers(0, levels, (250_000, 2)).astype(float)[:, 0]
+    assert np.array_equal(sorted_distinct(x), np.unique(x))

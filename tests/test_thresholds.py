@@ -20,6 +20,7 @@ THRESHOLDS = {
     "design.identify.ROTATED_UP_TO": (0, EXACT),
     "design.blocks.BLOCK_ROWS": (400, EXACT),
     "design.blocks.KEPT_BYTES": (0, EXACT),
+    "smooths.piecewise._FEW_PIECES": (0, EXACT),
     "design.penalties._KEPT_UP_TO": (0, EXACT),
     "algebra.frontal.FEW_COLUMNS": (0, EXACT),
     "algebra.frontal._WORTH_FREEING": (0, EXACT),

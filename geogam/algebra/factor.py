@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -11,6 +10,7 @@ from scipy.linalg import blas, lapack
 from geogam.algebra.parts import Part, add_parts, inner, symmetric_times, times
 from geogam.algebra.pattern import Pattern
 from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import large_algebra
 
 
@@ -113,7 +113,9 @@ def cholesky_inverse(lower: Array) -> Array:
         inverse = lapack.dpotri(lower, lower=1)[0].T
     for part in chunks(len(inverse), 128):
         inverse[part.stop :, part] = inverse[part, part.stop :].T
-        inverse[part, part] += np.triu(inverse[part, part], 1).T
+        block = inverse[part, part]
+        block += block.T
+        np.einsum("ii->i", block)[:] /= 2
     return inverse
 
 

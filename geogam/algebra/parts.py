@@ -52,9 +52,10 @@ def entries_of(matrix: Matrix) -> tuple[Array, Array, Array]:
 def add_parts(matrix: Array, parts: list[Part], factor: float = 1.0) -> Array:
     """A copy of a dense matrix, with `factor` times each part added."""
     total = matrix.copy()
+    diagonal = np.einsum("ii->i", total)
     for own, part in parts:
         if part.ndim == 1:
-            np.einsum("ii->i", total)[own] += factor * part
+            diagonal[own] += factor * part
         elif sparse.issparse(part):
             rows, columns, values = entries_of(part)
             total[own, own][rows, columns] += factor * values

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -17,9 +16,11 @@ from geogam.design.layout import CELLS_AT_ONCE, Cells, Layout, joint_cells
 from geogam.formula.variables import Frame
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import in_threads
 
 BLOCK_ROWS = 20_000
+"""Very many rows have blocks up to three times as long, so that threads take turns less often."""
 BLOCK_ENTRIES = 20_000_000
 KEPT_BYTES = 4 << 30
 """The designs of blocks beyond this are built anew for each pass, which is slower."""
@@ -103,9 +104,13 @@ def partition(layout: Layout, frame: Frame) -> list[tuple[Array, Cells]]:
     if areas := frame.as_areas:
         cuts = np.flatnonzero(np.diff(areas.starts[:-1] // CELLS_AT_ONCE)) + 1
         return [(rows, {}) for rows in np.split(np.arange(frame.size), cuts)]
-    size = min(BLOCK_ROWS, max(500, BLOCK_ENTRIES // max(layout.dense_width, 1)))
+    size = min(max(frame.size // 16 + 1, BLOCK_ROWS), 3 * BLOCK_ROWS)
+    size = min(size, max(500, BLOCK_ENTRIES // max(layout.dense_width, 1)))
     found = list(
-        in_threads(lambda part: layout.cells(frame.take(part)), list(chunks(frame.size, 4 * size)))
+        in_threads(
+            lambda part: layout.cells(frame.take(part)),
+            list(chunks(frame.size, min(4 * size, 4 * BLOCK_ROWS))),
+        )
     )
     cells = {key: np.concatenate([part[key] for part in found]) for key in found[0]}
     order = np.arange(frame.size)
@@ -211,8 +216,10 @@ class RowsInMemory:
         parts = partition(layout, observations.frame)
 
         def block(part: tuple[Array, Cells]) -> Block:
-            own = observations.take(part[0])
-            return Block(layout, own.frame, own.y, own.weights, own.offset, part[1])
+            rows, cells = part
+            is_run = not cells and observations.frame.as_areas is None  # and so needs no copy
+            own = observations.take(slice(rows[0], rows[-1] + 1) if is_run else rows)
+            return Block(layout, own.frame, own.y, own.weights, own.offset, cells)
 
         self.blocks = list(in_threads(block, parts))
         self.positions = [used[rows] for rows, _ in parts]
@@ -245,10 +252,14 @@ class RowsInMemory:
 
     def predictor(self, raw: Array) -> Array:
         """A row of weight zero, which no fit sees, is given another row's."""
-        places = range(len(self.blocks))
-        parts = list(in_threads(lambda place: self._block(place).predictor(raw), places))
-        eta = parts[0][:, :1].repeat(len(self.y), axis=1)
-        eta[:, np.concatenate(self.positions)] = np.hstack(parts)
+        eta = np.empty((len(self.blocks[0].offset), len(self.y)))
+
+        def fill(place: int) -> None:
+            for whole, own in zip(eta, self._block(place).predictor(raw)):
+                whole[self.positions[place]] = own
+
+        list(in_threads(fill, range(len(self.blocks))))
+        eta[:, ~(self.weights > 0)] = eta[:, self.positions[0][:1]]
         return eta
 
     def with_response(self, y: Array) -> RowsInMemory:

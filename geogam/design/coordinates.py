@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +21,7 @@ from geogam.design.penalties import Penalty
 from geogam.design.terms import Term
 from geogam.smooths.forms import BENDING, CORRELATION, INDEPENDENT, LEVELS, TENSION, UNSCALED
 from geogam.utils.arrays import Array, Matrix, dense, remembering_the_last
+from geogam.utils.caching import cached_property
 from geogam.utils.parallel import in_threads
 
 
@@ -77,7 +77,7 @@ class Coordinates:
             t.label for t, own in zip(self.terms, self.columns) if own.start <= number < own.stop
         )
 
-    @property
+    @cached_property
     def penalties(self) -> list[tuple[slice, Penalty]]:
         """Each penalty with its coefficients, in the order of the smoothing parameters."""
         found = []
@@ -86,7 +86,7 @@ class Coordinates:
             found += [(random, term.penalty), (fixed, term.null_space_penalty)]
         return [(own, penalty) for own, penalty in found if penalty is not None]
 
-    @property
+    @cached_property
     def sp_slices(self) -> list[slice]:
         """Each term's smoothing parameters among all of them."""
         stops = np.cumsum([0, *(len(term.sp) for term in self.terms)]).tolist()
@@ -151,7 +151,7 @@ class Coordinates:
                 leaders[own] += firsts.setdefault(term.link, own.start) - own.start
         return leaders
 
-    @property
+    @cached_property
     def leads(self) -> Array:
         """Which ρ do not follow another."""
         return self._leaders == np.arange(len(self._leaders))

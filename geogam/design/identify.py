@@ -32,7 +32,8 @@ def parametric_r_factor(parametric: AnyParametric, frame: Frame) -> Array:
     """R from the QR decomposition of each predictor's parametric columns. Those of several frames
     can be stacked.
     """
-    return linalg.block_diag(*(_r_factor(part, frame) for part in parametric.parts))
+    factors = [_r_factor(part, frame) for part in parametric.parts]
+    return factors[0] if len(factors) == 1 else linalg.block_diag(*factors)
 
 
 def _r_factor(parametric: Parametric, frame: Frame) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ from geogam.smooths.base import Smoother
 from geogam.smooths.building import plain
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, chunks
+from geogam.utils.caching import cached_property
 
 Cells: TypeAlias = dict[Hashable, Array]
 """The cell of each row, such as its triangle, under the `source` of each local basis."""
@@ -254,7 +255,7 @@ class Layout:
             if not basis.is_local:
                 if basis.source != source:
                     source, values = basis.source, basis.evaluate(frame)
-                sums[columns] = real @ values
+                sums[columns] = real.dot(values)
                 by = basis.multiplier(frame)
                 matrix[:, columns] = values if by is None else values * by[:, None]
         return matrix

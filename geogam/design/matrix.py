@@ -8,12 +8,12 @@ batched product handles every cell.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from geogam.utils.arrays import Array, Matrix, row_dots
+from geogam.utils.caching import cached_property
 
 
 @dataclass
@@ -66,8 +66,8 @@ class DenseDesign:
         return self.matrix @ coef
 
     def transposed_times(self, values: Array) -> Array:
-        """X' v."""
-        return values @ self.matrix
+        """X' v. For so short a result, `@` would keep Python's lock."""
+        return values.dot(self.matrix)
 
     def gram(self, weights: Array) -> RawSquare:
         """X' W X."""
@@ -187,7 +187,7 @@ class LocalDesign(DenseDesign):
         local = np.bincount(
             self.columns.ravel(), (self.local @ padded[..., None]).ravel(), self.size
         )
-        return np.r_[padded.ravel() @ self.matrix, local]
+        return np.r_[padded.ravel().dot(self.matrix), local]
 
     def gram(self, weights: Array) -> RawSquare:
         padded = self.tiling.pad(weights)

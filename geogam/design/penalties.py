@@ -7,7 +7,6 @@ array stands for a diagonal matrix.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -21,6 +20,7 @@ from geogam.algebra.pattern import Pattern
 from geogam.smooths.forms import BENDING, STRETCH, TENSION, Weighting
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, dense
+from geogam.utils.caching import cached_property
 
 _KEPT_UP_TO = 20_000
 _REACH = {BENDING: (-25.0, 25.0), TENSION: (-25.0, 25.0), STRETCH: (-3.0, 3.0)}
@@ -120,10 +120,7 @@ class _DiagonalValue(PenaltyValue):
     def __init__(self, first: Array) -> None:
         self.matrix, self.first = first.sum(axis=0), list(first)
         self.shares, self.logdet = first / self.matrix, float(np.log(self.matrix).sum())
-
-    @cached_property
-    def logdet_gradient(self) -> Array:
-        return self.shares.sum(axis=1)
+        self.logdet_gradient = self.shares.sum(axis=1)
 
     @cached_property
     def logdet_hessian(self) -> Array:

@@ -293,7 +293,7 @@ def _is_diagonal(matrix: Matrix) -> bool:
 def _orthonormal_split(null_space: Array, column_means: Array | None) -> tuple[Array, Array]:
     """Orthonormal bases of a null space and of its complement, both within any constraint."""
     known = null_space if column_means is None else np.column_stack([column_means, null_space])
-    whole = linalg.qr(known)[0] if known.shape[1] else np.eye(len(known))
+    whole = np.linalg.qr(known, "complete")[0] if known.shape[1] else np.eye(len(known))
     stop = known.shape[1]
     return whole[:, stop - null_space.shape[1] : stop], whole[:, stop:]
 
@@ -304,7 +304,7 @@ def _diagonalised(complement: Array, penalties: list[Matrix]) -> tuple[Array, Pe
         return complement, None
     reduced = [complement.T @ dense(penalty @ complement) for penalty in penalties]
     if len(reduced) == 1:
-        values, vectors = linalg.eigh(reduced[0], driver="evd")
+        values, vectors = np.linalg.eigh(reduced[0])
         return complement @ vectors, DiagonalPenalty(np.maximum(values, 1e-17 * values[-1])[None])
 
     # A tensor product's penalties have common generalised eigenvectors; any mixture finds them.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -90,9 +91,11 @@ class _LineSearch(Generic[P]):
         in_logs = step.change * (step.signs == 0)
         self._update_stretch(in_logs, gradient)
         longer = replace(step, change=step.change * self.stretch).capped()
-        moves = [longer.move()] if (self.stretch > 1).any() else []
-        moves += [step.move(1 / 2**k) for k in range(6)]
-        moves += [downhill / 4**k for k in range(1, 7)]
+        moves = chain(
+            [longer.move()] if (self.stretch > 1).any() else [],
+            (step.move(1 / 2**k) for k in range(6)),
+            (downhill / 4**k for k in range(1, 7)),
+        )
         for move in moves:
             trial = self.objective.evaluate(np.clip(point.x + move, self.lower, self.upper), point)
             if trial.score < point.score + self.noise:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.families.base import Family
 from geogam.utils.arrays import Array, Matrix
+from geogam.utils.caching import cached_property
 
 TOLERANCE = 1e-11
 """On the Newton decrement: the squared distance to the optimum, in standard errors."""
@@ -97,16 +97,17 @@ def _newton_decrement(
     likelihood: Likelihood, at: Expansion, penalty: TotalPenalty, factor: Factor
 ) -> tuple[Array, float]:
     """The Newton step −V g, (p,), and the decrement g′V g/φ, where g = ∂loss/∂b + S b."""
-    gradient = at.gradient + penalty.times(at.coef)
+    shrinkage = penalty.times(at.coef)
+    gradient = at.gradient + shrinkage
     step = -factor.solve(gradient)
-    return step, -float(gradient @ step) / _scale(likelihood, at, penalty)
+    return step, -float(gradient @ step) / _scale(likelihood, at, shrinkage)
 
 
-def _scale(likelihood: Likelihood, at: Expansion, penalty: TotalPenalty) -> float:
-    """An unknown φ is taken to be (D + b′Sb)/n. The floor gives an exact fit a scale too."""
+def _scale(likelihood: Likelihood, at: Expansion, shrinkage: Array) -> float:
+    """An unknown φ is taken to be (D + b′Sb)/n, given S b. The floor gives an exact fit one too."""
     if at.family.known_scale:
         return at.family.known_scale
-    penalised_deviance = 2 * objective(at, penalty) + 1e-14 * likelihood.survey.loss
+    penalised_deviance = 2 * at.loss + float(at.coef @ shrinkage) + 1e-14 * likelihood.survey.loss
     return max(penalised_deviance / likelihood.survey.count, 1e-300)
 
 
@@ -144,7 +145,7 @@ def _approach(
     An old factor guides the steps until its solves have taken as long as making a new one.
     """
     budget = likelihood.factoriser.solves_in_one_factorisation(len(at.coef))
-    scale = _scale(likelihood, at, penalty)
+    scale = _scale(likelihood, at, penalty.times(at.coef))
     left, floor, last = 1.5 * budget, 0.1 * TOLERANCE * scale, np.inf
     for _ in range(20):
         if guide is None or left < 2:

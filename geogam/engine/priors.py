@@ -36,13 +36,16 @@ class Prior:
         precision, weights = np.zeros((len(free), len(free))), free * float(typical is not None)
         for term, own in zip(coordinates.terms, coordinates.sp_slices):
             count, sd = term.basis.smooth.local_weights() if len(term.sp) else (0, None)
+            if not count:
+                continue
             local = own.start + np.flatnonzero(free[own][:count])
             weights[local] /= max(len(local), 1)
             if sd is not None and len(local):
                 precision[np.ix_(local, local)] = (np.eye(len(local)) - 1 / len(local)) / sd**2
+        if typical is None:
+            return cls(precision, np.zeros(len(free)), weights)
         flat_for = _FLAT_FOR * (coordinates.scaling & ~coordinates.sets_levels)
-        centres = np.zeros(len(free)) if typical is None else typical - flat_for
-        return cls(precision, centres, weights)
+        return cls(precision, typical - flat_for, weights)
 
     def cost(self, rho: Array) -> float:
         half = (rho - self.centres) / 2

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geogam.engine.criteria import Criterion
+from geogam.engine.criteria import Criterion, Point
 from geogam.engine.laplace import Restricted
 from geogam.engine.newton import Outcome
 from geogam.errors import GeogamError
@@ -25,7 +25,8 @@ _PROMISING = 1.5
 _CHEAP_WORK = 1e6
 
 
-def _working(criterion: Criterion, outcome: Outcome) -> Criterion:
+def _working(criterion: Criterion, outcome: Outcome) -> tuple[Criterion, Point]:
+    """The criterion of the working model at the optimum, and its own point there."""
     mode = outcome.point.mode
     working = replace(
         criterion,
@@ -36,20 +37,16 @@ def _working(criterion: Criterion, outcome: Outcome) -> Criterion:
     )
     if isinstance(working, Restricted) and not mode.at.family.normal_constant:
         working.scale = float(np.exp(outcome.point.log_scale))  # profiling it needs passes
-    return working
+    return working, working.score(working.start(), mode, outcome.point.log_scale or None)
 
 
 def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list[Array]:
     """Values of ρ from which a search might end lower, the likeliest last."""
-    mode, likelihood, working = (
-        outcome.point.mode,
-        criterion.likelihood,
-        _working(criterion, outcome),
-    )
+    rho, likelihood = outcome.point.mode.penalty.rho, criterion.likelihood
     free, is_cheap = np.flatnonzero(criterion.free), likelihood.work < _CHEAP_WORK
     curvature = np.zeros(len(free)) if outcome.hessian is None else np.diag(outcome.hessian)
     # A large surface whose bending has faded out is at a true optimum, and dear to try again.
-    is_exempt = criterion.approximated(outcome.point) & (working.rho < typical)
+    is_exempt = criterion.approximated(outcome.point) & (rho < typical)
     is_exempt |= ~likelihood.coordinates.scaling
     stuck = [
         j
@@ -58,14 +55,15 @@ def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list
     ]
     if not stuck:
         return []
-    here = working.score(working.start(), mode, outcome.point.log_scale or None)
+    working, here = _working(criterion, outcome)
     found = []
     for j in stuck:
         shifts = np.arange(6, -9, -2) if is_cheap else np.array([4, 1, -2])
         values = typical[free[j]] + (shifts if here.x[j] > typical[free[j]] else shifts[::-1])
         scores = [here.score]
         for value in values:
-            x = np.where(np.arange(len(free)) == j, value, here.x)
+            x = here.x.copy()
+            x[j] = value
             try:
                 scores.append(working.evaluate(x, here).score)
             except GeogamError:  # with less penalty, an indefinite working model has no minimum
@@ -74,10 +72,10 @@ def other_starts(criterion: Criterion, outcome: Outcome, typical: Array) -> list
                 break
         dips = np.flatnonzero(np.diff(scores) < -1e-3)
         if len(dips) and (lowest := min(scores[dip + 1] for dip in dips)) < here.score + _PROMISING:
-            rho = working.rho.copy()
-            rho[free[j]] = values[scores.index(lowest) - 1]
-            found.append((lowest, rho))
-    return [rho for _, rho in sorted(found, key=lambda pair: pair[0])[2::-1]]
+            start = rho.copy()
+            start[free[j]] = values[scores.index(lowest) - 1]
+            found.append((lowest, start))
+    return [start for _, start in sorted(found, key=lambda pair: pair[0])[2::-1]]
 
 
 def mirrored_starts(criterion: Criterion, outcome: Outcome) -> list[Array]:
@@ -88,8 +86,7 @@ def mirrored_starts(criterion: Criterion, outcome: Outcome) -> list[Array]:
     matters = criterion.likelihood.coordinates.correlations & criterion.free & (np.abs(rho) > 0.2)
     if not matters.any():
         return []
-    working = _working(criterion, outcome)
-    here = working.score(working.start(), outcome.point.mode, outcome.point.log_scale or None)
+    working, here = _working(criterion, outcome)
     for place in np.flatnonzero(matters):
         mirrored = np.where(np.arange(len(rho)) == place, -rho, rho)
         with suppress(GeogamError):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from geogam.algebra.parts import Part, times
 from geogam.design.penalties import Penalty, PenaltyValue
 from geogam.utils.arrays import Array
+from geogam.utils.caching import cached_property
 
 
 class TotalPenalty:
@@ -23,11 +22,10 @@ class TotalPenalty:
         self.first: list[Part] = []
         self.values: list[tuple[slice, slice, PenaltyValue]] = []
         """Each penalty's coefficients, parameters and value."""
-        is_same = [] if near is None else (near.rho == rho).tolist()
-        for own, penalty in penalties:
+        is_same = [False] * len(rho) if near is None else (near.rho == rho).tolist()
+        for number, (own, penalty) in enumerate(penalties):
             at = slice(len(self.first), len(self.first) + penalty.count)
-            unchanged = all(is_same[at])
-            value = near.values[len(self.values)][2] if near and unchanged else penalty.at(rho[at])
+            value = near.values[number][2] if near and all(is_same[at]) else penalty.at(rho[at])
             self.values.append((own, at, value))
             self.blocks.append((own, value.matrix))
             self.first += [(own, part) for part in value.first]

@@ -37,7 +37,7 @@ class Inputs:
         """Rows at even steps among the fitted `positions`, with every extreme and rare value."""
         rows = evenly_thinned(np.arange(len(positions)), MOST_ROWS)
         if len(positions) > MOST_ROWS:
-            telling = [_telling(column.iloc[positions]) for column in columns.values()]
+            telling = [_telling(_at(column, positions)) for column in columns.values()]
             rows = np.unique(np.concatenate([rows, *telling]))
         return replace(cls.of_rows(columns, positions[rows]), rows=rows)
 
@@ -46,7 +46,7 @@ class Inputs:
         found = cls(Frame({}, len(rows)), {}, rows)
         for name, column in columns.items():
             with suppress(GeogamError), collecting_notes():
-                found._add(name, column.iloc[rows].reset_index(drop=True))
+                found._add(name, _at(column, rows))
         return found
 
     def _add(self, name: str, column: pd.Series) -> None:
@@ -59,7 +59,7 @@ class Inputs:
             variable = Variable.learn(name, column, "labels")
             values = variable.convert(column, len(column))
             variable.kind = kind or variable.kind
-        self.variables[name], self.frame.columns[name] = variable, values
+        self.variables[name], self.frame.columns[name] = variable, values.copy()
 
     def typical(self, name: str) -> Column:
         """One fitted value: the commonest level, or the number nearest the median."""
@@ -79,8 +79,14 @@ class Inputs:
         return values.astype(bool) if variable.kind == "truth" else variable.display(values)
 
 
+def _at(column: pd.Series, rows: Array) -> pd.Series:
+    """Some rows of a column that is numbered from 0, and numbered likewise."""
+    is_all = len(rows) == len(column) and bool((rows[1:] > rows[:-1]).all())
+    return column if is_all else column.iloc[rows].reset_index(drop=True)
+
+
 def _telling(column: pd.Series) -> Array:
-    kind = kind_of(column.iloc[:1000].reset_index(drop=True))
+    kind = kind_of(column.iloc[:1000])
     if kind not in ("number", "time", "duration", "category", "text"):
         return np.zeros(0, dtype=int)
     is_ordered = column.dtype.kind in "iufmM" and column.notna().any()

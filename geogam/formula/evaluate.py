@@ -294,7 +294,9 @@ class Evaluator:
         elif crs.conflict(crs.crs_of(column), memory.systems.get(name)):
             points = point_coordinates(column, name, memory.systems[name])
             column = pd.Series(shapely.points(points)).mask(np.isnan(points[:, 0]), None)
-        return as_matrix(column, name) if kind_of(column) == "matrix" else column.rename(name)
+        if kind_of(column) == "matrix":
+            return as_matrix(column, name)
+        return column if column.name == name else column.rename(name)
 
     def _not_found(self, name: str) -> str:
         if self._is_option:

@@ -21,6 +21,7 @@ _TOKEN = re.compile(
 )
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 _KEYWORDS = ("and", "or", "not", "in")
+_DEPTH_CHANGE = dict.fromkeys(OPENERS, 1) | dict.fromkeys(OPENERS.values(), -1)
 MAX_DEPTH = 30
 
 
@@ -74,7 +75,7 @@ def closing(tokens: list[Token], opener: int) -> int:
     """The position of the bracket that closes `tokens[opener]`."""
     depth = 0
     for place in range(opener, len(tokens)):
-        depth += (tokens[place].text in OPENERS) - (tokens[place].text in OPENERS.values())
+        depth += _DEPTH_CHANGE.get(tokens[place].text, 0)
         if depth == 0:
             break
     return place
@@ -85,7 +86,7 @@ def split_at(tokens: list[Token], separator: str) -> list[list[Token]]:
     parts: list[list[Token]] = [[]]
     place = 0
     while place < len(tokens):
-        stop = closing(tokens, place) + 1
+        stop = (closing(tokens, place) if tokens[place].text in OPENERS else place) + 1
         if tokens[place].text == separator:
             parts.append([])
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -16,6 +17,8 @@ from geogam.mesh.triangulation import Triangulation
 from geogam.smooths.forms import BENDING, SELECT, Energy, PenaltyForm, Weighting
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix, dense
+
+_signature = lru_cache(maxsize=256)(inspect.signature)
 
 REGISTRY: dict[str, type[Smoother]] = {}
 Logs = Mapping[str, Iterator[float]]
@@ -214,7 +217,7 @@ class Smoother:
     @classmethod
     def parameters(cls) -> list[inspect.Parameter]:
         """The variables and options that it takes."""
-        return list(inspect.signature(cls.build).parameters.values())
+        return list(_signature(cls.build).parameters.values())
 
     @classmethod
     def fixed_levels(cls, options: Options) -> list[Hashable]:

@@ -36,9 +36,15 @@ def sorted_distinct(x: Array) -> Array:
     """`np.unique`. The lower and upper halves of a long column are sorted on a thread each."""
     if len(x) < 200_000:
         return np.unique(x)
-    is_low = x < np.median(x[:: len(x) // 1000])
-    halves = in_threads(lambda own: np.unique(x.compress(own)), [is_low, ~is_low])
-    return np.concatenate(list(halves))
+    ordered, is_low = np.empty(len(x), x.dtype), x < np.median(x[:: len(x) // 1000])
+    low, high = np.split(ordered, [np.count_nonzero(is_low)])
+
+    def fill(half: tuple[Array, Array]) -> None:
+        x.take(np.flatnonzero(half[0]), out=half[1], mode="clip").sort()
+
+    list(in_threads(fill, [(is_low, low), (~is_low, high)]))
+    is_new = ordered[1:] != ordered[:-1]
+    return ordered if is_new.all() else ordered[np.r_[True, is_new]]
 
 
 def penalty_scale(basis: Array, penalty: Matrix) -> float:

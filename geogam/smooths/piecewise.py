@@ -18,13 +18,41 @@ from geogam.storage.registry import stored
 from geogam.utils.arrays import Array
 
 _gauss_rule = cache(np.polynomial.legendre.leggauss)
+_FEW_PIECES = 40
 
 
-def _pieces_of(u: Array, breaks: Array) -> Array:
-    """How many breaks are at or below each value. Counting a few is quicker than bisection."""
-    if len(breaks) > 40 or len(u) < 500:
-        return np.searchsorted(breaks, u, side="right").astype(np.int32)
-    return (u >= breaks[:, None]).sum(axis=0, dtype=np.uint8).astype(np.int32)
+def _powers(distance: Array, count: int) -> Array:
+    """(count, n): 1, d, d² and so on."""
+    powers = np.empty((count, len(distance)))
+    powers[0] = 1
+    for power in range(1, count):
+        np.multiply(powers[power - 1], distance, out=powers[power])
+    return powers
+
+
+def _piece_by_piece(u: Array, breaks: Array, table: Array) -> Array:
+    """For few pieces: the points of each are put together, and take one dense product."""
+    piece = (u >= breaks[1:-1, None]).sum(axis=0, dtype=np.uint8)
+    order = np.argsort(piece, kind="stable")
+    ends = np.searchsorted(piece, np.arange(len(breaks), dtype=np.uint8), sorter=order)
+    powers = _powers(u[order] - breaks[:-1].repeat(np.diff(ends)), len(table))
+    values = np.empty((table.shape[2], len(u)))
+    for number, own in enumerate(map(slice, ends[:-1].tolist(), ends[1:].tolist())):
+        np.matmul(table[:, number].T, powers[:, own], out=values[:, own])
+    places = np.empty_like(order)
+    places[order] = np.arange(len(u))
+    return values.take(places, axis=1).T
+
+
+def _point_by_point(u: Array, breaks: Array, table: Array) -> Array:
+    """Each point has the powers of its distance into its piece, as a row of a sparse matrix."""
+    count, pieces, size = table.shape
+    piece = np.searchsorted(breaks[1:-1], u, side="right").astype(np.int32)
+    powers = _powers(u - breaks[piece], count).T.ravel()
+    columns = (piece + pieces * np.arange(count, dtype=np.int32)[:, None]).T.ravel()
+    starts = np.arange(0, len(powers) + 1, count, dtype=np.int32)
+    rows = sparse.csr_array((powers, columns, starts), (len(u), count * pieces))
+    return rows @ table.reshape(-1, size)
 
 
 @stored("curves")
@@ -55,7 +83,7 @@ class Curves:
         before = np.zeros_like(taylor[:, :1])
         before[0], before[1] = taylor[0, 0] - taylor[1, 0], taylor[1, 0]
         taylor[2:, -1] = 0
-        ends = np.r_[breaks[0] - 1, breaks[:-1], breaks[-1] + 1e-15, breaks[-1] + 1]
+        ends = np.concatenate([breaks[:1] - 1, breaks[:-1], breaks[-1] + np.array([1e-15, 1])])
         return cls(low, span, ends, np.concatenate([before, taylor], axis=1)[::-1].copy())
 
     def __call__(self, x: Array, order: int = 0) -> Array:
@@ -63,23 +91,15 @@ class Curves:
         return values / self.span**order if order else values
 
     def _at(self, u: Array, order: int) -> Array:
-        """Each point has the powers of its distance into its piece, as a row of a sparse matrix."""
         breaks, (terms, pieces, size) = self.breaks, self.coefficients.shape
         flat = np.ravel(u)
         if self.periodic:
             flat = breaks[0] + (flat - breaks[0]) % (breaks[-1] - breaks[0])
-        piece = _pieces_of(flat, breaks[1:-1])
-        distance, count = flat - breaks[piece], max(terms - order, 1)
-        powers, columns = np.ones((len(flat), count)), np.empty((len(flat), count), np.int32)
-        for power in range(count):
-            if power:
-                np.multiply(powers[:, power - 1], distance, out=powers[:, power])
-            np.add(piece, power * pieces, out=columns[:, power])
         factors = [perm(power, order) for power in range(terms)]
-        table = (self.coefficients[::-1].T * factors).T[-count:].reshape(-1, size)
-        starts = np.arange(0, powers.size + 1, count, dtype=np.int32)
-        rows = sparse.csr_array((powers.ravel(), columns.ravel(), starts), (len(flat), len(table)))
-        return (rows @ table).reshape(*np.shape(u), size)
+        # The derivative's own coefficients, lowest power first.
+        table = (self.coefficients[::-1].T * factors).T[-max(terms - order, 1) :]
+        evaluate = _piece_by_piece if pieces <= _FEW_PIECES else _point_by_point
+        return evaluate(flat, breaks, np.ascontiguousarray(table)).reshape(*np.shape(u), size)
 
     def roughness(self, order: int = 2) -> Array:
         """∫ f⁽ᵒʳᵈᵉʳ⁾(u)² du between the ends, as a quadratic form; exact by Gauss quadrature."""

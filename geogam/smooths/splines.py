@@ -58,13 +58,13 @@ def _natural_cubics(knots: Array) -> tuple[list[Array], Array]:
     derivatives δ at the inner knots solve Bδ = Dβ, for the values β (Green & Silverman 1994, §2.1).
     """
     gaps, values = np.diff(knots), np.eye(len(knots))
-    chords = np.diff(values, axis=0) / gaps[:, None]
-    kinks, beside = np.diff(chords, axis=0), np.diag(gaps[1:-1] / 6, 1)
-    bends = np.zeros(values.shape)
+    chords = (values[1:] - values[:-1]) / gaps[:, None]
+    kinks, beside = chords[1:] - chords[:-1], np.diag(gaps[1:-1] / 6, 1)
+    slopes, bends, thirds = np.zeros((3, *values.shape))
     bends[1:-1] = np.linalg.solve(np.diag((gaps[:-1] + gaps[1:]) / 3) + beside + beside.T, kinks)
-    slopes = chords - gaps[:, None] * (2 * bends[:-1] + bends[1:]) / 6
-    slopes = np.vstack([slopes, chords[-1] + gaps[-1] * bends[-2] / 6])
-    thirds = np.vstack([np.diff(bends, axis=0) / gaps[:, None], np.zeros(len(knots))])
+    slopes[:-1] = chords - gaps[:, None] * (2 * bends[:-1] + bends[1:]) / 6
+    slopes[-1] = chords[-1] + gaps[-1] * bends[-2] / 6
+    thirds[:-1] = (bends[1:] - bends[:-1]) / gaps[:, None]
     penalty = kinks.T @ bends[1:-1]
     return [values, slopes, bends, thirds], (penalty + penalty.T) / 2
 
@@ -78,9 +78,10 @@ class CubicRegression(Curve):
     @classmethod
     def build(cls, x: Array, *, k: int | None = None, knots: ArrayLike | None = None) -> Self:
         knots = _knots_through(sorted_distinct(x), k, knots, 3)
-        unit = (knots - knots[0]) / np.ptp(knots)
+        low, span = knots[0], knots[-1] - knots[0]
+        unit = (knots - low) / span
         taylor, penalty = _natural_cubics(unit)
-        curves = Curves.sample(lambda _, order: taylor[order], 3, unit, knots[0], np.ptp(knots))
+        curves = Curves.sample(lambda _, order: taylor[order], 3, unit, low, span)
         return cls(curves, penalty, np.vander(unit, 2, increasing=True))
 
 

@@ -31,7 +31,7 @@ def import_pyproj(purpose: str) -> ModuleType:
 
 def active_geometry(source: object) -> object:
     """A GeoDataFrame's column of geometries, of which it may have several; or the source itself."""
-    if isinstance(source, pd.DataFrame) and "__geo_interface__" in dir(type(source)):
+    if isinstance(source, pd.DataFrame) and hasattr(type(source), "__geo_interface__"):
         return source.get(source.active_geometry_name, pd.DataFrame(source))
     return source
 

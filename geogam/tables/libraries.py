@@ -71,7 +71,11 @@ def whole_numbers(values: Array, gaps: Array | None = None) -> pd.Series:
 def _from_pandas(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         return _from_arrow(column.array.__arrow_array__())
-    column = column.reset_index(drop=True)
+    index = column.index
+    if not (
+        isinstance(index, pd.RangeIndex) and (index.start, index.step, index.name) == (0, 1, None)
+    ):
+        column = column.reset_index(drop=True)
     return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
 

@@ -201,9 +201,11 @@ def _in_memory(data: object, wanted: Wanted) -> tuple[pd.DataFrame, list[str]]:
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, pd.DataFrame):
-        names = [str(name) for name in data.columns]
+        names = [str(name) for name in data.columns.tolist()]
         chosen = _once_each(names, wanted)
-        return data.iloc[:, [names.index(name) for name in chosen]].set_axis(chosen, axis=1), names
+        frame = data.take([names.index(name) for name in chosen], axis=1)
+        is_named = chosen == frame.columns.tolist() and frame.columns.name is None
+        return frame if is_named else frame.set_axis(chosen, axis=1), names
     if isinstance(data, Mapping):
         return _from_mapping({str(name): values for name, values in data.items()}, wanted)
     return _from_narwhals(data, wanted)

@@ -15,6 +15,8 @@ from geogam.tables.sources import Source, open_source
 from geogam.tables.wanted import EVERYTHING, Wanted
 from geogam.utils.arrays import Array
 
+_NO_COLUMNS = pd.DataFrame()
+
 
 class Table:
     """`names` include columns that were not fetched. With no data, `index` is at first None."""
@@ -29,10 +31,11 @@ class Table:
         """A GeoDataFrame's own, fetched or not."""
         self.evaluated: dict[str, Array | pd.Categorical] = {}
         """Some of a model's variables that need not be worked out from the columns."""
-        self._frame = pd.DataFrame() if frame is None else frame
+        self._frame = _NO_COLUMNS if frame is None else frame
         self._typed: dict[str, pd.Series] = {}
         self.index: pd.Index | None = None if frame is None else frame.index
-        self.names = list(names or self._frame.columns)
+        fetched = self._frame.columns.tolist()
+        self.names, self._fetched = list(names or fetched), set(fetched)
 
     @classmethod
     def read(cls, data: object, wanted: Wanted = EVERYTHING) -> Table:
@@ -64,7 +67,7 @@ class Table:
         return self.index
 
     def __contains__(self, name: str) -> bool:
-        return name in self._frame.columns
+        return name in self._fetched
 
     def __getitem__(self, name: str) -> pd.Series:
         """A column, numbered from 0."""

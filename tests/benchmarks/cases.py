@@ -243,7 +243,7 @@ def coefficients(n):
 MILLION = 1_000_000
 CASES = {
     "additive_small": Case(
-        "4 cubic smooths, n = 2,000", lambda: additive_data(2000), additive, "gam", 6.5, repeats=21
+        "4 cubic smooths, n = 2,000", lambda: additive_data(2000), additive, "gam", 6.5, repeats=101
     ),
     "additive_large": Case(
         "the same, n = 1e6",
@@ -251,9 +251,8 @@ CASES = {
         additive,
         "bam",
         3.2,
-        known_ratio=1.8,
         megabytes=1500,
-        repeats=3,
+        repeats=5,
     ),
     "horseshoe_small": Case(
         "Poisson, 3 smooths + surface, n = 2,000",
