@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
@@ -26,8 +26,10 @@ from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
 from geogam.patterns.pattern import PointPattern
 from geogam.utils.notes import collecting_notes
+from geogam.utils.parallel import both_at_once
 
 _MORAN_SITES = 100_000
+_MANY_ROWS, _MOST_OVERLAPPED = 20_000, 15_000
 _FORMATS: dict[str, Callable[..., str]] = {
     "estimate": "{:.5g}".format,
     "se": "{:.4g}".format,
@@ -197,28 +199,59 @@ def _censoring_lines(model: FittedModel, family: Censored) -> list[str]:
     return [f"Censored rows{' in the sample' * model.sampled}: {found}"]
 
 
-def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: bool) -> Summary:
-    model = posteriors.model
-    estimate, family, notes = model.estimate, model.estimate.family, list(model.notes)
-    smooths = significance.smooth_table(model)
-    if with_bands:
-        with collecting_notes():
-            tests = simultaneous.band_tests(posteriors)
-        for remark, group in tests.groupby("note"):
-            notes.append(f"Bands for {', '.join(group.index)}: {remark}.")
-        smooths = smooths.join(tests.drop(columns="note"))
-    autocorrelation = against_model = None
-    if with_moran and model.pattern is None and (model.sites or regions_of(model)):
+def _smooth_tests(posteriors: Posteriors, with_bands: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The table of smooths, and the notes on it."""
+    if not with_bands:
+        return significance.smooth_table(posteriors.model), []
+    with collecting_notes():
+        tests = simultaneous.band_tests(posteriors)
+    notes = [
+        f"Bands for {', '.join(group.index)}: {remark}." for remark, group in tests.groupby("note")
+    ]
+    return significance.smooth_table(posteriors.model).join(tests.drop(columns="note")), notes
+
+
+@dataclass
+class _MoranTests:
+    independent: MoranResult | None = None
+    against_model: MoranResult | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: FittedModel) -> _MoranTests:
+        """A test that cannot be made leaves a note that says why."""
+        found = cls()
+        if model.pattern is not None or not (model.sites or regions_of(model)):
+            return found
         try:
             neighbours = Autocorrelation(model, Scheme(limit=_MORAN_SITES))
-            autocorrelation = neighbours.test("independent", "greater")
-            against_model = neighbours.test("model", "two-sided")
-            notes += [
-                f"Moran's I: {remark[0].lower()}{remark[1:]}" for remark in autocorrelation.notes
-            ]
+            found.independent = neighbours.test("independent", "greater")
+            found.against_model = neighbours.test("model", "two-sided")
+            remarks = found.independent.notes
+            found.notes = [f"Moran's I: {remark[0].lower()}{remark[1:]}" for remark in remarks]
         except GeogamError as error:
-            notes.append(str(error))
+            found.notes = [str(error)]
+        return found
 
+
+def _gains_from_overlap(model: FittedModel) -> bool:
+    """A small model's work is mostly Python's, which threads cannot share. A very large one keeps
+    the cores busy as it is, and would need the memory for both tasks.
+    """
+    size, is_factored = model.coordinates.size, model.estimate.covariance is None
+    return (is_factored or model.estimate.count > _MANY_ROWS) and size <= _MOST_OVERLAPPED
+
+
+def summarise(
+    posteriors: Posteriors, find_aic: Callable[[], float], with_bands: bool, with_moran: bool
+) -> Summary:
+    model = posteriors.model
+    estimate, family = model.estimate, model.estimate.family
+    (smooths, band_notes), (aic, moran) = both_at_once(
+        lambda: _smooth_tests(posteriors, with_bands),
+        lambda: (find_aic(), _MoranTests.of(model) if with_moran else _MoranTests()),
+        _gains_from_overlap(model),
+    )
     explained = 1 - estimate.deviance / estimate.null_deviance
     goodness = f"deviance explained = {explained:.1%}"
     if not isinstance(
@@ -251,7 +284,7 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
         f"Converged in {steps} iteration{'s' * (steps != 1)}."
         if estimate.converged
         else f"NOT CONVERGED: {estimate.reason}.",
-        *_moran_lines(autocorrelation, against_model),
+        *_moran_lines(moran.independent, moran.against_model),
     ]
     errors = model.correlation
     return Summary(
@@ -267,10 +300,10 @@ def summarise(posteriors: Posteriors, aic: float, with_bands: bool, with_moran: 
         correlation=None
         if errors is None
         else pd.DataFrame({"estimate": errors.params, "se": errors.se}),
-        moran=autocorrelation,
+        moran=moran.independent,
         deviance_explained=explained,
         r_squared=r_squared,
         footing=footing,
-        notes=notes,
-        moran_model=against_model,
+        notes=[*model.notes, *band_notes, *moran.notes],
+        moran_model=moran.against_model,
     )

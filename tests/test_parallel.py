@@ -1,5 +1,6 @@
 """How many threads and processes are used."""
 
+import pickle
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,29 +10,36 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from geogam import GeogamError, gam
+from geogam import GeogamError, datasets, gam, summary
+from geogam.model import covariances
 from geogam.smooths.building import sorted_distinct
 from geogam.utils import parallel
 from geogam.utils.caching import cached_property
 
 
-@pytest.mark.parametrize(("variable", "expected"), [(None, 3), ("2", 2), ("1", 1)])
-def test_threads_where_no_blas_is_found(monkeypatch, variable, expected):
+def allow(monkeypatch, limit):
+    """A machine with four cores and no BLAS that can be asked, limited by a variable or not."""
     blas = parallel._Blas()
     blas.controller = ThreadpoolController().select(user_api="none at all")
     monkeypatch.setattr(parallel, "_blas", lambda: blas)
-    monkeypatch.setattr(parallel, "cpu_count", lambda: 3)
+    monkeypatch.setattr(parallel, "cpu_count", lambda: 4)
+    monkeypatch.setattr(parallel, "_cores", lambda: 4)
     for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    if variable:
-        monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    if limit:
+        monkeypatch.setenv("OMP_NUM_THREADS", str(limit))
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(None, 4), (2, 2), (1, 1)])
+def test_threads_where_no_blas_is_found(monkeypatch, limit, expected):
+    allow(monkeypatch, limit)
     together = threading.Barrier(expected, timeout=30)
 
     def meet(_):
         together.wait()
         return threading.get_ident()
 
-    assert len(set(parallel.in_threads(meet, range(6)))) == expected
+    assert len(set(parallel.in_threads(meet, range(8)))) == expected
 
 
 def test_n_jobs_is_joblibs(data, monkeypatch):
@@ -83,3 +91,32 @@ def test_a_property_that_failed_is_tried_again():
 def test_a_long_column_sorted_in_halves_has_numpys_distinct_values(levels):
     x = np.random.default_rng(0).integers(0, levels, (250_000, 2)).astype(float)[:, 0]
     assert np.array_equal(sorted_distinct(x), np.unique(x))
+
+
+@pytest.mark.parametrize(("limit", "threads"), [(4, 2), (3, 1), (1, 1)])
+def test_two_tasks_overlap_only_if_every_core_is_allowed(monkeypatch, limit, threads):
+    allow(monkeypatch, limit)
+    together = threading.Barrier(threads, timeout=30)
+
+    def meet():
+        together.wait()
+        return threading.get_ident()
+
+    assert len(set(parallel.both_at_once(meet, meet))) == threads
+    with pytest.raises(ZeroDivisionError):
+        parallel.both_at_once(int, lambda: 1 / 0)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "tweedie"])
+def test_a_summary_is_the_same_when_its_halves_overlap(monkeypatch, family):
+    data = datasets.geoadditive(600)
+    formula = "y ~ s(x1) + bps(lon, lat, n_triangles=300)"
+    saved = pickle.dumps(gam(formula, data, family))
+    monkeypatch.setattr(covariances, "FORMED_UP_TO", 0)
+    texts = []
+    for limit in (1, 4):
+        allow(monkeypatch, limit)
+        fit = pickle.loads(saved)
+        assert summary._gains_from_overlap(fit._model)
+        texts.append(str(fit.summary()))
+    assert texts[0] == texts[1]

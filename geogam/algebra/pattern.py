@@ -66,12 +66,13 @@ class Pattern:
             layout, values = np.r_[matrix.indptr, matrix.indices], matrix.data
         # A penalty comes back at every step of a search, with new values in the same places.
         key = (own.start, own.stop, values.size)
-        if key not in self._remembered or not np.array_equal(self._remembered[key][0], layout):
+        known = self._remembered.get(key)  # read once, since another thread may replace it
+        if known is None or not np.array_equal(known[0], layout):
             rows, columns, _ = entries_of(matrix)
             places = self.places(rows + own.start, columns + own.start)
             assert places.min(initial=0) >= 0, "an entry is not on the pattern"
-            self._remembered[key] = layout, places
-        return self._remembered[key][1], values.ravel()
+            known = self._remembered[key] = layout, places
+        return known[1], values.ravel()
 
     def add(self, values: Array, parts: list[Part], factor: float = 1.0) -> Array:
         """A copy of a matrix's values, with `factor` times each part added."""

@@ -219,10 +219,12 @@ class Coordinates:
 
     def from_raw(self, values: Array) -> Array:
         """T' v, for a vector or for each column."""
-        head, local = values[: len(self.dense)], values[len(self.dense) :]
-        return np.concatenate(
-            [self.dense.T @ head, *(p.matrix.T @ local[p.raw] for p in self.pieces)]
-        )
+        return self.from_raw_parts(values[: len(self.dense)], values[len(self.dense) :])
+
+    def from_raw_parts(self, head: Array, local: Matrix) -> Array:
+        """The same from the dense columns' rows of v and the local ones', which may be sparse."""
+        pieces = (dense(piece.matrix.T @ local[piece.raw]) for piece in self.pieces)
+        return np.concatenate([self.dense.T @ head, *pieces])
 
     def matrix(self, design: Design) -> Array:
         """X T, in full."""

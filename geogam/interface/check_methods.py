@@ -48,7 +48,7 @@ class CheckMethods(Attributes):
         """
         from geogam.summary import summarise
 
-        return summarise(self._posteriors, self.aic, scb, moran)
+        return summarise(self._posteriors, lambda: self.aic, scb, moran)
 
     @numerical
     def anova(self) -> pd.DataFrame:

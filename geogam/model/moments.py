@@ -27,16 +27,30 @@ def moments(
     They are (K, n) and (K, K, n), for K predictors. If `coordinates` has only some of a model's
     coefficients, `numbers` says which.
     """
+    (values,), variances = _for_each(coordinates, frame, [coef], covariance, numbers)
+    return values, variances
+
+
+def _for_each(
+    coordinates: Coordinates,
+    frame: Frame,
+    coefs: list[Array],
+    covariance: Covariance | None,
+    numbers: Array | None,
+) -> tuple[list[Array], Array]:
+    """`moments`, with X b for each of several b from one building of X."""
     count = coordinates.layout.predictors
-    values, variances = np.zeros((count, frame.size)), np.zeros((count, count, frame.size))
+    values = [np.zeros((count, frame.size)) for _ in coefs]
+    variances = np.zeros((count, count, frame.size))
     at = np.arange(coordinates.size) if numbers is None else numbers
-    raw = coordinates.to_raw(coef[at])
+    raws = [coordinates.to_raw(coef[at]) for coef in coefs]
     edge = None if covariance is None else covariance.block(at, at[coordinates.border])
 
     def fill(part: tuple[Array, dict[Hashable, Array]]) -> None:
         rows, cells = part
         design = coordinates.layout.design(frame.take(rows), cells)[0]
-        values[..., rows] = design.times(raw)
+        for own, raw in zip(values, raws):
+            own[..., rows] = design.times(raw)
         if covariance is not None and edge is not None:
             restate = RawCovariance(coordinates, design.pattern())
             inner = restate(edge, covariance.entries(*at[restate.pairs]))
@@ -66,12 +80,13 @@ def partial_moments(
 
     This is how a sparse term's mean, which involves all its coefficients, is added or removed.
     """
-    values, variances = moments(coordinates, frame, coef, covariance, numbers)
+    images = [] if covariance is None else [covariance.times(m) for _, m in extras]
+    (values, *at_rows), variances = _for_each(
+        coordinates, frame, [coef, *images], covariance, numbers
+    )
     for weights, functional in extras:
         values += weights * (functional @ coef)
-        if covariance is not None:
-            shared = covariance.times(functional)
-            across = 2 * moments(coordinates, frame, shared, None, numbers)[0]
-            across = across + sum(w * (m @ shared) for w, m in extras)
-            variances += (weights[:, None] * across + across[:, None] * weights) / 2
+    for (weights, _), image, own in zip(extras, images, at_rows):
+        across = 2 * own + sum(w * (m @ image) for w, m in extras)
+        variances += (weights[:, None] * across + across[:, None] * weights) / 2
     return values, _without_negatives(variances)

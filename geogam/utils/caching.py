@@ -27,9 +27,9 @@ class _OncePerObject(functools.cached_property[_Value]):  # noqa: TID251
         values, name = vars(instance), str(self.attrname)
         with self._locks.setdefault(id(instance), threading.RLock()):
             try:
-                if name not in values:
-                    values[name] = self.func(instance)
-                return values[name]
+                if name in values:
+                    return values[name]
+                return values.setdefault(name, self.func(instance))
             finally:
                 self._locks.pop(id(instance), None)
 

@@ -22,11 +22,12 @@ from geogam.utils.scratch import empty_pools
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-
+_Other = TypeVar("_Other")
 
 _WORTH_THREADS = 1500
 """Below this order threads gain little on idle cores, and lose a great deal on busy ones."""
 _IN_WORKER = contextvars.ContextVar("in a worker thread", default=False)
+_IN_A_PAIR = contextvars.ContextVar("in one of two tasks at once", default=False)
 
 
 def _threads_without_blas() -> int:
@@ -101,7 +102,7 @@ def numerics() -> Iterator[None]:
 def large_algebra(size: float) -> Iterator[None]:
     """Inside `numerics`, give BLAS its threads back for a matrix operation of this order."""
     blas = _blas()
-    if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get():
+    if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get() or _IN_A_PAIR.get():
         yield
         return
     with blas.controller.limit(limits=blas.allowed):
@@ -131,3 +132,25 @@ def in_threads(
         while ahead:
             yield ahead.popleft().result()
             tick()
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def both_at_once(
+    first: Callable[[], _Result], second: Callable[[], _Other], worthwhile: bool = True
+) -> tuple[_Result, _Other]:
+    """Run two tasks side by side, so that each fills the gaps in the other's use of the cores.
+
+    Each may use `in_threads` in full. So they run in turn if the user has limited the threads.
+    """
+    with _blas().single() as allowed:
+        if not worthwhile or allowed < max(min(_cores(), 16), 2) or _IN_WORKER.get():
+            return first(), second()
+        context = contextvars.copy_context()
+        context.run(_IN_A_PAIR.set, True)
+        with ThreadPoolExecutor(1) as pool:
+            other = pool.submit(context.copy().run, second)
+            return context.run(first), other.result()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,8 +22,13 @@ class Bar:
         self._description, self._total = description, total
         self._done, self._due = 0, time.monotonic() + _PROGRESS_DELAY
         self._shown: tqdm | None = None
+        self._lock = threading.Lock()
 
     def update(self, steps: int = 1) -> None:
+        with self._lock:
+            self._advance(steps)
+
+    def _advance(self, steps: int) -> None:
         self._done += steps
         if self._shown is not None:
             self._shown.update(steps)

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy import sparse
 
 from geogam.inference.bands.backfit import Backfit
 from geogam.inference.uncertainty.confounding import shifts_from
@@ -34,27 +33,23 @@ class Errors:
     """The covariance at some points: N N′ − A V A′ + R R′."""
 
     noise: Matrix
-    absorbed: Array
-    image: Array
-    """A V."""
+    local_variance: Array
+    """The diagonal of N N′: the variance if the other terms were known."""
+    taken: Array
+    """A V A′."""
     root: Array
     bias: Array
     """The smoothing bias if the spline were the truth, in standard errors."""
 
     @cached_property
-    def local_variance(self) -> Array:
-        """The variance if the other terms were known."""
-        return (self.noise**2).sum(axis=1)
-
-    @cached_property
     def se(self) -> Array:
-        left = np.maximum(self.local_variance - row_dots(self.absorbed, self.image), 0)
+        left = np.maximum(self.local_variance - np.diag(self.taken), 0)
         return np.sqrt(left + row_dots(self.root, self.root))
 
     def standardised_root(self) -> Array:
         """A root of the errors' correlation matrix."""
         noise = self.noise.toarray()
-        total = noise @ noise.T - self.absorbed @ self.image.T + self.root @ self.root.T
+        total = noise @ noise.T - self.taken + self.root @ self.root.T
         values, vectors = np.linalg.eigh(total / np.outer(self.se, self.se))
         # The symmetric root does not depend on the signs or the order of the eigenvectors.
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
@@ -64,11 +59,12 @@ class Errors:
 class _Products(NamedTuple):
     """The dear parts of `Errors` at some points."""
 
-    weights: Matrix
+    noise: Matrix
+    local_variance: Array
     absorbed: Array
     """A = L X."""
-    image: Array
-    """A V."""
+    taken: Array
+    """A V A′."""
     basis: Array
     """The term's."""
     smoothed: Array
@@ -106,6 +102,7 @@ class ErrorModel:
             model = replace(model, bandwidth=0.8 * model.bandwidth)
         errors = model.on_grid
         model.confounding = max(1 - np.mean(errors.local_variance / errors.se**2), 0)
+        model.on_grid = model._errors(model._grid_products)
         return model
 
     @property
@@ -118,10 +115,13 @@ class ErrorModel:
         local = self.local
         weights = local.weights(x, self.bandwidth)
         absorbed = local.absorbed(weights)
+        noise = weights.copy()
+        noise.data *= np.sqrt(local.model.estimate.scale * local.information)[noise.indices]
         return _Products(
-            weights=weights,
+            noise=noise,
+            local_variance=noise.power(2) @ np.ones(noise.shape[1]),
             absorbed=absorbed,
-            image=local.model.covariance.times(absorbed.T).T,
+            taken=local.model.covariance.among(absorbed.T),
             basis=local.basis((x - local.low) / local.span),
             smoothed=weights @ (local.information[:, None] * local.rows_basis),
         )
@@ -130,7 +130,7 @@ class ErrorModel:
     def _grid_products(self) -> _Products:
         return self._products(self.grid)
 
-    @property
+    @cached_property
     def on_grid(self) -> Errors:
         return self._errors(self._grid_products)
 
@@ -140,9 +140,8 @@ class ErrorModel:
 
     def _errors(self, products: _Products) -> Errors:
         local, model = self.local, self.local.model
-        weights, absorbed, image, basis, smoothed = products
+        noise, local_variance, absorbed, taken, basis, smoothed = products
         own = model.numbers(local.term)
-        noise = weights @ sparse.diags_array(np.sqrt(model.estimate.scale * local.information))
         # As far as other terms absorb the residuals, those cannot show the detail of f that L
         # smooths away, and the posterior error that counts is the spline's own.
         root = [
@@ -151,7 +150,7 @@ class ErrorModel:
             absorbed @ self.shifts - smoothed @ self.shifts[own],
         ]
         bias = (smoothed - basis) @ model.estimate.coef[own]
-        errors = Errors(noise, absorbed, image, np.hstack(root), bias)
+        errors = Errors(noise, local_variance, taken, np.hstack(root), bias)
         excess = np.sign(bias) * np.sqrt(np.maximum(bias**2 - (_HARMLESS_BIAS * errors.se) ** 2, 0))
         return replace(errors, root=np.column_stack([errors.root, excess]), bias=bias / errors.se)
 

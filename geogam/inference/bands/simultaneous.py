@@ -154,7 +154,7 @@ def _calibrated(errors: ErrorModel, options: BandOptions, observed: float) -> tu
     model, root = errors.local.model, errors.on_grid.standardised_root()
     df = model.residual_df if model.estimate.scale_estimated else 1e9
     bound = tube_bound(root, observed, df)
-    if options.only_p_value and bound * options.n_sim < 0.5:
+    if options.only_p_value and bound * options.n_sim < 2:  # ten draws would not be beyond it
         return np.nan, bound
     largest = largest_deviations(root, options.n_sim, options.seed, df)
     beyond = int((largest >= observed).sum())

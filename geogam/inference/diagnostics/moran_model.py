@@ -108,8 +108,8 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
         return plain - _centred(variance[:, None] * inner - fitted)
 
     if size <= _EXACT_SITES:
-        raw = head.T if local is None else np.vstack([head.T, local.T.toarray()])
-        left_over = np.diag(variance) - model.covariance.among(model.coordinates.from_raw(raw))
+        sites = model.coordinates.from_raw_parts(head.T, None if local is None else local.T.tocsr())
+        left_over = np.diag(variance) - model.covariance.among(sites)
         probes, lost = np.eye(size), np.diag(variance) - _centred(_centred(left_over).T)
     else:  # the error of the mean is about √(8 edf / (sites × probes)) standard deviations
         count = int(np.clip(3200 * model.estimate.edf / size, _PROBES / 4, _PROBES))
@@ -122,7 +122,7 @@ def model_moments(model: FittedModel, pooling: Matrix, links: Matrix) -> tuple[f
     # tr(BCBC), and the residuals' means' share, 2 m′BCBm.
     turned, pulled = linked - expected * probes, (links @ mean - expected * mean)[:, None]
     spread = variance[:, None] * probes - lost
-    again = lost @ turned if size <= _EXACT_SITES else absorbed(turned)
+    again = (links @ lost).T - expected * lost if size <= _EXACT_SITES else absorbed(turned)
     squares = np.vdot(links @ spread - expected * spread, variance[:, None] * turned - again)
     squares += 2 * np.vdot(pulled, variance[:, None] * pulled - absorbed(pulled))
     return float(expected), float(2 * squares / total**2)

@@ -198,7 +198,7 @@ def _null_traces(model: FittedModel, term: Term) -> tuple[float, float]:
     random, sums, count = np.random.default_rng(0), np.zeros(2), 0
     while not count or (sums[0] ** 2 < 2000 * sums[1] and count < 1000):
         probes = random.choice([-1.0, 1.0], (term.size, _PROBES))
-        images = model.term_gram_times(term, sampling.times_within(own, probes))
-        turned = sampling.times_within(own, model.term_gram_times(term, probes))
+        both = sampling.times_within(own, np.hstack([probes, model.term_gram_times(term, probes)]))
+        images, turned = model.term_gram_times(term, both[:, :_PROBES]), both[:, _PROBES:]
         sums, count = sums + [np.vdot(probes, images), np.vdot(turned, images)], count + _PROBES
     return sums[0] / count, sums[1] / count
