@@ -272,8 +272,11 @@ class SparseFactor(Factor):
     def _full_rows(self, own: slice) -> Array:
         """Some rows of V, which a border's coefficients already have in the selected inverse."""
         first, last = self.pattern.indptr[[own.start, own.stop]]
-        if last - first == (own.stop - own.start) * self.size:
+        count, groups = own.stop - own.start, self.analysis.plan.groups
+        if last - first == count * self.size:
             return self._selected[first:last].reshape(-1, self.size)
+        if groups is not None and last - first == np.bincount(groups)[groups[own]].sum():
+            return self.selected()[own].toarray()
         return self._columns(own).T
 
     def trace(self, part: Part, matrix: Matrix) -> float:

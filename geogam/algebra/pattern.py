@@ -20,7 +20,7 @@ class Pattern:
         matrix.sum_duplicates()
         self.size, self.count = matrix.shape[0], matrix.nnz
         self.indices, self.indptr = matrix.indices, matrix.indptr
-        self._remembered: dict[tuple[int, int, int], tuple[Array, Array]] = {}
+        self._remembered: dict[tuple[int, ...], tuple[list[Array], Array]] = {}
 
     @classmethod
     def of(cls, size: int, entries: Iterable[tuple[Array, Array]]) -> Pattern:
@@ -61,22 +61,24 @@ class Pattern:
         own, matrix = part
         if sparse.issparse(matrix) and matrix.nnz == self.count:
             return slice(None), matrix.data
-        layout, values = np.zeros(0), matrix
-        if sparse.issparse(matrix):
-            layout, values = np.r_[matrix.indptr, matrix.indices], matrix.data
+        layout: list[Array] = [matrix.indptr, matrix.indices] if sparse.issparse(matrix) else []
+        values = matrix.data if layout else matrix
         # A penalty comes back at every step of a search, with new values in the same places.
-        key = (own.start, own.stop, values.size)
+        key = (own.start, own.stop, values.size, len(layout))
         known = self._remembered.get(key)  # read once, since another thread may replace it
-        if known is None or not np.array_equal(known[0], layout):
+        if known is None or not all(map(np.array_equal, known[0], layout)):
             rows, columns, _ = entries_of(matrix)
             places = self.places(rows + own.start, columns + own.start)
             assert places.min(initial=0) >= 0, "an entry is not on the pattern"
-            known = self._remembered[key] = layout, places
+            known = self._remembered[key] = [part.copy() for part in layout], places
         return known[1], values.ravel()
 
     def add(self, values: Array, parts: list[Part], factor: float = 1.0) -> Array:
         """A copy of a matrix's values, with `factor` times each part added."""
         total = values.copy()
         for places, entries in map(self.locate, parts):
-            total[places] += factor * entries
+            if isinstance(places, slice):
+                total += factor * entries
+            else:
+                np.add.at(total, places, entries if factor == 1 else factor * entries)
         return total

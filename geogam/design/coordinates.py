@@ -278,19 +278,18 @@ class Coordinates:
         needs only these entries of H⁻¹. Between `groups`, both H and H⁻¹ are zero.
         """
 
-        def meeting(matrix: Matrix) -> tuple[Array, Array]:
-            rows, columns, _ = self._among_chosen(matrix)
+        def meeting(rows: Array, columns: Array) -> tuple[Array, Array]:
             kept = slice(None) if groups is None else groups[rows] == groups[columns]
             return rows[kept], columns[kept]
 
         def entries() -> Iterator[tuple[Array, Array]]:
-            yield meeting(local)
-            yield meeting(self.layout.overlaps())
+            yield meeting(*self._among_chosen(local)[:2])
+            yield meeting(*self._among_chosen(self.layout.overlaps())[:2])
             for own, penalty in self.penalties:
                 rows, columns, _ = entries_of(penalty.at(np.zeros(penalty.count)).matrix)
                 yield rows + own.start, columns + own.start
-            yield self._edge_entries
-            yield self._edge_entries[::-1]
+            yield (edge := meeting(*self._edge_entries))
+            yield edge[::-1]
 
         return Pattern.of(self.size, entries())
 
@@ -308,6 +307,9 @@ class Coordinates:
     def sparse_gram(self, pattern: Pattern) -> Callable[[RawSquare], Matrix]:
         """The function that gives T' G T on a `pattern`."""
         columns = pattern.places(*self._edge_entries)
+        # The pattern lacks the zeros between groups.
+        kept = slice(None) if (columns >= 0).all() else np.flatnonzero(columns >= 0)
+        columns = columns[kept]
         rows = pattern.mirror[columns]
 
         @remembering_the_last
@@ -316,14 +318,14 @@ class Coordinates:
                 (np.arange(len(indices)), indices, indptr), (len(indptr) - 1,) * 2
             )
             *at, numbers = self._among_chosen(numbered)
-            there = pattern.places(*at)  # which lacks the zeros between groups
+            there = pattern.places(*at)
             return there[there >= 0], numbers[there >= 0]
 
         def gram(raw: RawSquare) -> Matrix:
             values, local = np.zeros(pattern.count), raw.local.tocsr()
             there, here = places(local.indptr, local.indices)
             values[there] = local.data[here]
-            values[rows] = values[columns] = self._edge(raw).ravel()
+            values[rows] = values[columns] = self._edge(raw).ravel()[kept]
             return pattern.matrix(values)
 
         return gram

@@ -53,12 +53,12 @@ class SeparablePenalty(Penalty):
         for product in (of_space, of_time):
             product.eliminate_zeros()
             product.sum_duplicates()
-            places.append(product.data.astype(np.int32) - 1)
+            places.append(product.data.astype(np.intp) - 1)
         return Pattern(of_space), *places  # type: ignore[return-value]
 
     def product(self, spatial: Matrix, temporal: Array) -> Matrix:
         pattern, of_space, of_time = self._entries
-        return pattern.matrix(spatial.data[of_space] * temporal.ravel()[of_time])
+        return pattern.matrix(spatial.data.take(of_space) * temporal.take(of_time))
 
     def diagonals(self) -> Array:
         temporal = np.diag(self.periods.precision(np.zeros(1)))
