@@ -142,7 +142,8 @@ def _approach(
 ) -> Expansion:
     """Get close to the mode with as few factorisations as possible, since one is needed there.
 
-    An old factor guides the steps until its solves have taken as long as making a new one.
+    An old factor guides the steps until its solves have taken as long as making a new one. Once
+    it has brought them close, it is given as long again to finish.
     """
     budget = likelihood.factoriser.solves_in_one_factorisation(len(at.coef))
     scale = _scale(likelihood, at, penalty.times(at.coef))
@@ -164,11 +165,16 @@ def _approach(
         is_stale = gain > 0.02 * scale * likelihood.survey.count or (
             gain > 0.03 * last and not at.curvature
         )
-        curvature, last = "observed" if is_stale else None, gain
-        trial = descend(likelihood, at, penalty, step, curvature, gain < 1e-3 * scale)
+        is_close, is_last = gain < 1e-3 * scale, gain * max(gain / last, 0.01) < floor
+        curvature = "observed" if is_stale or is_last else None
+        trial = descend(likelihood, at, penalty, step, curvature, is_close)
         if trial is None:
             break
-        at, left = trial, left - count
+        if is_last:
+            return trial
+        if is_close and last >= 1e-3 * scale:
+            left += budget
+        at, left, last = trial, left - count, gain
     return at if at.curvature else likelihood.expand(at.coef, at.family, "observed", at)
 
 
