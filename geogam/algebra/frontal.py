@@ -310,7 +310,10 @@ class SparseFactor(Factor):
             if not self.is_costly(parts[j]):
                 columns = self._full_rows(own).T
                 weighted = times(part, columns.T).T
-                row = [np.vdot(weighted[at], times(other, columns[at])) for at, other in others]
+                row = [
+                    np.vdot(weighted[at], times(other, columns[at])) if columns[at].any() else 0.0
+                    for at, other in others
+                ]
             elif skip is None or not skip[j]:
                 both = self.sandwich(parts[j])
                 row = [self.trace(other, both) for other in others]

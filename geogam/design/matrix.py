@@ -205,7 +205,10 @@ class LocalDesign(DenseDesign):
     def tile_entries(self, covariance: RawSquare) -> Array:
         """(tiles, q, q): the entries for each tile's local functions."""
         rows, columns, place = self._entries
-        return np.r_[covariance.local[rows, columns], 0][place]
+        local = covariance.local
+        # It has at least this block's entries, so if it has no more, it has just those.
+        is_same = local.nnz == len(rows) and np.array_equal(local.indices, columns)
+        return np.append(local.data if is_same else local[rows, columns], 0).take(place)
 
     def leverages(self, covariance: RawSquare) -> Array:
         spread = self.tile_entries(covariance) @ self.local
