@@ -26,7 +26,7 @@ from geogam.mesh.triangulation import Triangulation
 from geogam.model.state import FittedModel
 from geogam.patterns.pattern import PointPattern
 from geogam.utils.notes import collecting_notes
-from geogam.utils.parallel import both_at_once
+from geogam.utils.parallel import overlapping
 
 _MORAN_SITES = 100_000
 _MANY_ROWS, _MOST_OVERLAPPED = 20_000, 15_000
@@ -236,7 +236,7 @@ class _MoranTests:
 
 def _gains_from_overlap(model: FittedModel) -> bool:
     """A small model's work is mostly Python's, which threads cannot share. A very large one keeps
-    the cores busy as it is, and would need the memory for both tasks.
+    the cores busy as it is, and would need the memory for all the tasks at once.
     """
     size, is_factored = model.coordinates.size, model.estimate.covariance is None
     return (is_factored or model.estimate.count > _MANY_ROWS) and size <= _MOST_OVERLAPPED
@@ -247,11 +247,11 @@ def summarise(
 ) -> Summary:
     model = posteriors.model
     estimate, family = model.estimate, model.estimate.family
-    (smooths, band_notes), (aic, moran) = both_at_once(
-        lambda: _smooth_tests(posteriors, with_bands),
-        lambda: (find_aic(), _MoranTests.of(model) if with_moran else _MoranTests()),
-        _gains_from_overlap(model),
-    )
+    with overlapping(_gains_from_overlap(model)) as tasks:
+        wait_for_aic = tasks.start(find_aic)
+        wait_for_moran = tasks.start(lambda: _MoranTests.of(model) if with_moran else _MoranTests())
+        smooths, band_notes = _smooth_tests(posteriors, with_bands)
+        aic, moran = wait_for_aic(), wait_for_moran()
     explained = 1 - estimate.deviance / estimate.null_deviance
     goodness = f"deviance explained = {explained:.1%}"
     if not isinstance(

@@ -102,13 +102,15 @@ def test_two_tasks_overlap_only_if_every_core_is_allowed(monkeypatch, limit, thr
         together.wait()
         return threading.get_ident()
 
-    assert len(set(parallel.both_at_once(meet, meet))) == threads
-    with pytest.raises(ZeroDivisionError):
-        parallel.both_at_once(int, lambda: 1 / 0)
+    with parallel.overlapping() as tasks:
+        other = tasks.start(meet)
+        assert len({meet(), other()}) == threads
+    with pytest.raises(ZeroDivisionError), parallel.overlapping() as tasks:
+        tasks.start(lambda: 1 / 0)()
 
 
 @pytest.mark.parametrize("family", ["gaussian", "tweedie"])
-def test_a_summary_is_the_same_when_its_halves_overlap(monkeypatch, family):
+def test_a_summary_is_the_same_when_its_parts_overlap(monkeypatch, family):
     data = datasets.geoadditive(600)
     formula = "y ~ s(x1) + bps(lon, lat, n_triangles=300)"
     saved = pickle.dumps(gam(formula, data, family))

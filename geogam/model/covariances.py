@@ -186,7 +186,9 @@ class FactoredCovariance(Covariance):
 
     def sampling(self, gram: Matrix) -> Covariance:
         assert self.filling is None and not self.root.size
-        return replace(self, filling=self.factor.pattern.matrix(gram.data * self.scale))
+        filling = self.factor.pattern.matrix(gram.data * self.scale).copy()
+        filling.eliminate_zeros()  # where few cells hold data, these are most of the pattern
+        return replace(self, filling=filling)
 
     def squared_traces(self, penalty: TotalPenalty, gram: Matrix) -> Array:
         """H⁻¹ S H⁻¹ is H⁻¹ − H⁻¹ G H⁻¹."""

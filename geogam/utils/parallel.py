@@ -22,12 +22,11 @@ from geogam.utils.scratch import empty_pools
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_Other = TypeVar("_Other")
 
 _WORTH_THREADS = 1500
 """Below this order threads gain little on idle cores, and lose a great deal on busy ones."""
 _IN_WORKER = contextvars.ContextVar("in a worker thread", default=False)
-_IN_A_PAIR = contextvars.ContextVar("in one of two tasks at once", default=False)
+_IS_OVERLAPPING = contextvars.ContextVar("among tasks that overlap", default=False)
 
 
 def _threads_without_blas() -> int:
@@ -102,7 +101,7 @@ def numerics() -> Iterator[None]:
 def large_algebra(size: float) -> Iterator[None]:
     """Inside `numerics`, give BLAS its threads back for a matrix operation of this order."""
     blas = _blas()
-    if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get() or _IN_A_PAIR.get():
+    if size < _WORTH_THREADS or not blas.holders or _IN_WORKER.get() or _IS_OVERLAPPING.get():
         yield
         return
     with blas.controller.limit(limits=blas.allowed):
@@ -139,18 +138,33 @@ def _cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def both_at_once(
-    first: Callable[[], _Result], second: Callable[[], _Other], worthwhile: bool = True
-) -> tuple[_Result, _Other]:
-    """Run two tasks side by side, so that each fills the gaps in the other's use of the cores.
+class Tasks:
+    """Starts work on a thread of its own, or without a `pool` does it at once."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None) -> None:
+        self._pool = pool
+
+    def start(self, work: Callable[[], _Result]) -> Callable[[], _Result]:
+        """Returns a function that waits for the result."""
+        if self._pool is None:
+            result = work()
+            return lambda: result
+        return self._pool.submit(contextvars.copy_context().run, work).result
+
+
+@contextmanager
+def overlapping(worthwhile: bool = True) -> Iterator[Tasks]:
+    """Run a few tasks beside a block of code, so that they fill the gaps in its use of the cores.
 
     Each may use `in_threads` in full. So they run in turn if the user has limited the threads.
     """
     with _blas().single() as allowed:
         if not worthwhile or allowed < max(min(_cores(), 16), 2) or _IN_WORKER.get():
-            return first(), second()
-        context = contextvars.copy_context()
-        context.run(_IN_A_PAIR.set, True)
-        with ThreadPoolExecutor(1) as pool:
-            other = pool.submit(context.copy().run, second)
-            return context.run(first), other.result()
+            yield Tasks(None)
+            return
+        token = _IS_OVERLAPPING.set(True)
+        try:
+            with ThreadPoolExecutor() as pool:
+                yield Tasks(pool)
+        finally:
+            _IS_OVERLAPPING.reset(token)

@@ -67,13 +67,16 @@ class Deviations:
         """The largest for each column of `draws`, which are errors of all the coefficients."""
         errors = self._rows @ draws[self.contrast.columns]
         if width := self.taken_up.shape[1]:
-            errors += self.taken_up[self.points] @ random.standard_normal((width, draws.shape[1]))
-        errors /= self.se[self.points, None]
+            taken_up = self.taken_up[self.points] / self.se[self.points, None]
+            errors += taken_up @ random.standard_normal((width, draws.shape[1]))
         return np.maximum(errors.max(axis=0, initial=0), -errors.min(axis=0, initial=0))
 
     @cached_property
     def _rows(self) -> Rows:
-        return self.contrast.rows(self.points)
+        """Each over its standard error."""
+        rows, factors = self.contrast.rows(self.points), 1 / self.se[self.points]
+        scaled = scipy.sparse.diags_array(factors) @ rows.uncentred
+        return Rows(scaled, rows.shares * factors[:, None], rows.means)
 
     def p_value(self, largest: Array) -> float:
         return (1 + int((largest >= self.observed).sum())) / (1 + len(largest))
