@@ -92,6 +92,7 @@ def test_threads_groups_and_either_way_of_moving_entries(small, monkeypatch):
     """Entries between the groups are on the pattern, and are zero."""
     monkeypatch.setattr(frontal, "_WORTH_THREADS", 0)
     monkeypatch.setattr(fronts, "_SMALL", small)
+    monkeypatch.setattr(fronts, "_LISTED_ENTRIES", 0)
     random, groups = np.random.default_rng(0), np.arange(1250) % 2
     linked = positive_definite(sparse.kron(grid(25), np.ones((2, 2))), 0, random)
     matrix = sparse.csr_array(linked)

@@ -1,6 +1,6 @@
 """The engine against closed forms and finite differences, and on data that break fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -27,10 +27,12 @@ from geogam import (
     register_smooth,
 )
 from geogam.algebra.frontal import SparseFactoriser
+from geogam.algebra.parts import add_parts
 from geogam.design import blocks
 from geogam.engine import likelihood, newton
 from geogam.engine.search import Search
 from geogam.inference.hypotheses.quadratic_forms import upper_tail
+from geogam.model import covariances
 from geogam.utils.parallel import numerics
 
 SURFACES = "s(x, k=5) + bps(z, u, n_triangles=25) + vc(v, bps(z, u, n_triangles=25))"
@@ -342,3 +344,15 @@ def test_a_very_skewed_covariate(data, basis):
     data["skew"] = np.exp(4 * data.v)
     fit = gam("I(skew + normal) ~ s(skew, bs=basis)", data)
     assert fit.converged and np.std(fit.fitted - data["skew"]) < data.normal.std() / 2
+
+
+def test_a_fits_factor_is_used_again_only_for_the_same_matrix(monkeypatch):
+    monkeypatch.setattr(covariances, "FORMED_UP_TO", 0)
+    model = gam(
+        "y ~ s(x1) + bps(lon, lat, n_triangles=300)", datasets.geoadditive(600), "poisson"
+    )._model
+    assert model.covariance.factor is model.coordinates.kept_factor
+    doubled = replace(model.estimate, gram=2 * model.estimate.gram)
+    found = covariances.posterior_covariance(doubled, model.coordinates, model.penalty)
+    hessian = add_parts(doubled.gram.toarray(), model.penalty.blocks)
+    assert_allclose(found.times(hessian[:, 5]), np.arange(len(hessian)) == 5, atol=1e-6)

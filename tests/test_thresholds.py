@@ -24,6 +24,8 @@ THRESHOLDS = {
     "design.penalties._KEPT_UP_TO": (0, EXACT),
     "algebra.frontal.FEW_COLUMNS": (0, EXACT),
     "algebra.frontal._WORTH_FREEING": (0, EXACT),
+    "algebra.fronts._LISTED_ENTRIES": (0, EXACT),
+    "engine.estimate._KEPT_ENTRIES": (0, EXACT),
     "algebra.dissection.LEAF_SIZE": (20, EXACT),
     "engine.likelihood._MANY_SOLVES": (0, EXACT),
     "engine.restarts._CHEAP_WORK": (1e12, EXACT),

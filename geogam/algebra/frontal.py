@@ -101,6 +101,12 @@ class SparseFactor(Factor):
         self.size = self.pattern.size
         self._factor()
 
+    def is_of(self, analysis: SparseFactoriser, gram: Matrix, parts: list[Part]) -> bool:
+        """Whether it is just what `analysis` would make of `gram` plus the parts."""
+        return analysis is self.analysis and np.array_equal(
+            self.values, self.pattern.add(gram.data, parts)
+        )
+
     def set_aside(self) -> None:
         if self.analysis.entries > _WORTH_FREEING and self._held is not None:
             self._held = None

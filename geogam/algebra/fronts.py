@@ -26,6 +26,9 @@ alone has the flat places for whole rows of that.
 
 _SMALL = 110
 """The order up to which an update's entries are moved one by one."""
+_LISTED_ENTRIES = 3e6
+"""Larger updates are moved so too, until the lists of their places have this many entries in all.
+That takes fewer calls, between which threads would wait for each other."""
 _RUN_PAIR = 2500
 """The time of moving any block, in that of moving one entry of a strip."""
 _FRONT_WORK = 2e6
@@ -48,6 +51,8 @@ class Front:
     parent_shape: tuple[int, int] = field(init=False)
     in_parent: Array = field(init=False)
     """The positions of `later` in the parent."""
+    is_listed: bool = field(init=False)
+    """Whether its update's entries are moved one by one."""
 
     def __post_init__(self) -> None:
         self.width, self.depth = self.own.stop - self.own.start, len(self.later)
@@ -75,7 +80,7 @@ class Front:
         for moves, (first, last, places, stride) in zip(found, sides):
             if first == last:
                 continue
-            if size <= _SMALL and stride > 1:
+            if self.is_listed and stride > 1:
                 flat = places[first:last, None] * stride + places
                 flat[:, :first] = (stride - 1) * stride  # which is in the unused triangle
                 moves.append((flat.ravel(), (slice(first, last), slice(None))))
@@ -123,6 +128,10 @@ class Plan:
         starts = np.searchsorted(labels[self.order], np.arange(len(parents) + 1))
         self._make_fronts(numbers[self.order], starts.tolist(), parents.tolist())
         self._share_out()
+        listed = 0
+        for front in sorted(self.fronts, key=lambda own: own.depth):
+            listed += front.depth**2
+            front.is_listed = front.depth <= _SMALL or listed <= _LISTED_ENTRIES
 
     def _make_fronts(self, numbers: Matrix, starts: list[int], parents: list[int]) -> None:
         columns = np.arange(len(self.order)).repeat(np.diff(numbers.indptr))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geogam.algebra.frontal import SparseFactoriser
+from geogam.algebra.frontal import SparseFactor, SparseFactoriser
 from geogam.algebra.parts import entries_of
 from geogam.algebra.pattern import Pattern
 from geogam.design.joint import Design
@@ -65,6 +65,8 @@ class Coordinates:
         self.columns = [found[term] for term in terms]
         self.size = first
         self._factoriser: SparseFactoriser | None = None
+        self.kept_factor: SparseFactor | None = None
+        """The last fit's, if it is small. Whoever uses it must check that it `is_of` their H."""
 
     def of(self, term: Term) -> slice:
         return self.columns[self.terms.index(term)]

@@ -8,6 +8,7 @@ from itertools import compress
 
 import numpy as np
 
+from geogam.algebra.frontal import SparseFactor
 from geogam.design.coordinates import Coordinates
 from geogam.design.identify import is_identified
 from geogam.engine import passes
@@ -25,6 +26,9 @@ from geogam.families.link_family import takes_trials
 from geogam.storage.registry import stored
 from geogam.utils.arrays import Array, Matrix
 from geogam.utils.notes import note, warn
+
+_KEPT_ENTRIES = 3e6
+"""A larger sparse factor is let go, and made again if it is needed."""
 
 
 @stored("estimate")
@@ -82,6 +86,8 @@ def finish(search: Search, outcome: Outcome[Point]) -> Estimate:
     if released:
         fisher, hessian, coef_slopes = released.mode, released.hessian, released.coef_slopes
     by_term = term_edf(coordinates, fisher)
+    if isinstance(fisher.factor, SparseFactor) and fisher.factor.analysis.entries <= _KEPT_ENTRIES:
+        coordinates.kept_factor = fisher.factor
     edf = coordinates.parametric.stop - family.is_relative + by_term.sum()
     residual_df = max(count - edf, 1e-8)
 

@@ -204,14 +204,15 @@ class FactoredCovariance(Covariance):
 def posterior_covariance(
     estimate: Estimate, coordinates: Coordinates, penalty: TotalPenalty
 ) -> Covariance:
-    """φ (X′WX + S)⁻¹. A sparse fit keeps only X′WX, on the whole pattern, and is factored anew."""
+    """φ (X′WX + S)⁻¹. A sparse fit has X′WX, on the whole pattern, and may need factoring anew."""
     if estimate.covariance is not None:
         return FullCovariance(estimate.covariance)
     assert sparse.issparse(estimate.gram)
     groups = coordinates.groups(estimate.family.predictor_groups)
-    factor = coordinates.factoriser_for(Pattern(estimate.gram), groups).with_ridge(
-        estimate.gram, penalty.blocks
-    )
+    factoriser = coordinates.factoriser_for(Pattern(estimate.gram), groups)
+    kept = coordinates.kept_factor
+    is_kept = kept is not None and kept.is_of(factoriser, estimate.gram, penalty.blocks)
+    factor = kept if is_kept else factoriser.with_ridge(estimate.gram, penalty.blocks)
     assert isinstance(factor, SparseFactor)
     if factor.size <= FORMED_UP_TO:
         return FullCovariance(estimate.scale * factor.inverse())
