@@ -82,6 +82,12 @@ def bayesian_covariance(model: FittedModel) -> Covariance:
     return model.covariance if shapes is None else model.covariance.changed(root=shapes.coef_root)
 
 
+def lower_root(covariance: Array) -> Array:
+    """The Cholesky factor of the outer parameters' covariance, which is singular on a plateau."""
+    ridge = 1e-12 * np.diag(np.diag(covariance)) + 1e-100 * np.eye(len(covariance))
+    return np.linalg.cholesky(covariance + ridge)
+
+
 def shape_roots(slopes: Array, covariance: Array, count: int) -> tuple[Array, Array, Array]:
     """Split J Σ J′, for the outer parameters' `covariance` Σ and the coefficients' `slopes` J.
 
@@ -89,7 +95,6 @@ def shape_roots(slopes: Array, covariance: Array, count: int) -> tuple[Array, Ar
     the others add given them.
     """
     order = np.roll(np.arange(len(covariance)), count)
-    ridge = 1e-12 * np.diag(np.diag(covariance)) + 1e-100 * np.eye(len(order))
-    lower = np.linalg.cholesky((covariance + ridge)[np.ix_(order, order)])
+    lower = lower_root(covariance[np.ix_(order, order)])
     moves = slopes[:, order] @ lower
     return lower[:count, :count], moves[:, :count], moves[:, count:]

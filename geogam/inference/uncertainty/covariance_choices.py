@@ -12,7 +12,7 @@ from geogam.engine.estimate import finish
 from geogam.engine.total_penalty import TotalPenalty
 from geogam.errors import GeogamError
 from geogam.inference.uncertainty.refit import Refitter
-from geogam.inference.uncertainty.smoothing_uncertainty import correction_root, root_beyond_shapes
+from geogam.inference.uncertainty.smoothing_uncertainty import correction_root, smoothing_root
 from geogam.model.covariances import Covariance, posterior_covariance
 from geogam.model.moments import moments
 from geogam.model.posterior import bayesian_covariance, shapes_given_smoothing
@@ -33,7 +33,7 @@ def covariance_of(model: FittedModel, kind: str) -> Covariance:
     if kind == "conservative":
         return bayesian_covariance(model).changed(factor=_global_ratio(model))
     if kind == "corrected" and shapes_given_smoothing(model):
-        return bayesian_covariance(model).changed(root=root_beyond_shapes(model))
+        return bayesian_covariance(model).changed(root=smoothing_root(model))
     root = correction_root(model) if kind == "corrected" else _bootstrap_root(model)
     return model.covariance.changed(root=root)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from geogam.algebra.parts import times
 from geogam.engine.newton import inverse_curvature
 from geogam.model.curvature import Curvature
-from geogam.model.posterior import shape_roots
+from geogam.model.posterior import lower_root, shape_roots
 from geogam.model.state import FittedModel
 from geogam.utils.arrays import Array, covariance_root
 
@@ -22,11 +22,15 @@ def rho_covariance(model: FittedModel, prior_precision: float = 0.0) -> Array:
     return inverse_curvature(model.curvature.hessian, prior_precision)[:count, :count]
 
 
+def _outer_covariance(curvature: Curvature) -> Array:
+    count = curvature.coef_slopes.shape[1]
+    return inverse_curvature(curvature.hessian)[:count, :count]
+
+
 def first_order_roots(curvature: Curvature, free: int) -> tuple[Array, Array, Array]:
     """`shape_roots` of J V_ρ J′, where ρ is the `free` smoothing parameters and any shapes."""
-    count = curvature.coef_slopes.shape[1]
-    covariance = inverse_curvature(curvature.hessian)[:count, :count]
-    return shape_roots(curvature.coef_slopes, covariance, count - free)
+    covariance = _outer_covariance(curvature)
+    return shape_roots(curvature.coef_slopes, covariance, len(covariance) - free)
 
 
 def correction_root(model: FittedModel, given_shapes: bool = False) -> Array:
@@ -37,11 +41,13 @@ def correction_root(model: FittedModel, given_shapes: bool = False) -> Array:
     return np.hstack([*([] if given_shapes else [from_shapes]), extra, *_second_order_roots(model)])
 
 
-def root_beyond_shapes(model: FittedModel) -> Array:
-    """`correction_root` less what the shapes add at the fitted smoothing parameters."""
+def smoothing_root(model: FittedModel) -> Array:
+    """The part of `correction_root` that is due to the smoothing parameters, as the shapes follow
+    them. It leaves out what the shapes add at the fitted ρ.
+    """
     curvature, free = model.curvature, int(model.estimate.free.sum())
     # With the shapes last, a Cholesky factor's last columns are theirs given the others.
-    first_order = first_order_roots(curvature, curvature.coef_slopes.shape[1])[2]
+    first_order = curvature.coef_slopes @ lower_root(_outer_covariance(curvature))
     return np.hstack([first_order[:, :free], *_second_order_roots(model)])
 
 
