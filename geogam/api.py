@@ -199,7 +199,6 @@ def bam(
     >>> bam("y ~ s(x1)", "counts.csv", "poisson", block_size=1000).nobs
     2000
     """
-
     scope = caller_scope() if scope is None else scope
     if data is None:
         raise GeogamError("bam() needs data: a table, or the path of a CSV or Parquet file.")

@@ -10,6 +10,11 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+# These are loaded first, since threads that import parts of one package at once can fail.
+import scipy.optimize
+import scipy.sparse.csgraph
+import scipy.spatial  # noqa: F401
+
 from geogam.errors import GeogamError
 from geogam.families.abilities import HasScale
 from geogam.families.censored import Censored
