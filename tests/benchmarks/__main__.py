@@ -69,26 +69,33 @@ def measure(command, threads):
     )
 
 
+def rival_command(name, folder, threads):
+    case = CASES[name]
+    if case.rival == "GPBoost":
+        return [sys.executable, "-m", "tests.benchmarks.gpboost_rival", folder]
+    script = Path(__file__).with_name("tmb.R" if case.rival == "TMB" else "mgcv.R")
+    command = ["Rscript", script, name, folder, str(case.repeats)]
+    if case.rival == "TMB":
+        measure(command, threads)  # which only compiles
+    return command
+
+
 def run(name, threads, with_rivals, times):
     """Print a case's row, add its seconds to `times`, and say whether it is free of new misses."""
     case, me = CASES[name], [sys.executable, "-m", "tests.benchmarks"]
     with tempfile.TemporaryDirectory() as folder:
         measure([*me, name, "--write", folder], threads)
-        seconds, error, memory = measure([*me, name, "--time", folder], threads)
+        commands = [[*me, name, "--time", folder]]
+        if with_rivals and case.rival:
+            commands.append(rival_command(name, folder, threads))
+        turns = [[measure(command, threads) for command in commands] for _ in range(case.rounds)]
+        (seconds, error, memory), *rivals = np.median(turns, axis=0)
         met, rival = seconds < case.seconds and memory < case.megabytes, ["-"] * 6
         met &= not error > case.most_error
         times[name], is_known = seconds, False
         if case.baseline and case.baseline[0] in times:
             met &= seconds <= case.baseline[1] * times[case.baseline[0]]
-        if with_rivals and case.rival:
-            script = Path(__file__).with_name("mgcv.R")
-            command = ["Rscript", script, name, folder, str(case.repeats)]
-            if case.rival == "GPBoost":
-                command = [sys.executable, "-m", "tests.benchmarks.gpboost_rival", folder]
-            if case.rival == "TMB":
-                command[1] = script.with_name("tmb.R")
-                measure(command, threads)  # which only compiles
-            theirs = measure(command, threads)
+        for theirs in rivals:
             if theirs[0] / seconds < case.required:
                 is_known = theirs[0] / seconds >= (case.known_ratio or np.inf)
                 met &= is_known

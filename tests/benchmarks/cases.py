@@ -27,6 +27,8 @@ class Case:
     seconds: float = np.inf
     megabytes: float = np.inf
     repeats: int = 1
+    rounds: int = 1
+    """How often geogam and its rival take turns, so that both meet the machine in every state."""
     shared: bool = False
     error: Callable | None = None
     """Of the fit and the data, if it is a prediction error; it is then timed with the fit."""
@@ -243,7 +245,13 @@ def coefficients(n):
 MILLION = 1_000_000
 CASES = {
     "additive_small": Case(
-        "4 cubic smooths, n = 2,000", lambda: additive_data(2000), additive, "gam", 6.5, repeats=101
+        "4 cubic smooths, n = 2,000",
+        lambda: additive_data(2000),
+        additive,
+        "gam",
+        6.5,
+        repeats=21,
+        rounds=9,
     ),
     "additive_large": Case(
         "the same, n = 1e6",
