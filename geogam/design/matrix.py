@@ -15,6 +15,8 @@ from scipy import sparse
 from geogam.utils.arrays import Array, Matrix, row_dots
 from geogam.utils.caching import cached_property
 
+_LONG_LIST = 3e6
+
 
 @dataclass
 class RawSquare:
@@ -163,7 +165,9 @@ class LocalDesign(DenseDesign):
         keys = np.where(self.together, table[:, :, None] * self.size + table[:, None, :], beyond)
         distinct, place = np.unique(keys, return_inverse=True)
         rows, columns = np.divmod(distinct[distinct < beyond], self.size)
-        place = place.reshape(keys.shape).astype(np.int32)
+        # NumPy copies narrow indices each time it uses them, so only long lists are made narrow.
+        is_long = len(self.local) * self.together.size > _LONG_LIST
+        place = place.reshape(keys.shape).astype(np.int32 if is_long else np.intp)
         return rows, columns, place[(is_new.cumsum() - 1)[self.tiling.group]]
 
     @cached_property

@@ -253,10 +253,10 @@ class Search:
         # Rounding in the gradient and in the score grows with the number of rows.
         tolerance += 2e-10 * count
         noise = 2e-6 + 1e-12 * count
-        if criterion.is_rough(first[0]):
+        size = first[0].mode.factor.size
+        if size > 2000 or criterion.is_rough(first[0]):
             # A large penalty is known so closely that its gradient is a needlessly strict test.
             # Up to 2,000 coefficients another step is cheap, and the bound falls faster.
-            size = first[0].mode.factor.size
             negligible = 5e-11 * size**2 * min(size / 2000, 1) + 2e-9 * count
             slack = max(slack, np.clip(negligible, 1e-7, 1e-2))
         wary = criterion if isinstance(self.family, LinkFamily) else Wary(criterion, first[0].x)
