@@ -172,5 +172,10 @@ class DenseFactor(Factor):
         self, parts: list[Part], downdate: Array | None = None, skip: Array | None = None
     ) -> Array:
         selected = self.selected(downdate)
+        if all(part.ndim == 1 for _, part in parts):  # then it is a_j′ (M ∘ M) a_k
+            diagonals, unit = np.zeros((len(parts), self.size)), selected.trace() or 1.0
+            for diagonal, (own, part) in zip(diagonals, parts):
+                diagonal[own] = part * unit  # so that the squares cannot overflow
+            return diagonals @ (selected / unit) ** 2 @ diagonals.T
         products = [times(part, selected[own]) for own, part in parts]
         return crossed_traces(parts, products, products)

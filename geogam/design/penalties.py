@@ -115,12 +115,17 @@ class DiagonalPenalty(Penalty):
     def at(self, rho: Array) -> PenaltyValue:
         return _DiagonalValue(np.exp(rho)[:, None] * self.parts)
 
+    def diagonals(self) -> Array:
+        return self.parts
+
 
 class _DiagonalValue(PenaltyValue):
     def __init__(self, first: Array) -> None:
         self.matrix, self.first = first.sum(axis=0), list(first)
         self.shares, self.logdet = first / self.matrix, float(np.log(self.matrix).sum())
         self.logdet_gradient = self.shares.sum(axis=1)
+        if len(first) == 1:  # log|λS| is linear in log λ
+            self.logdet_hessian = np.zeros((1, 1))
 
     @cached_property
     def logdet_hessian(self) -> Array:

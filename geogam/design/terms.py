@@ -100,7 +100,7 @@ class Term:
     def unpenalised(self) -> Array:
         """Marks the coefficients that neither penalty acts on."""
         is_free = [self.null_space_penalty is None, self.penalty is None]
-        return np.repeat(is_free, [self.n_fixed, self.size - self.n_fixed])
+        return np.array(is_free).repeat([self.n_fixed, self.size - self.n_fixed])
 
     @property
     def roles(self) -> list[str]:
@@ -158,17 +158,17 @@ class Term:
         `penalty` stays or goes whole, with the columns of R. Random effects in N that outlast it
         become fixed ones.
         """
-        in_null, in_range = np.split(kept, [self.null_space.shape[1]])
+        in_null, in_range = kept[: self.null_space.shape[1]], kept[self.null_space.shape[1] :]
         penalty = self.penalty if in_range.any() else None
         second = None
         if isinstance(self.null_space_penalty, DiagonalPenalty) and in_null.any():
             second = DiagonalPenalty(self.null_space_penalty.parts[:, in_null])
         counts = [own.count if own else 0 for own in (self.penalty, self.null_space_penalty)]
-        remains = np.repeat([penalty is not None, second is not None], counts)
+        remains = np.array([penalty is not None, second is not None]).repeat(counts)
         return replace(
             self,
             null_space=self.null_space[:, in_null],
-            range_space=self.range_space[:, np.flatnonzero(in_range)],
+            range_space=self.range_space[:, in_range.nonzero()[0]],
             penalty=penalty,
             null_space_penalty=second,
             penalty_scales=self.penalty_scales[remains],

@@ -186,7 +186,7 @@ class Restricted(Criterion):
             hessian[shapes, rho] = in_shapes.with_rho
             hessian[shapes, shapes] = in_shapes.hessian
             hessian[scale, shapes] = in_shapes.with_scale
-        hessian = np.tril(hessian) + np.tril(hessian, -1).T
+        hessian = np.where(np.tri(size, dtype=bool), hessian, hessian.T)
         if self.scale is None:
             hessian -= np.outer(hessian[scale], hessian[scale]) / self._scale_curvature(point)
         chain, free = np.zeros((size, len(point.x))), len(point.x) - n_shapes

@@ -58,7 +58,7 @@ def newton_step(gradient: Array, hessian: Array, moving: Array) -> Step:
 
     Taking |d| makes it always downhill, and the length along each v is capped.
     """
-    own, change = hessian[np.ix_(moving, moving)], np.zeros(len(gradient))
+    own, change = hessian[moving][:, moving], np.zeros(len(gradient))
     values, vectors = np.linalg.eigh((own + own.T) / 2)
     slopes = gradient[moving] @ vectors
     sizes = np.maximum(np.abs(values), np.abs(slopes) / LONGEST_STEP + 1e-300)

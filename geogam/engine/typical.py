@@ -25,7 +25,7 @@ def typical_rho(coordinates: Coordinates, gram: Matrix) -> Array:
         information = np.maximum(diagonal[columns], 1e-12 * diagonal[columns].max() + 1e-300)
         for part in penalty.diagonals():
             if penalty.is_diagonal:
-                share = np.clip(3 / np.sqrt(len(information)), 0.15, 0.5)
+                share = min(max(3 / np.sqrt(len(information)), 0.15), 0.5)
             else:
                 share = coordinates.typical_shares[len(found)]
             if penalty.is_diagonal and _has_few_entries_with_ties(part):
@@ -57,6 +57,7 @@ def _log_eigenvalues(gram: Array, part: Array) -> Array:
 
 def _rho_that_leaves(share: float, log_ratios: Array) -> float:
     """Solve mean_i 1/(1 + exp(ρ − log(g_i/s_i))) = `share` for ρ, by interpolation on a grid."""
-    trials = log_ratios.min() - 3 + (np.ptp(log_ratios) + 6) * _GRID
+    low, high = log_ratios.min(), log_ratios.max()
+    trials = low - 3 + (high - low + 6) * _GRID
     shares = (1 / (1 + np.exp(np.minimum(trials[:, None] - log_ratios, 100)))).mean(axis=1)
     return float(np.interp(-share, -shares, trials))

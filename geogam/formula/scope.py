@@ -6,6 +6,7 @@ import re
 import sys
 from collections import ChainMap
 from collections.abc import Container, Mapping, Sequence
+from functools import lru_cache
 from itertools import chain
 
 import pandas as pd
@@ -79,6 +80,7 @@ def _mentioned(text: str, scope: Container[str]) -> Wanted:
     return Wanted(frozenset(names), frozenset(needed), "." in words)
 
 
+@lru_cache(maxsize=256)  # it is asked again for each prediction and each fold
 def _standing_alone(formula: str) -> frozenset[str]:
     """What a formula takes as a factor if it holds labels, and as a slope if it holds numbers."""
     _, tilde, terms = formula.partition("~")

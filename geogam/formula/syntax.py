@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from types import MappingProxyType
 
 from geogam.errors import GeogamError
 from geogam.formula.precedence import IN_PYTHON, OPENERS, bracketed
@@ -118,9 +120,10 @@ class Call:
 
     name: str
     arguments: tuple[str, ...]
-    options: dict[str, str]
+    options: Mapping[str, str]
 
 
+@lru_cache(maxsize=256)
 def as_call(text: str) -> Call | None:
     """Take apart an expression that is one call, and nothing else."""
     tokens = tokenize(text)
@@ -135,7 +138,7 @@ def as_call(text: str) -> Call | None:
             raise pointing(text, part[0].start, part[1].stop, "Give this option one value, once.")
         else:
             options[part[0].text] = spelled(part[2:])
-    return Call(tokens[0].text, tuple(arguments), options)
+    return Call(tokens[0].text, tuple(arguments), MappingProxyType(options))
 
 
 @dataclass(frozen=True)
