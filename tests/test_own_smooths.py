@@ -98,3 +98,16 @@ def test_a_format_1_file_of_a_users_gp_opens_as_theirs(data, expected):
         load(path)
     register_smooth("gp")(Cosine)
     assert_allclose(load(path).predict(data, se=True), expected.predict(data, se=True), atol=1e-5)
+
+
+@pytest.mark.parametrize("term", ["s(x, bs='mine')", "te(x, z, bs='mine')"])
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+def test_a_penalty_that_is_not_finite_is_refused(data, term, entry):
+    @register_smooth("mine")
+    @dataclasses.dataclass
+    class Broken(Cosine):
+        def penalties(self):
+            return [np.diag(np.r_[0, entry, np.ones(self.k - 2)])]
+
+    with pytest.raises(GeogamError, match=r"\(x.*penalties\(\) have missing or infinite"):
+        gam(f"normal ~ {term}", data)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from geogam.errors import GeogamError
@@ -150,7 +151,10 @@ class UsersSmooth(Smoother):
 
     @classmethod
     def build(cls, *columns: Array | pd.Categorical, **options: object) -> UsersSmooth:
-        return UsersSmooth(cls.definition.build(*columns, **options))
+        smooth = cls.definition.build(*columns, **options)
+        if not all(np.isfinite(np.sum(penalty)) for penalty in smooth.penalties()):
+            raise GeogamError("Its penalties() have missing or infinite entries. Correct them.")
+        return UsersSmooth(smooth)
 
     @classmethod
     def parameters(cls) -> list[inspect.Parameter]:
